@@ -1,0 +1,59 @@
+"""Every fault that dssopf raises, each with a stable code and the command's exit status."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class DssopfError(Exception):
+    """Base of all dssopf errors. `code` is stable; the message is for people."""
+
+    exit_status = 4
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(code, message)
+        self.code = code
+        self.message = message
+
+    def __str__(self) -> str:
+        return self.message
+
+
+class InputError(DssopfError):
+    """A script, table, study file or option is wrong."""
+
+    exit_status = 2
+
+
+class UnsupportedError(InputError):
+    """The input is valid, but dssopf or the chosen formulation cannot represent it."""
+
+
+class EngineError(DssopfError):
+    """OpenDSS aborted, ran out of time or did not converge."""
+
+
+class SolverError(DssopfError):
+    """An optimiser, or dssopf's own power flow, gave no usable answer."""
+
+
+class ValidationError(DssopfError):
+    """The replay in OpenDSS does not support the answer."""
+
+    exit_status = 3
+
+
+class DssopfWarning(UserWarning):
+    """The result stands, but rests on something that the user should know."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The tail of a message that offers the nearest known word, or nothing if none is near."""
+    nearest = difflib.get_close_matches(word.lower(), list(known), n=1, cutoff=0.5)
+    return f" (did you mean '{nearest[0]}'?)" if nearest else ""
+
+
+def listing(names: Iterable[str], most: int = 5) -> str:
+    """The first few names, and how many more there are."""
+    items = list(names)
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
