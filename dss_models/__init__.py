@@ -1,0 +1,32 @@
+"""The OpenDSS feeders that ship with dssopf, by name."""
+
+from pathlib import Path
+
+__all__ = ["FEEDERS", "path", "study"]
+
+FEEDERS: dict[str, str] = {
+    "ieee13": "IEEE 13-node feeder: 4.16 kV, short, heavily loaded and unbalanced",
+    "ieee13_pv": "IEEE 13-node feeder with 5 PV systems and fixed taps",
+    "ieee34": "IEEE 34-node feeder: 24.9 kV, very long, two regulator banks",
+    "ieee34_pv": "IEEE 34-node feeder with 10 PV systems and fixed taps",
+    "ieee37": "IEEE 37-node feeder: 4.8 kV, underground, ungrounded delta",
+    "ieee37_pv": "IEEE 37-node feeder with 10 PV systems and fixed taps",
+    "ieee123": "IEEE 123-node feeder: 4.16 kV, many laterals, four regulator banks",
+    "ieee123_pv": "IEEE 123-node feeder with 10 PV systems and fixed taps",
+    "bus25": "25-bus unbalanced feeder: 4.16 kV, three generators",
+    "baranwu33": "Baran and Wu's 33-bus feeder: 12.66 kV, balanced, no controls",
+    "lv4wire": "Four-wire feeder: 400 V, 50 Hz, earthed neutral, 5 PV systems",
+}
+
+
+def path(name: str) -> Path:
+    """Return the script of a bundled feeder. Raise KeyError for a name not in `FEEDERS`."""
+    if name not in FEEDERS:
+        raise KeyError(f"no bundled feeder is named {name!r}; choose from {', '.join(FEEDERS)}")
+    return Path(__file__).resolve().with_name(f"{name}.dss")
+
+
+def study(name: str) -> Path | None:
+    """Return the study file of a bundled feeder, or None if it has none."""
+    file = path(name).with_suffix(".toml")
+    return file if file.is_file() else None
