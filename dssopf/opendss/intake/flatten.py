@@ -176,9 +176,7 @@ class Flattener:
             return self._variables(params)
         if command in ("enable", "disable"):  # silent, unlike the next three, if there is none
             self._check_exists(command, *self._target(first))
-        elif command in ("select", "open", "close"):
-            self._select(first)
-        elif command == "?" and first.count(".") > 1:
+        elif command in ("select", "open", "close", "?"):
             self._select(first)
         elif command in _RENAMING:
             self._defined = None
@@ -228,9 +226,7 @@ class Flattener:
             params = params[1:]
         kept = settings.options(self.state, params)
         for option in kept:
-            if option.name in ("class", "type"):
-                self._select(option.value)
-            elif option.name in ("object", "element") and "." in option.value:
+            if option.name in ("class", "type", "object", "element"):
                 self._select(option.value)
             elif option.name == "mode" and option.value.lower().startswith("a"):
                 self._defined = None  # AutoAdd creates elements

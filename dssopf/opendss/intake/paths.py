@@ -54,7 +54,7 @@ def tails(reference: str) -> list[str]:
 def hint(folder: Path | None, reference: str) -> str:
     """The tail of a message that offers the name nearest to a missing file's."""
     parent, _, name = reference.replace("\\", "/").rpartition("/")
-    there = find(folder, parent or ".") or folder
+    there = find(folder, parent or ".")
     return nearest_file(there / name) if there and name else ""
 
 
@@ -100,7 +100,7 @@ def master_script(folder: Path) -> Path:
         shown(Path(name, inner))
         for name in _entries(folder)
         for inner in _entries(folder / name)
-        if inner.lower().endswith(".dss") and "master" in inner.lower()
+        if inner.lower().endswith(".dss") and re.match(r"(?!run).*master", inner.lower())
     ]
     advice = f"; name one of {listing(below, 12)}" if below else ""
     raise InputError(

@@ -1,0 +1,43 @@
+"""Numbers as people write them, with no guess where a comma or point could mean two things."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+_PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+_COMMA = re.compile(r"[-+]?\d*,\d+(?:[eE][-+]?\d+)?", re.ASCII)
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?", re.ASCII)
+_OTHER = {".": ",", ",": "."}
+
+
+class Reading(NamedTuple):
+    """A number and what its spelling shows."""
+
+    value: float  # with a doubtful mark taken as the decimal one
+    decimal: str = ""  # the decimal mark, if the spelling proves it
+    grouping: str = ""  # the thousands mark, if the spelling proves it
+    doubtful: str = ""  # the mark of 1,234 or 1.234
+
+
+def read_number(text: str) -> Reading | None:
+    """What a cell says, or None if it is not a finite number."""
+    text = text.replace("−", "-")
+    if either := _EITHER.fullmatch(text):
+        return Reading(float(text.replace(",", ".")), doubtful=either[1])
+    if _PLAIN.fullmatch(text):
+        reading = Reading(float(text), "." if "." in text else "")
+    elif _COMMA.fullmatch(text):
+        reading = Reading(float(text.replace(",", ".")), ",")
+    elif grouped := _GROUPED.fullmatch(text):
+        value = float(text.replace(grouped[1], "").replace(",", "."))
+        reading = Reading(value, grouped[2] or _OTHER.get(grouped[1], ""), grouped[1])
+    else:
+        return None
+    return reading if math.isfinite(reading.value) else None
+
+
+def decimal_marks(readings: Iterable[Reading | None]) -> set[str]:
+    """The decimal marks that some cell proves."""
+    return {reading.decimal for reading in readings if reading and reading.decimal}

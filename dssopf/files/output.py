@@ -1,0 +1,132 @@
+"""Writes tables that are safe to open in a spreadsheet, and folders whole or not at all."""
+
+import errno
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from dssopf.errors import InputError
+from dssopf.files.text import shown
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A cell that already looks escaped is escaped again, so that reading can always undo it.
+_FORMULA = re.compile(r"\s*'*[-=+@]")
+# Semicolons and tabs too, since a spreadsheet may split on them and expose a formula.
+_NEEDS_QUOTES = re.compile(r'[,";\t\r\n]')
+
+
+def write_csv(frame: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
+    """Writes UTF-8 with floats in full and missing values empty. A named index is written too."""
+    named = [name for name in frame.index.names if name and name not in frame.columns]
+    if named:
+        frame = frame.reset_index(level=named)
+    columns = [[_field(str(name)), *_fields(column)] for name, column in frame.items()]
+    lines = [",".join(row) or '""' for row in zip(*columns, strict=True)]
+    try:
+        Path(path).write_bytes("\n".join([*lines, ""]).encode("utf-8", "backslashreplace"))
+    except OSError as error:
+        raise _unwritable(Path(path), error) from None
+
+
+def _fields(column: "pd.Series") -> list[str]:
+    values = column.tolist()
+    if column.dtype.kind in "fiub":
+        fields = list(map(str, values))
+    else:
+        texts = {value: _field(value) for value in {v for v in values if isinstance(v, str)}}
+        fields = [texts[v] if isinstance(v, str) else _quoted(str(v)) for v in values]
+    for row in column.isna().to_numpy().nonzero()[0].tolist():
+        fields[row] = ""
+    return fields
+
+
+def _field(text: str) -> str:
+    return _quoted("'" + text.lstrip() if _FORMULA.match(text) else text)
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+@contextmanager
+def staged(out_dir: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yields a scratch folder, whose files move into `out_dir` only if the block succeeds.
+
+    Files of the same name are replaced, and all others stay. After any failure, `out_dir` is
+    as it was.
+    """
+    out = Path(out_dir).expanduser().absolute()
+    made: list[Path] = []
+    work = None
+    try:
+        try:
+            _make_folders(out, made)
+            # Inside `out`, so that publishing is a rename within one file system.
+            work = Path(tempfile.mkdtemp(prefix=".dssopf-", dir=out))
+            (work / "new").mkdir()
+        except OSError as error:
+            raise _unwritable(out, error) from None
+        try:
+            yield work / "new"
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise _unwritable(out, error) from None
+            raise
+        _publish(work, out, made)
+        made.clear()
+    finally:
+        if work:
+            shutil.rmtree(work, ignore_errors=True)
+        for folder in reversed(made):
+            with suppress(OSError):
+                folder.rmdir()
+
+
+def _make_folders(folder: Path, made: list[Path]) -> None:
+    if folder.is_dir():
+        return
+    if folder.exists():
+        raise InputError("output_not_a_folder", f"{shown(folder)} is a file, not a folder")
+    if folder.parent != folder:
+        _make_folders(folder.parent, made)
+    folder.mkdir(exist_ok=True)
+    made.append(folder)
+
+
+def _publish(work: Path, out: Path, made: list[Path]) -> None:
+    moves: list[tuple[Path, Path, Path]] = []
+    target = out
+    try:
+        for i, source in enumerate(sorted((work / "new").rglob("*"))):
+            target = out / source.relative_to(work / "new")
+            if source.is_dir():
+                _make_folders(target, made)
+                continue
+            if target.is_dir():
+                raise IsADirectoryError(errno.EISDIR, "a folder has that name")
+            old = work / f"old{i}"
+            moves.append((source, target, old))
+            if os.path.lexists(target):
+                target.replace(old)
+            source.replace(target)
+    except BaseException as error:  # Ctrl-C too
+        for source, placed, old in reversed(moves):
+            with suppress(OSError):
+                if os.path.lexists(old):
+                    old.replace(placed)
+                elif not source.exists():
+                    placed.unlink()
+        if isinstance(error, OSError):
+            raise _unwritable(target, error) from None
+        raise
+
+
+def _unwritable(path: Path, error: OSError) -> InputError:
+    return InputError("output_unwritable", f"cannot write to {shown(path)}: {error.strerror}")
