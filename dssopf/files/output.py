@@ -62,7 +62,7 @@ def staged(out_dir: str | os.PathLike[str]) -> Iterator[Path]:
     Files of the same name are replaced, and all others stay. After any failure, `out_dir` is
     as it was.
     """
-    out = Path(out_dir).expanduser().absolute()
+    out = Path(os.path.expanduser(out_dir)).absolute()  # noqa: PTH111  (never raises on ~name)
     made: list[Path] = []
     work = None
     try:

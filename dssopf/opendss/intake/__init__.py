@@ -23,7 +23,7 @@ _COMMENT = re.compile(r"!|//")
 
 def read_script(path: str | os.PathLike[str]) -> Script:
     """Captures a script, or the master script of a folder, with every file that it reads."""
-    given = Path(path).expanduser()
+    given = Path(os.path.expanduser(path))  # noqa: PTH111  (Path.expanduser raises on ~name)
     found = _entry(given)
     notes = []
     if found.is_dir():

@@ -1,10 +1,11 @@
 """Walks a script and its includes, and writes one flat text that is safe to run."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
-from dssopf.errors import suggest
-from dssopf.opendss.intake import policy, settings
+from dssopf.errors import InputError, suggest
+from dssopf.opendss.intake import paths, policy, settings
 from dssopf.opendss.intake.data import capture_optional
 from dssopf.opendss.intake.names import COMMANDS, PROPERTIES, command_index
 from dssopf.opendss.intake.state import State
@@ -29,7 +30,9 @@ class Flattener:
         self.origins: list[tuple[int, str, int]] = []
         self._lines = 0
         self._open: list[Path] = []
+        self._circuit = ""
         self._kind = ""  # class of the element that `~` continues
+        self._default = ""  # class that `name.property=` assumes; Set Class changes only this
         self._defined: set[str] | None = None  # None until this text creates a circuit
         self._indexed = 0
 
@@ -93,7 +96,7 @@ class Flattener:
         while end > 0:
             end = lines.rfind("\n", 0, end)
             if new := _NEW.match(lines, end):
-                self._kind = (new[1] or new[2]).partition(".")[0].lower()
+                self._kind = self._default = (new[1] or new[2]).partition(".")[0].lower()
                 break
         count = lines.count("\n")
         state.line += count
@@ -170,7 +173,7 @@ class Flattener:
             return None
         if command == "clear":
             state.variables.clear()
-            self._kind, self._defined = "", None
+            self._kind, self._default, self._defined = "", "", None
             return []
         if command == "var":
             return self._variables(params)
@@ -190,9 +193,11 @@ class Flattener:
         kind, name = self._target(params[0].value)
         start = 0
         if command == "new" and kind == "circuit":
+            self._circuit = name
             # The engine builds the names of its scratch files from the circuit's name.
             name = _NOT_IN_FILE_NAMES.sub("_", name)
-            self._kind, self._defined, self._indexed = "vsource", set(), len(self.chunks)
+            self._select("vsource")
+            self._defined, self._indexed = set(), len(self.chunks)
             start = 1  # the engine has just set the source's bus1
         elif kind == "circuit":
             state.warn(f"{command} does nothing to a circuit; edit Vsource.source")
@@ -207,7 +212,8 @@ class Flattener:
         state = self.state
         *owner, written = params[0].name.split(".", 2)
         if len(owner) < 2:
-            owner.insert(0, self._continued())
+            active = self._continued()
+            owner.insert(0, self._default if owner else active)
         kind, name = self._target(".".join(owner)) if len(owner) == 2 else (owner[0], "")
         if kind == "circuit":
             raise state.error("unknown_class", "a circuit has no properties; edit Vsource.source")
@@ -226,7 +232,9 @@ class Flattener:
             params = params[1:]
         kept = settings.options(self.state, params)
         for option in kept:
-            if option.name in ("class", "type", "object", "element"):
+            if option.name in ("class", "type"):
+                self._default = self.state.known(option.value).lower()
+            elif option.name in ("object", "element"):
                 self._select(option.value)
             elif option.name == "mode" and option.value.lower().startswith("a"):
                 self._defined = None  # AutoAdd creates elements
@@ -262,10 +270,12 @@ class Flattener:
         if name not in ("Save", "Export") or state.folder is None:
             return
         # A later line must not read a stale copy of what this one would have written.
-        for param in params[1:]:
-            if param.value and param.name.lower()[:1] in ("", "d", "f"):
-                place = state.variables.get(param.value.lower(), param.value)
-                state.saved.append(state.folder / place.replace("\\", "/"))
+        places = [p.value for p in params[1:] if p.value and p.name.lower()[:1] in ("", "d", "f")]
+        if name == "Save" and not places and params and params[0].value.lower()[:2] == "ci":
+            places = ["master.dss", self._circuit]  # where Save Circuit writes by default
+        for place in filter(None, places):
+            with suppress(InputError):
+                state.saved.add(paths.find(state.folder, state.variables.get(place.lower(), place)))
 
     def _target(self, token: str) -> tuple[str, str]:
         """The class and name in `Class.name`, which becomes the element that `~` continues."""
@@ -273,7 +283,7 @@ class Flattener:
         kind, dot, name = state.known(token).partition(".")
         kind = kind.lower() if dot else ""
         if kind in PROPERTIES:
-            self._kind = kind
+            self._kind = self._default = kind
         elif kind != "circuit":
             hint = suggest(kind, [*PROPERTIES, "circuit"]) if dot else "; write Class.name"
             raise state.error("unknown_class", f"unknown class in '{token}'{hint}")
@@ -282,7 +292,7 @@ class Flattener:
     def _select(self, token: str) -> None:
         kind = self.state.expand(token).partition(".")[0].lower()
         if kind in PROPERTIES:
-            self._kind = kind
+            self._kind = self._default = kind
 
     def _continued(self) -> str:
         """The class of the element that a line with no element of its own applies to."""

@@ -94,3 +94,4 @@ ACTIONS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "monitor": (("clear", "reset", "take", "process"), ("save",)),
     "energymeter": (("allocate", "clear", "reduce", "take"), ("save", "zonedump")),
 }
+SWITCH_ACTIONS = (("open", "close", "trip"), ())  # of every other class

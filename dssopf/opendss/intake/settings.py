@@ -40,7 +40,7 @@ def properties(state: State, kind: str, params: list[Param], start: int = 0) -> 
         elif name == "debugtrace":
             if param.value[:1].lower() not in "nf":
                 state.skipped["debugtrace"] += 1
-        elif name == "action" and kind in policy.ACTIONS:
+        elif name == "action":
             kept += _action(state, kind, state.known(param.value))
         elif name in policy.TEXT_FILE_PROPERTIES or name in policy.BINARY_FILE_PROPERTIES:
             binary = name in policy.BINARY_FILE_PROPERTIES
@@ -87,7 +87,7 @@ def change_folder(state: State, reference: str, must_exist: bool) -> None:
 
 
 def _action(state: State, kind: str, word: str) -> list[Param]:
-    harmless, writing = policy.ACTIONS[kind]
+    harmless, writing = policy.ACTIONS.get(kind, policy.SWITCH_ACTIONS)
     # The engine goes by the first letter.
     action = next((a for a in harmless + writing if a[0] == word[:1].lower()), None)
     if action is None:

@@ -37,7 +37,7 @@ class State:
         self.notes: list[str] = []
         self.warnings: dict[str, None] = {}
         self.after_skip = ""  # the command just skipped, if any
-        self.saved: list[Path] = []  # where skipped commands would have written
+        self.saved: set[Path | None] = set()  # where skipped commands would have written
         self._bytes = 0
         self._reads = 0
 
@@ -97,15 +97,14 @@ class State:
     def require(self, reference: str, suffix: str = "") -> Path:
         """As `find`, for a file without which the circuit would differ."""
         path = self.find(reference, suffix)
-        for place in self.saved:
-            if path and paths.find(place, ".") in (path, path.parent):
-                raise self.refusal(
-                    "reads_own_output",
-                    f"'{reference}' is written by a command above, which dssopf skips; "
-                    "run that part in OpenDSS first, then load its result",
-                )
         if path is None:
             raise self.error("file_not_found", self.missing(reference))
+        if self.saved and (path in self.saved or path.parent in self.saved):
+            raise self.refusal(
+                "reads_own_output",
+                f"'{reference}' is written by a command above, which dssopf skips; "
+                "run that part in OpenDSS first, then load its result",
+            )
         return path
 
     def missing(self, reference: str) -> str:
