@@ -1,0 +1,90 @@
+"""Optimal power flow on OpenDSS feeders, validated by replaying the dispatch in OpenDSS.
+
+    network = dssopf.load("ieee123_pv")
+    solution = dssopf.solve(network, objective="losses", vmax=1.05)
+    validation = dssopf.validate(solution)
+
+The names below, and `dssopf.load_models`, are the whole public interface.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dssopf.errors import (
+    DssopfError,
+    DssopfWarning,
+    EngineError,
+    InputError,
+    SolverError,
+    UnsupportedError,
+    ValidationError,
+)
+from dssopf.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from dssopf import load_models
+    from dssopf.api.flow import PowerFlow, power_flow
+    from dssopf.api.network import Network, load
+    from dssopf.api.solution import Solution
+    from dssopf.api.solving import Model, build, solve
+    from dssopf.api.validating import validate
+    from dssopf.studies.batch import batch
+    from dssopf.studies.compare import Comparison, compare
+    from dssopf.studies.sampling import sample_scenarios
+    from dssopf.validation.result import Validation, load_result
+
+__all__ = [
+    "Comparison",
+    "DssopfError",
+    "DssopfWarning",
+    "EngineError",
+    "InputError",
+    "Model",
+    "Network",
+    "PowerFlow",
+    "Solution",
+    "SolverError",
+    "UnsupportedError",
+    "Validation",
+    "ValidationError",
+    "__version__",
+    "batch",
+    "build",
+    "compare",
+    "load",
+    "load_models",
+    "load_result",
+    "power_flow",
+    "sample_scenarios",
+    "solve",
+    "validate",
+]
+
+# Imported on first use, so that the engine's process can start while pandas and SciPy load.
+_HOMES = {
+    "api.flow": ("PowerFlow", "power_flow"),
+    "api.network": ("Network", "load"),
+    "api.solution": ("Solution",),
+    "api.solving": ("Model", "build", "solve"),
+    "api.validating": ("validate",),
+    "studies.batch": ("batch",),
+    "studies.compare": ("Comparison", "compare"),
+    "studies.sampling": ("sample_scenarios",),
+    "validation.result": ("Validation", "load_result"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "load_models":
+        return importlib.import_module("dssopf.load_models")
+    home = next((module for module, names in _HOMES.items() if name in names), None)
+    if home is None:
+        raise AttributeError(f"module 'dssopf' has no attribute '{name}'")
+    if name == "load":
+        importlib.import_module("dssopf.opendss.engine").start()
+    value = globals()[name] = getattr(importlib.import_module(f"dssopf.{home}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

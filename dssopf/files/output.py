@@ -1,17 +1,18 @@
 """Writes tables that are safe to open in a spreadsheet, and folders whole or not at all."""
 
 import errno
+import io
 import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dssopf.errors import InputError
-from dssopf.files.text import shown
+from dssopf.files.text import read_bytes, shown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -130,3 +131,24 @@ def _publish(work: Path, out: Path, made: list[Path]) -> None:
 
 def _unwritable(path: Path, error: OSError) -> InputError:
     return InputError("output_unwritable", f"cannot write to {shown(path)}: {error.strerror}")
+
+
+def read_csv(path: Path, text_columns: Sequence[str]) -> "pd.DataFrame":
+    """Reads back what `write_csv` wrote, exactly. A name such as 0650 or NA stays a text."""
+    import pandas as pd
+
+    try:
+        frame = pd.read_csv(
+            io.StringIO(read_bytes(path).decode("utf-8-sig")),
+            dtype=dict.fromkeys(text_columns, "str"),
+            keep_default_na=False,
+            na_values=[""],
+            float_precision="round_trip",
+        )
+    except ValueError as fault:
+        raise InputError(
+            "bad_result", f"{shown(path)} is not as dssopf wrote it: {fault}"
+        ) from None
+    for name in set(text_columns) & set(frame.columns):
+        frame[name] = frame[name].str.replace(r"^'(?='*[-=+@])", "", regex=True)
+    return frame

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -53,11 +53,19 @@ class Script:
         """The user's files that are gone or differ from what was read."""
         return [path for path, digest in self.digests.items() if _digest(path) != digest]
 
-    def extended(self, commands: Iterable[str], label: str) -> "Script":
-        """This script followed by more commands, which errors attribute to `label`."""
+    def followed_by(self, other: "Script") -> "Script":
+        """This script and then another, as one."""
         text = self.text.rstrip("\n") + "\n"
-        origins = (*self.origins, (text.count("\n") + 1, label, 1))
-        return replace(self, text=text + "\n".join(commands) + "\n", origins=origins)
+        shift = text.count("\n")
+        later = other.origins or ((1, other.name, 1),)
+        return replace(
+            self,
+            text=text + other.text,
+            files={**self.files, **other.files},
+            origins=(*self.origins, *((line + shift, file, there) for line, file, there in later)),
+            notes=(*self.notes, *other.notes),
+            warnings=(*self.warnings, *other.warnings),
+        )
 
 
 def _digest(path: Path) -> str:

@@ -1,0 +1,83 @@
+"""dssopf's own power flow."""
+
+import time
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dssopf.api.network import Network, as_network
+from dssopf.api.settings import problem_of
+from dssopf.api.solution import current_table, voltage_table
+from dssopf.network.dispatch import Dispatch, State
+from dssopf.opendss import engine
+from dssopf.powerflow.sensitivity import Sensitivity, Setpoints
+from dssopf.powerflow.solver import Flow, solve_flow
+from dssopf.problem.study import Study
+from dssopf.validation.external import read_dispatch
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PowerFlow:
+    """A solved power flow. `dssopf.validate` sets it beside OpenDSS's."""
+
+    network: Network
+    _dispatch: Dispatch
+    _flow: Flow
+    _seconds: float
+
+    @cached_property
+    def _state(self) -> State:
+        return self._flow.state
+
+    @property
+    def voltages(self) -> pd.DataFrame:
+        """The voltage to ground of each node."""
+        return voltage_table(self.network._grid, self._state)
+
+    @property
+    def currents(self) -> pd.DataFrame:
+        return current_table(self.network._grid, self._state)
+
+    @property
+    def losses_kw(self) -> float:
+        return self._state.losses_kw
+
+    @property
+    def import_kw(self) -> float:
+        return self._state.source_kva.real
+
+    def sensitivities(self) -> pd.DataFrame:
+        """How each node's voltage magnitude, in pu, moves with each kW and kvar from each unit.
+
+        Rows are (bus, node) and columns (element, "kw" or "kvar"). Taps, capacitors and the other
+        units' setpoints stay as they are.
+        """
+        grid, volts = self._flow.equations.grid, self._flow.volts
+        units = np.flatnonzero(grid.devices.is_unit & grid.devices.active)
+        setpoints = Setpoints(grid, units.repeat(2), np.tile([1, 1j], len(units)))
+        dv = Sensitivity(self._flow, setpoints).forward(np.eye(setpoints.count))
+        along = (dv * np.exp(-1j * np.angle(volts))).real / grid.nodes.base_volts
+        rows = pd.MultiIndex.from_arrays(
+            [grid.buses.name[grid.nodes.bus], grid.nodes.number], names=["bus", "node"]
+        )
+        columns = pd.MultiIndex.from_product(
+            [grid.devices.name[units], ["kw", "kvar"]], names=["element", "per"]
+        )
+        return pd.DataFrame(along.T, rows, columns).sort_index()
+
+    def __repr__(self) -> str:
+        return f"<PowerFlow of {self.network.name}: losses {self.losses_kw:.7g} kW>"
+
+
+def power_flow(network: Any, dispatch: Any = None) -> PowerFlow:
+    """Solve the power flow from no load, in the base state or under a table of setpoints."""
+    network, started = as_network(network), time.perf_counter()
+    engine.prepare(network._feeder.script)
+    settings = Dispatch()
+    if dispatch is not None:
+        settings = read_dispatch(problem_of(network, Study(control=("p", "q"))), dispatch)
+    flow = solve_flow(network._grid.dispatched(settings))
+    return PowerFlow(network, settings, flow, time.perf_counter() - started)

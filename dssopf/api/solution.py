@@ -1,0 +1,125 @@
+"""A formulation's answer, before OpenDSS has judged it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dssopf.api.network import Network
+from dssopf.formulations.base import Answer, Binding, Bound
+from dssopf.network.dispatch import State
+from dssopf.network.grid import Grid
+from dssopf.opendss.replay import Replay
+from dssopf.opendss.writeback import write_dispatch
+from dssopf.problem.problem import Problem
+from dssopf.validation import tables
+
+
+def voltage_table(grid: Grid, state: State) -> pd.DataFrame:
+    nodes, order = grid.nodes, tables.node_order(grid)
+    volts = state.volts[order]
+    columns = {
+        "bus": grid.buses.name[nodes.bus[order]],
+        "node": nodes.number[order],
+        "volts": abs(volts),
+    }
+    return pd.DataFrame(
+        columns | {"pu": abs(volts) / nodes.base_volts[order], "deg": np.angle(volts, deg=True)}
+    )
+
+
+def current_table(grid: Grid, state: State) -> pd.DataFrame:
+    elements, ports = grid.elements, tables.branch_ports(grid)
+    terminal, conductor = (place[ports] + 1 for place in elements.place)
+    columns = {
+        "element": elements.name[elements.owner[ports]],
+        "terminal": terminal,
+        "conductor": conductor,
+    }
+    return pd.DataFrame(
+        columns | {"amps": abs(state.amps[ports]), "deg": np.angle(state.amps[ports], deg=True)}
+    )
+
+
+def dispatch_table(problem: Problem, answer: Answer) -> pd.DataFrame:
+    as_asked = Replay(answer.state, answer.dispatch.taps, answer.dispatch.states)
+    columns = tables.dispatch_columns(problem, answer.dispatch, as_asked, answer.state)
+    return pd.DataFrame({key: columns[key] for key in tables.DISPATCH_COLUMNS[:6]})
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A dispatch and the formulation's own prediction. `dssopf.validate` tests it."""
+
+    network: Network
+    _problem: Problem
+    _answer: Answer
+    _seconds: Mapping[str, float]
+    _bound: Bound | None = None
+    _repair: tuple[Mapping[str, Any], ...] = field(default=())
+
+    @property
+    def formulation(self) -> str:
+        return self._problem.study.formulation
+
+    @property
+    def status(self) -> str:
+        """optimal, infeasible, inexact, stalled, iteration_limit, time_limit or gap_limit."""
+        return self._answer.status
+
+    @property
+    def message(self) -> str:
+        return self._answer.message
+
+    @property
+    def objective(self) -> float:
+        """The model's value, in the objective's unit."""
+        return self._answer.objective
+
+    @property
+    def lower_bound(self) -> float | None:
+        """With `certify`, a value that no dispatch within the limits can go under."""
+        return self._bound.value if self._bound else None
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """The formulation's own figures, such as iterations or eigenvalue ratios."""
+        return dict(self._answer.details)
+
+    @property
+    def dispatch(self) -> pd.DataFrame:
+        return dispatch_table(self._problem, self._answer)
+
+    @property
+    def voltages(self) -> pd.DataFrame:
+        """The predicted voltage to ground of each node."""
+        return voltage_table(self._problem.grid, self._answer.state)
+
+    @property
+    def currents(self) -> pd.DataFrame:
+        return current_table(self._problem.grid, self._answer.state)
+
+    @property
+    def binding(self) -> pd.DataFrame:
+        """The limits that hold the optimum back, and what easing each by one unit would gain."""
+        return pd.DataFrame(list(self._answer.binding), columns=list(Binding._fields))
+
+    def apply(self, dss: Any) -> None:
+        """Write the dispatch into the circuit that an OpenDSSDirect.py engine holds."""
+        from dssopf.opendss.foreign import apply
+
+        feeder = self.network._feeder
+        apply(dss, feeder, write_dispatch(feeder, self._answer.dispatch).text)
+
+    def __repr__(self) -> str:
+        objective = self._problem.objective
+        value = f"{objective.name} {self.objective:.7g} {objective.unit}"
+        what = f"Solution of {self.network.name} by {self.formulation}"
+        return f"<{what}: {self.status}, {value} by the model>"
+
+    def _repr_html_(self) -> str:
+        from dssopf.report.notebook import titled_table
+
+        return titled_table(repr(self)[1:-1], self.dispatch.dropna(axis=1, how="all"))

@@ -1,0 +1,69 @@
+"""The steps that several commands take."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich.console import Console
+from rich.text import Text
+
+from dssopf.cli.flags import ENGINE
+
+if TYPE_CHECKING:
+    from dssopf.api.network import Network
+    from dssopf.validation.result import Validation
+
+DEFAULT_REPORT_FOLDER = Path("results")
+
+
+def console() -> Console:
+    """Piped output is not wrapped to 80 columns."""
+    return Console(highlight=False, width=None if sys.stdout.isatty() else 160)
+
+
+@contextmanager
+def stages() -> Iterator[Callable[[str], None]]:
+    """A spinner with the present stage and the time so far, on a terminal's standard error."""
+    if not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True) as progress:
+        task = progress.add_task("Starting")
+        yield lambda stage: progress.update(task, description=stage)
+
+
+def loaded(feeder: str, settings: dict[str, Any], stage: Callable[[str], None]) -> "Network":
+    """Load the feeder, taking the engine's flags out of the settings."""
+    stage(f"Loading {feeder}")
+    from dssopf.api.network import load
+
+    return load(feeder, **{key: settings.pop(key) for key in ENGINE if key in settings})
+
+
+def folder_for(out: Path | None, report: bool) -> Path | None:
+    if report:  # fail before the work, not after it
+        from dssopf.report.plots import require_plotly
+
+        require_plotly()
+    return out or (DEFAULT_REPORT_FOLDER if report else None)
+
+
+def finish(validation: "Validation", out: Path | None, report: bool, as_json: bool) -> int:
+    """Save and show a validation, and give the exit status."""
+    from dssopf.report.terminal import print_summary
+    from dssopf.validation import result
+
+    if out is not None:
+        validation.save(out, report=report)
+    if as_json:
+        sys.stdout.write(result.as_json(validation.summary))
+    else:
+        print_summary(console(), validation.summary, validation.dispatch.to_dict("records"))
+        if out is not None:
+            console().print(Text(f"\nWrote {out / 'report.html' if report else out}"))
+    return 0 if validation.validated else 3

@@ -1,0 +1,91 @@
+"""What every formulation offers.
+
+A formulation is a module with three names:
+
+- `Options`, a frozen dataclass of its own settings;
+- `check(problem)`, which raises UnsupportedError, naming the element, if it cannot represent it;
+- `build(problem, options)`, which returns a `Model`.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, Protocol
+
+from dssopf.errors import UnsupportedError
+from dssopf.network.arrays import Floats, Sparse
+from dssopf.network.dispatch import Dispatch, State
+from dssopf.network.laws import Laws
+from dssopf.problem.problem import Problem
+
+Status = Literal[
+    "optimal",  # for the formulation's own model; a local optimum if that is not convex
+    "infeasible",  # the limits cannot be met: the dispatch is the least violating one found
+    "inexact",  # a relaxation whose answer is not a power flow: its value is only a bound
+    "stalled",  # within the limits, but no step improves it and optimality is not shown
+    "iteration_limit",
+    "time_limit",
+    "gap_limit",
+]
+
+
+class Binding(NamedTuple):
+    """A limit that holds the optimum back."""
+
+    kind: str  # "vmax", "current", "max_kvar", ...
+    where: str
+    limit: float
+    unit: str
+    shadow_price: float  # what the objective gains for each `unit` that the limit is eased
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A dispatch, with the formulation's own prediction of what it does."""
+
+    status: Status
+    message: str  # the solver's words
+    dispatch: Dispatch
+    state: State
+    objective: float
+    binding: tuple[Binding, ...] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)  # plain data for summary.json
+    notes: tuple[str, ...] = ()
+    load_laws: Laws | None = None  # by leg of the dispatched grid, if not the true laws
+    follows_band: bool = True  # the load model knows that laws change outside the band
+    check_replay: Callable[[State], list[str]] | None = None  # warnings; must be picklable
+    memory: Any = None  # whatever speeds up a solve that starts from this answer
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A proven lower bound on the objective, or the reason that there is none."""
+
+    value: float | None
+    assumptions: tuple[str, ...] = ()
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """Linear ties between problems, with more variables y that add cost·y to the objective.
+
+    lower ≤ matrix·[the first problem's kW; its kvar; the next problem's kW; ...; y] ≤ upper
+    """
+
+    matrix: Sparse
+    lower: Floats
+    upper: Floats
+    cost: Floats
+    y: Floats  # with the starting answers' setpoints, a point that meets the ties
+
+
+class Model(Protocol):
+    """A built problem. One on CVXPY also has `constraints`, `kw`, `kvar` and `expose`."""
+
+    def solve(self, start: Answer | None = None) -> Answer: ...
+
+
+def refuse_discrete(problem: Problem) -> None:
+    if problem.controls.discrete:
+        names = ", ".join(problem.controls.discrete)
+        raise UnsupportedError("discrete_controls", f"it has no discrete controls ({names})")

@@ -1,0 +1,200 @@
+"""The base of every model on CVXPY."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dssopf.errors import SolverError
+from dssopf.formulations.base import Answer, Status
+from dssopf.formulations.convex.loads import LoadModel
+from dssopf.formulations.convex.solver import Outcome, run_solver
+from dssopf.network.arrays import Complexes
+from dssopf.problem.problem import Problem
+
+Expression = Any  # CVXPY's
+Constraint = Any
+
+ELASTIC_PRICE = 1e3  # of a unit of violation, in the scaled objective
+
+
+@dataclass(frozen=True)
+class ConvexOptions:
+    solver: str = "CLARABEL"
+    load_model: LoadModel = "linearised"
+    time_limit: float = float("inf")  # seconds
+    max_rounds: int = 10  # of solving and linearising again
+
+
+class ConvexModel(ABC):
+    """A convex model that may be linearised again at its own answer until that settles.
+
+    `kw` and `kvar` are the setpoints of the controls' rows. They and `constraints`, which is for
+    the user, last through every round.
+    """
+
+    objective_scale = 1.0  # the objective is divided by this for the solver
+
+    def __init__(self, problem: Problem, options: ConvexOptions) -> None:
+        self.problem, self.options = problem, options
+        controls = problem.controls
+        # One spare entry, since CVXPY has no empty variable.
+        self._setpoints = cp.Variable((2, len(controls) + 1))
+        self.kw, self.kvar = (
+            cp.multiply(controls.size_kva, self._setpoints[part, :-1])
+            if len(controls)
+            else np.zeros(0)
+            for part in (0, 1)
+        )
+        self.constraints: list[Constraint] = []
+        self.elastic = False  # limits may be violated, at a price
+        self.rounds = 0
+        self._slacks: list[Expression] = []
+        self._exposed: dict[str, Expression] = {}
+
+    @abstractmethod
+    def equations(self) -> list[Constraint]:
+        """The network, its limits and the units' capability, at the present linearisation."""
+
+    @abstractmethod
+    def network_quantity(self, name: str) -> Expression:
+        """One of the quantities of `problem.objectives` besides kw and kvar, after `equations`."""
+
+    @abstractmethod
+    def advance(self) -> bool:
+        """Take in the solver's answer and linearise there. True if another round is needed."""
+
+    @abstractmethod
+    def answer(self, status: Status, message: str) -> Answer:
+        """The last round's dispatch and prediction."""
+
+    def restart(self, start: Answer) -> None:  # noqa: B027
+        """Linearise at an earlier answer."""
+
+    def penalty(self) -> Expression:
+        """What is added to the scaled objective, and left out of the reported value."""
+        return 0.0
+
+    def solver_settings(self) -> dict[str, Any]:
+        """Keywords for CVXPY's `solve`."""
+        return {}
+
+    def quantity(self, name: str) -> Expression:
+        return getattr(self, name) if name in ("kw", "kvar") else self.network_quantity(name)
+
+    def expose(self, name: str, size: int) -> Expression:
+        """A variable that stands for a quantity in every round, for the user's constraints."""
+        return self._exposed.setdefault(name, cp.Variable(size))
+
+    def at_most(self, value: Expression, bound: Any) -> Constraint:
+        """A network limit, with both sides near 1. It yields if the limits cannot all be met."""
+        if not self.elastic:
+            return value <= bound
+        self._slacks.append(cp.Variable((value - bound).shape, nonneg=True))
+        return value <= bound + self._slacks[-1]
+
+    def capability(self, on: Expression = 1.0, sides: int = 0) -> list[Constraint]:
+        """Bounds times `on`, power factors and circles, as inscribed polygons if `sides`."""
+        controls, size = self.problem.controls, self.problem.controls.size_kva
+        constraints = [self._setpoints[:, -1] == 0]
+        if not len(controls):
+            return constraints
+        p, q = self._setpoints[0, :-1], self._setpoints[1, :-1]
+        for x, low, high in (
+            (p, controls.min_kw, controls.max_kw),
+            (q, controls.min_kvar, controls.max_kvar),
+        ):
+            low, high = (cp.multiply(bound / size, on) for bound in (low, high))
+            fixed = controls.is_fixed[int(x is q)]
+            constraints += [x[fixed] == high[fixed]] if fixed.any() else []
+            constraints += (
+                [x[~fixed] >= low[~fixed], x[~fixed] <= high[~fixed]] if not fixed.all() else []
+            )
+        if len(at := controls.wedged):
+            room = cp.multiply(controls.kvar_per_kw[at], p[at])
+            constraints += [q[at] <= room, -q[at] <= room]
+        if len(at := controls.circled):
+            radius, point = controls.rated_kva[at] / size[at], cp.vstack([p[at], q[at]])
+            if not sides:
+                return [*constraints, cp.SOC(radius, point)]
+            angle = 2 * np.pi * (np.arange(sides) + 0.5) / sides
+            normals = np.stack([np.cos(angle), np.sin(angle)], axis=1)
+            constraints.append(
+                normals @ point <= np.cos(np.pi / sides) * np.tile(radius, (sides, 1))
+            )
+        return constraints
+
+    def solved_kva(self) -> Complexes:
+        """The solver's setpoints, with its tolerance taken off the units' limits."""
+        controls = self.problem.controls
+        kw, kvar = self._setpoints.value[:, :-1] * controls.size_kva
+        off = controls.commit & (np.hypot(kw, kvar) < 1e-6 * controls.size_kva)
+        return np.where(off, 0, controls.nearest(kw + 1j * kvar))
+
+    def program(self) -> tuple[Expression, list[Constraint]]:
+        """This round's scaled objective and constraints."""
+        self._slacks = []
+        constraints = [*self.equations(), *self.constraints]
+        for name, variable in self._exposed.items():
+            value = self.quantity(name)
+            constraints.append(variable == value if value.is_affine() else variable >= value)
+        cost = self.problem.objective.value(self.quantity, lambda weight, q: weight @ q)
+        violation = sum(cp.sum(slack) for slack in self._slacks)
+        return cost / self.objective_scale + self.penalty() + ELASTIC_PRICE * violation, constraints
+
+    def solve(self, start: Answer | None = None) -> Answer:
+        if start is not None:
+            self.restart(start)
+        return solve_together([self])[0]
+
+
+def solve_together(
+    models: Sequence[ConvexModel], ties: Sequence[Constraint] = (), tie_cost: Expression = 0.0
+) -> list[Answer]:
+    """Solve models as one programme, round after round, until each has settled."""
+    first = models[0]
+    deadline = time.perf_counter() + first.options.time_limit
+
+    def solve_round(elastic: bool) -> Outcome:
+        cost, constraints = tie_cost / first.objective_scale, list(ties)
+        for model in models:
+            model.elastic = elastic
+            own_cost, own = model.program()
+            cost, constraints = (
+                cost + own_cost * (model.objective_scale / first.objective_scale),
+                constraints + own,
+            )
+        program = cp.Problem(cp.Minimize(cost), constraints)
+        return run_solver(
+            program, first.options.solver, deadline - time.perf_counter(), first.solver_settings()
+        )
+
+    for model in models:
+        model.rounds = 0
+    while True:
+        outcome = solve_round(elastic=False)
+        status = outcome.status
+        if not outcome.solved and status in ("infeasible", None):
+            outcome = solve_round(elastic=True)
+            violated = outcome.solved and any(
+                s.value.max() > 1e-6 for m in models for s in m._slacks
+            )
+            status = "infeasible" if violated and outcome.status == "optimal" else outcome.status
+        if not outcome.solved or status is None:
+            raise SolverError(
+                "solver_failed", f"{first.options.solver} gave no answer: {outcome.message}"
+            )
+        for model in models:
+            model.rounds += 1
+        unsettled = [model.advance() for model in models]
+        if not any(unsettled) or status not in ("optimal", "infeasible", "gap_limit"):
+            break
+        if first.rounds >= first.options.max_rounds or time.perf_counter() > deadline:
+            if status == "optimal":
+                status = "time_limit" if time.perf_counter() > deadline else "iteration_limit"
+            break
+    return [model.answer(status, outcome.message) for model in models]

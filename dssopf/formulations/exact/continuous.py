@@ -1,0 +1,160 @@
+"""Solve a problem whose controls are all continuous, and report what binds it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dssopf.errors import SolverError
+from dssopf.formulations.base import Answer, Binding, Status
+from dssopf.formulations.exact.descent import Budget, Descent
+from dssopf.formulations.exact.edges import minimise
+from dssopf.formulations.exact.stage import Point, Stage
+from dssopf.network.arrays import Complexes, Floats, Ints, Texts
+from dssopf.powerflow.equations import Jacobian
+from dssopf.problem.problem import Problem
+
+MESSAGES = {
+    "optimal": "a local optimum",
+    "infeasible": "no dispatch that meets the limits was found; this one violates them least",
+    "stalled": "no step improves on this dispatch, but it is not shown to be optimal",
+    "iteration_limit": "stopped at the iteration limit",
+    "time_limit": "stopped at the time limit",
+}
+AT_BOUND = 1e-5
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What one solve hands to the next on a similar problem."""
+
+    stage: Stage
+    jacobian: Jacobian | None
+    multipliers: Floats
+    hessian: Floats | None
+    working: Ints
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(None), ()  # a factorisation cannot be pickled, and is only a shortcut
+
+
+def first_point(stage: Stage, start: Answer | None) -> Point:
+    """From an earlier answer if it fits, else from the base state's setpoints."""
+    controls, grid = stage.problem.controls, stage.problem.grid
+    if start and len(start.state.volts) == len(grid.nodes):
+        memory = start.memory if isinstance(start.memory, Memory) else None
+        same = np.array_equal(start.dispatch.devices, controls.device)
+        x = stage.x(start.dispatch.kva if same else controls.base_kva)
+        if memory:
+            stage.equations.share_structure(memory.stage.equations)
+        # Another tap changes a regulator's large admittance too much for the old Jacobian.
+        reusable = memory and np.array_equal(
+            memory.stage.problem.grid.elements.siemens, grid.elements.siemens
+        )
+        try:
+            return stage.point(
+                x, start.state.volts, memory.jacobian if memory and reusable else None
+            )
+        except SolverError:
+            pass
+    return stage.point(stage.x(controls.base_kva))
+
+
+def solve_continuous(problem: Problem, budget: Budget, start: Answer | None = None) -> Answer:
+    stage = Stage(problem)
+    descent = Descent([stage], [first_point(stage, start)], budget)
+    memory = start.memory if start else None
+    if isinstance(memory, Memory) and memory.hessian is not None and _alike(memory.stage, stage):
+        descent.multipliers, descent.working = [memory.multipliers], [memory.working]
+        descent.hessians = [memory.hessian]
+    descent, status = minimise(descent)
+    return stage_answer(descent, 0, status)
+
+
+def _alike(old: Stage, new: Stage) -> bool:
+    same_objective = old.problem.objective.name == new.problem.objective.name
+    return (
+        same_objective and np.array_equal(old.free, new.free) and len(old.limits) == len(new.limits)
+    )
+
+
+def stage_answer(descent: Descent, k: int, status: Status) -> Answer:
+    stage, point = descent.stages[k], descent.points[k]
+    count, priced = len(stage.limits), status == "optimal" and descent.last is not None
+    memory = Memory(
+        stage,
+        descent.models[k].sensitivity.jacobian if descent.models else None,
+        descent.multipliers[k][:count],
+        descent.hessians[k] if priced else None,
+        descent.working[k][descent.working[k] < count],
+    )
+    return Answer(
+        status=status,
+        message=MESSAGES[status] if len(point.x) or status != "optimal" else "a power flow",
+        dispatch=stage.problem.dispatch(stage.kva(point.x)),
+        state=point.flow.state,
+        objective=point.cost,
+        binding=_binding(descent, k) if priced else (),
+        details={"iterations": descent.iterations},
+        memory=memory,
+    )
+
+
+def _binding(descent: Descent, k: int) -> tuple[Binding, ...]:
+    stage, point = descent.stages[k], descent.points[k]
+    problem, limits = stage.problem, stage.limits
+    least, found = 1e-6 * descent.cost_range, []
+    multipliers = descent.multipliers[k][: len(limits)]
+    for row in np.flatnonzero(
+        (multipliers > least) & (abs(point.margins[: len(limits)]) < AT_BOUND)
+    ):
+        band, member, upper = (
+            problem.limits.bands[limits.band[row]],
+            limits.member[row],
+            limits.is_upper[row],
+        )
+        scale, limit = band.scale[member], (band.upper if upper else band.lower)[member]
+        price = multipliers[row] / scale
+        if band.reference is not None:
+            price *= abs(band.reference[[member]] @ point.flow.volts)[0]
+        found.append(Binding(band.side(upper), band.name[member], limit * scale, band.unit, price))
+    found.sort(key=lambda binding: -binding.shadow_price)
+
+    controls, prices = problem.controls, descent.last.prices[k] if descent.last else {}
+    names: Texts = problem.grid.devices.name[controls.device]
+    sign, kva, size = (
+        problem.grid.devices.table_sign[controls.device],
+        stage.kva(point.x),
+        controls.size_kva,
+    )
+    for side, bound in (("upper", stage.upper), ("lower", stage.lower)):
+        for i in np.flatnonzero((prices[side] > least) & (abs(point.x - bound) < AT_BOUND)):
+            is_kvar, row = divmod(stage.free[i], len(controls))
+            kind = ("max_" if (side == "upper") == (sign[row] > 0) else "min_") + ("kw", "kvar")[
+                is_kvar
+            ]
+            limit = sign[row] * bound[i] * size[row]
+            found.append(
+                Binding(
+                    kind, names[row], limit, ("kW", "kvar")[is_kvar], prices[side][i] / size[row]
+                )
+            )
+    for row, price in zip(controls.circled, prices.get("kva", ()), strict=False):
+        if price > least and abs(kva[row]) > controls.rated_kva[row] - AT_BOUND * size[row]:
+            found.append(
+                Binding("kva", names[row], controls.rated_kva[row], "kVA", price / size[row])
+            )
+    wedges = prices.get("lagging", 0) + prices.get("leading", np.zeros(0))
+    for row, price in zip(controls.wedged, wedges, strict=False):
+        found += _power_factor(
+            names[row], controls.kvar_per_kw[row], kva[row] / size[row], price, least
+        )
+    return tuple(found)
+
+
+def _power_factor(
+    name: str, slope: float, pu: Complexes, price: float, least: float
+) -> list[Binding]:
+    if price <= least or slope == 0 or abs(pu.imag) < slope * pu.real - AT_BOUND:
+        return []
+    pf = 1 / np.hypot(1, slope)
+    return [Binding("min_pf", name, pf, "", float(price * pu.real / (slope * pf**3)))]

@@ -1,0 +1,201 @@
+"""Sequential quadratic programming with a trust region, over one or more stages."""
+
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dssopf.errors import SolverError
+from dssopf.formulations.base import Coupling, Status
+from dssopf.formulations.exact.stage import Local, Point, Stage
+from dssopf.formulations.exact.step import (
+    ELASTIC_PRICE,
+    FEASIBLE,
+    WORST_WEIGHT,
+    Step,
+    Subproblem,
+    violation,
+)
+from dssopf.network.arrays import Floats, Ints, changed
+
+LIMITS_MET = 1e-6  # a larger excess at the end makes the problem infeasible
+WHOLE_RANGE = 2.0  # x lies in [-1, 1]
+PIN_BELOW_RADIUS = 0.05
+CHEAP_HESSIAN = 100_000  # nodes times setpoints; a dearer one is kept while it predicts well
+
+
+@dataclass
+class Budget:
+    iterations: int
+    deadline: float
+    tolerance: float  # on the objective, relative
+
+
+@dataclass
+class Descent:
+    """The state of the search. The merit is the cost plus a price times the violation."""
+
+    stages: list[Stage]
+    points: list[Point]
+    budget: Budget
+    coupling: Coupling | None = None
+    y: Floats = field(default_factory=lambda: np.zeros(0))
+    multipliers: list[Floats] = field(default_factory=list)
+    hessians: list[Floats] = field(default_factory=list)
+    working: list[Ints] = field(default_factory=list)
+    models: list[Local] = field(default_factory=list)
+    last: Step | None = None
+    cost_range: float = 0.0
+    price: float = 0.0
+    iterations: int = 0
+
+    def __post_init__(self) -> None:
+        self.multipliers = self.multipliers or [np.zeros(len(s.margins)) for s in self.stages]
+        self.working = self.working or [np.zeros(0, int) for _ in self.stages]
+
+    def cost(self, points: list[Point], y: Floats) -> float:
+        return sum(point.cost for point in points) + (
+            self.coupling.cost @ y if self.coupling else 0.0
+        )
+
+    def merit(self, price: float, points: list[Point], y: Floats) -> float:
+        return self.cost(points, y) + price * violation([point.margins for point in points])
+
+    def excess(self) -> float:
+        return max(point.margins.max(initial=0) for point in self.points)
+
+    def run(self, radius: float = WHOLE_RANGE) -> Status:
+        return self.judged(
+            self._descend(radius) if any(len(p.x) for p in self.points) else "optimal"
+        )
+
+    def judged(self, status: Status) -> Status:
+        """The status in the light of the limits."""
+        if self.excess() > LIMITS_MET:
+            return "infeasible" if status in ("optimal", "stalled") else status
+        return "stalled" if status == "infeasible" else status
+
+    def _descend(self, radius: float) -> Status:
+        trusted, creeping = bool(self.hessians), 0
+        while True:
+            if self.iterations >= self.budget.iterations:
+                return "iteration_limit"
+            if time.perf_counter() > self.budget.deadline:
+                return "time_limit"
+            self.iterations += 1
+            subproblem = self._subproblem(trusted)
+            step = self.last = subproblem.solve(radius, bool(self.last and self.last.elastic))
+            if not step.elastic:
+                total = sum(values.sum() for values in step.multipliers)
+                self.price = max(self.price, 2 * total / (1 + WORST_WEIGHT), 1e-3 * self.cost_range)
+            price = ELASTIC_PRICE * self.cost_range if step.elastic else self.price
+            now = violation([point.margins for point in self.points])
+            expected = price * (now - violation(step.margins)) - step.cost_change
+            length = max(abs(dx).max(initial=0) for dx in step.dx)
+
+            size = max(abs(self.cost(self.points, self.y)), 1e-2 * self.cost_range)
+            enough = self.budget.tolerance * size + price * max(FEASIBLE, 1e-7 * now * step.elastic)
+            met = step.elastic or self.excess() <= 10 * FEASIBLE
+            if met and abs(expected) <= enough:
+                self.multipliers = step.multipliers
+                return "optimal" if length < 0.99 * radius or radius > 1e-3 else "stalled"
+
+            trial, ratio = self._try(step, price, expected)
+            if (
+                trial
+                and ratio < 0.5
+                and violation([p.margins for p in trial]) > violation(step.margins)
+            ):
+                errors = [p.margins - g for p, g in zip(trial, step.margins, strict=True)]
+                second = subproblem.solve(radius, step.elastic, errors)
+                corrected, better = self._try(second, price, expected)
+                if better > ratio:
+                    step, trial, ratio = second, corrected, better
+            # The first multipliers bring the limits' curvature, which the Hessian then lacks.
+            trusted = abs(ratio - 1) < 0.2 and (
+                self.iterations > 1 or not any(map(np.any, step.multipliers))
+            )
+            if ratio < 0.25 and radius < PIN_BELOW_RADIUS and trial and self._pin_crossings(trial):
+                continue
+            if trial and ratio > 1e-3:
+                gain = self.cost(self.points, self.y) - self.cost(trial, step.y)
+                slow = step.elastic and expected < 1e-5 * price * now and abs(gain) < 1e-5 * size
+                creeping = creeping + 1 if slow else 0
+                self.points, self.y, self.models = trial, step.y, []
+                self.multipliers = step.multipliers
+                self._prune(step)
+            if ratio < 0.25:
+                radius = 0.3 * min(radius, length)
+            elif ratio > 0.7 and length > 0.9 * radius:
+                radius = min(3 * radius, WHOLE_RANGE)
+            if radius < 1e-7 or creeping >= 2:
+                return "stalled"
+
+    def _subproblem(self, trusted: bool) -> Subproblem:
+        moved = not self.models
+        if moved:
+            self.models = [Local(*pair) for pair in zip(self.stages, self.points, strict=True)]
+        dear = len(self.points[0].x) * len(self.points[0].flow.volts) > CHEAP_HESSIAN
+        if not self.hessians or (moved and not (trusted and dear)):
+            self.hessians = [
+                m.hessian(w) for m, w in zip(self.models, self.multipliers, strict=True)
+            ]
+        if not self.cost_range:
+            slopes = sum(
+                abs(m.gradient).sum() + h.trace()
+                for m, h in zip(self.models, self.hessians, strict=True)
+            )
+            self.cost_range = float(slopes) / len(self.stages) or 1.0
+        return Subproblem(
+            self.models, self.hessians, self.working, self.coupling, self.y, self.cost_range
+        )
+
+    def _try(self, step: Step, price: float, expected: float) -> tuple[list[Point] | None, float]:
+        """The true outcome of a step, and its share of the expected gain."""
+        points = []
+        for model, dx, volts in zip(self.models, step.dx, step.volts, strict=True):
+            stage = model.stage
+            try:
+                points.append(
+                    stage.point(
+                        stage.x(stage.kva(model.point.x + dx)), volts, model.sensitivity.jacobian
+                    )
+                )
+            except SolverError:
+                return None, -np.inf
+        gain = self.merit(price, self.points, self.y) - self.merit(price, points, step.y)
+        return points, gain / expected if expected > 0 else (1.0 if gain > 0 else -np.inf)
+
+    def _prune(self, step: Step) -> None:
+        """Drop the rows that lie far from their limit, and the surplus of the nearer ones."""
+        for k, (rows, point) in enumerate(zip(self.working, self.points, strict=True)):
+            distance = abs(point.margins[rows]) if step.elastic else -point.margins[rows]
+            distance = np.where((step.multipliers[k][rows] > 0) & (not step.elastic), -1, distance)
+            nearest = np.argsort(distance)[: 60 + len(point.x)]
+            worst = rows[np.argsort(-point.margins[rows])[:10]]
+            self.working[k] = np.union1d(rows[nearest[distance[nearest] < 5e-3]], worst)
+
+    def _pin_crossings(self, trial: list[Point]) -> bool:
+        """A short step that fails has crossed a kink: keep those legs on their present side."""
+        found = False
+        for k, stage in enumerate(self.stages):
+            here, pins = stage.pieces(self.points[k]), self.pins(k)
+            crossed = (here != stage.pieces(trial[k])) & (pins < 0)
+            if crossed.any():
+                self.repin(k, changed(pins, crossed, here[crossed]))
+                found = True
+        return found
+
+    def pins(self, k: int) -> Ints:
+        stage = self.stages[k]
+        return np.full(len(stage.equations.legs), -1) if stage.pinned is None else stage.pinned
+
+    def repin(self, k: int, pins: Ints) -> None:
+        stage, count = self.stages[k], len(self.stages[k].limits)
+        stage.pin(pins)
+        self.points[k] = stage.remeasured(self.points[k])
+        added = len(stage.margins) - count
+        self.multipliers[k] = np.append(self.multipliers[k][:count], np.zeros(added))
+        near = count + np.flatnonzero(self.points[k].margins[count:] > -5e-3)
+        self.working[k] = np.append(self.working[k][self.working[k] < count], near)
+        self.models = []

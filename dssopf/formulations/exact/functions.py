@@ -1,0 +1,184 @@
+"""The objective and the limits as smooth functions of the voltages, with their derivatives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from dssopf.network.arrays import Complexes, Floats, Ints, Sparse, with_ground
+from dssopf.problem.objectives import ONE
+from dssopf.problem.problem import Problem
+
+Action = Callable[[Complexes], Complexes]  # a Hessian, applied to columns of voltage changes
+
+
+class Cost:
+    """The problem's objective."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.terms = [term for term in problem.objective.terms if term.weight.any()]
+        elements = problem.grid.elements
+        # Each of these is Re Σ weight·V·conj(I) over the ports.
+        weights = {
+            "losses_kw": 1e-3 * elements.series_ports,
+            "source_kw": -1e-3 * elements.source_ports,
+            "source_kvar": 1e-3j * elements.source_ports,
+        }
+        self.port_weights = {
+            t.quantity: weights[t.quantity] for t in self.terms if t.quantity in weights
+        }
+
+    @cached_property
+    def _forms(self) -> dict[str, tuple[Sparse, Complexes]]:
+        """Each power's gradient is K·V + k."""
+        grid, forms = self.problem.grid, {}
+        idle_amps = grid.elements.amps(np.zeros(len(grid.nodes)))
+        for name, weight in self.port_weights.items():
+            half = grid.nodal(grid.elements.siemens * weight.conj()[grid.elements.entry_ports[0]])
+            forms[name] = half + half.conj().T, grid.incidence.T @ (weight.conj() * idle_amps)
+        return forms
+
+    def quantities(self, volts: Complexes, kva: Complexes) -> dict[str, Floats]:
+        elements, values = self.problem.grid.elements, {"kw": kva.real, "kvar": kva.imag}
+        if self.port_weights:  # port by port, since a switch's large admittance then cancels
+            va = with_ground(volts)[elements.node] * elements.amps(volts).conj()
+            values |= {name: (w * va).real.sum() * ONE for name, w in self.port_weights.items()}
+        for term in self.terms:
+            if term.quantity not in values:
+                values[term.quantity] = abs(self.problem.square_rows[term.quantity] @ volts) ** 2
+        return values
+
+    def in_setpoints(self, quantities: dict[str, Floats]) -> tuple[Floats, Floats]:
+        """The gradient and the diagonal Hessian in (kW of every control, then kvar)."""
+        derivatives = np.zeros((2, 2, len(self.problem.controls)))
+        for term in self.terms:
+            if term.quantity in ("kw", "kvar"):
+                part = int(term.quantity == "kvar")
+                derivatives[0, part] += term.slope(quantities[term.quantity])
+                derivatives[1, part] += 0 if term.target is None else 2 * term.weight
+        return derivatives[0].ravel(), derivatives[1].ravel()
+
+    def in_volts(
+        self, volts: Complexes, quantities: dict[str, Floats]
+    ) -> tuple[Complexes, list[Action]]:
+        """The gradient in V, and the parts of the Hessian."""
+        gradient, actions = np.zeros(len(volts), complex), []
+        for term in self.terms:
+            slope = term.slope(quantities[term.quantity])
+            bend = None if term.target is None else 2 * term.weight
+            if term.quantity in self.port_weights:
+                matrix, offset = self._forms[term.quantity]
+                own = matrix @ volts + offset
+                gradient += slope * own
+                actions.append(_power_action(matrix, own, slope, bend))
+            elif term.quantity in self.problem.square_rows:
+                rows = self.problem.square_rows[term.quantity]
+                gradient += rows.conj().T @ (2 * slope * (rows @ volts))
+                actions.append(_square_action(rows, rows @ volts, slope, bend))
+        return gradient, actions
+
+
+def _power_action(
+    matrix: Sparse, gradient: Complexes, slope: Floats, bend: Floats | None
+) -> Action:
+    def act(dv: Complexes) -> Complexes:
+        acted = matrix @ dv * slope
+        return (
+            acted
+            if bend is None
+            else acted + np.outer(bend * gradient, (gradient.conj() @ dv).real)
+        )
+
+    return act
+
+
+def _square_action(rows: Sparse, z: Complexes, slope: Floats, bend: Floats | None) -> Action:
+    adjoint = rows.conj().T
+
+    def act(dv: Complexes) -> Complexes:
+        dz = rows @ dv
+        acted = 2 * slope[:, None] * dz
+        if bend is not None:
+            acted += (4 * bend * z)[:, None] * (z.conj()[:, None] * dz).real
+        return adjoint @ acted
+
+    return act
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """Constraints g = mix·|rows·V| + offset ≤ 0."""
+
+    rows: Sparse
+    mix: Sparse
+    offset: Floats
+    band: Ints  # which of the limits' bands each comes from, or -1
+    member: Ints  # and its place there
+    is_upper: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Margins":
+        blocks, entries, columns = [], [], []
+        count = first = 0
+        for number, band in enumerate(problem.limits.bands):
+            for sign, bound in ((1.0, band.upper), (-1.0, band.lower)):
+                member = np.flatnonzero(np.isfinite(bound) & (bound > 0))
+                index, ones = count + np.arange(len(member)), np.ones(len(member))
+                entries.append((sign * ones, index, first + member))
+                offset = -sign * bound[member]
+                if band.reference is not None:
+                    entries.append((offset, index, first + len(band) + member))
+                columns.append(
+                    (offset * (band.reference is None), number * ones, member, sign * ones)
+                )
+                count += len(member)
+            blocks += [band.rows] if band.reference is None else [band.rows, band.reference]
+            first = sum(block.shape[0] for block in blocks)
+        values, row, column = map(np.concatenate, zip(*entries, strict=True))
+        offset, origin, member, signs = map(np.concatenate, zip(*columns, strict=True))
+        rows = blocks[0] if len(blocks) == 1 else sp.vstack(blocks, format="csr")
+        mix = sp.csr_array((values, (row, column)), shape=(count, first))
+        return cls(rows, mix, offset, origin.astype(int), member, signs > 0)
+
+    def __len__(self) -> int:
+        return len(self.offset)
+
+    def extended(self, rows: Sparse, lower: Floats, upper: Floats) -> "Margins":
+        """These constraints, then |rows·V| ≤ upper, then |rows·V| ≥ lower."""
+        identity, count = sp.eye_array(len(lower)), 2 * len(lower)
+        return Margins(
+            sp.vstack([self.rows, rows], format="csr"),
+            sp.block_diag([self.mix, sp.vstack([identity, -identity])], format="csr"),
+            np.concatenate([self.offset, -upper, lower]),
+            np.append(self.band, np.full(count, -1)),
+            np.append(self.member, np.arange(count) % len(lower)),
+            np.append(self.is_upper, np.arange(count) < len(lower)),
+        )
+
+    @cached_property
+    def adjoint(self) -> Sparse:
+        return self.rows.conj().T.tocsr()
+
+    @cached_property
+    def unmix(self) -> Sparse:
+        return self.mix.T.tocsr()
+
+    def values(self, volts: Complexes) -> Floats:
+        return self.mix @ abs(self.rows @ volts) + self.offset
+
+    def directions(self, volts: Complexes) -> tuple[Complexes, Floats]:
+        z = self.rows @ volts
+        size = np.maximum(abs(z), 1e-9)
+        return z / size, size
+
+    def curvature(self, volts: Complexes, multipliers: Floats) -> Action:
+        """A magnitude bends only across its own direction."""
+        weight = self.unmix @ multipliers
+        used = np.flatnonzero(weight)
+        direction, size = (part[used, None] for part in self.directions(volts))
+        rows = self.rows[used]
+        adjoint, factor = rows.conj().T, 1j * direction * weight[used, None] / size
+        return lambda dv: adjoint @ (factor * (direction.conj() * (rows @ dv)).imag)

@@ -1,0 +1,171 @@
+"""One power flow as a function of the free setpoints, and its local model."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from dssopf.errors import SolverError
+from dssopf.formulations.exact.functions import Cost, Margins
+from dssopf.network.arrays import Complexes, Floats, Ints
+from dssopf.powerflow.equations import Equations, Injection, Jacobian
+from dssopf.powerflow.sensitivity import Sensitivity, Setpoints
+from dssopf.powerflow.solver import Flow, find_volts, newton
+from dssopf.problem.problem import Problem
+
+JUMP_MARGIN_PU = 1e-5  # how far a pinned leg stays from an edge where its power jumps
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A solved power flow at the setpoints x."""
+
+    x: Floats
+    flow: Flow
+    quantities: dict[str, Floats]
+    cost: float
+    margins: Floats  # positive where a constraint is violated
+
+
+class Stage:
+    """A problem with no discrete choice left. x holds the free kW, then kvar, over unit size."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, controls = problem, problem.controls
+        low = np.append(controls.min_kw, controls.min_kvar)
+        high = np.append(controls.max_kw, controls.max_kvar)
+        size = np.tile(controls.size_kva, 2)
+        self.free = np.flatnonzero(~controls.is_fixed)
+        self.scale = size[self.free]
+        self.lower, self.upper = low[self.free] / self.scale, high[self.free] / self.scale
+        self.held = high * controls.is_fixed.ravel()
+        self.place = np.full(len(size), -1)  # of each kW and kvar in x
+        self.place[self.free] = np.arange(len(self.free))
+
+        grid = problem.grid.dispatched(problem.dispatch(self.kva(np.zeros(len(self.free)))))
+        self.equations = Equations(grid)
+        is_kvar, row = np.divmod(self.free, max(len(controls), 1))
+        self.setpoints = Setpoints(grid, controls.device[row], self.scale * 1j**is_kvar)
+        self.cost = Cost(problem)
+        self.limits = self.margins = Margins.of(problem)
+        self.pinned: Ints | None = None
+        self.edge_margin_pu = JUMP_MARGIN_PU
+
+    def kva(self, x: Floats) -> Complexes:
+        values = self.held.copy()
+        values[self.free] = x * self.scale
+        kw, kvar = values.reshape(2, -1)
+        return kw + 1j * kvar
+
+    def x(self, kva: Complexes) -> Floats:
+        """The nearest x to these setpoints that the units are capable of."""
+        kva = self.problem.controls.nearest(kva)
+        return np.append(kva.real, kva.imag)[self.free] / self.scale
+
+    def point(
+        self, x: Floats, volts: Complexes | None = None, jacobian: Jacobian | None = None
+    ) -> Point:
+        """Solve the power flow: by Newton given a nearby Jacobian, else as OpenDSS would."""
+        injection = Injection(self.setpoints.leg_va @ x, self.pinned)
+        if jacobian is None or volts is None:
+            solved = find_volts(self.equations, injection, volts)
+        elif (found := newton(self.equations, injection, volts, jacobian)) is not None:
+            solved = found
+        else:
+            raise SolverError("no_convergence", "dssopf's power flow does not converge")
+        quantities = self.cost.quantities(solved, self.kva(x))
+        cost = float(self.problem.objective.value(quantities.__getitem__))
+        return Point(
+            x,
+            Flow(self.equations, injection, solved),
+            quantities,
+            cost,
+            self.margins.values(solved),
+        )
+
+    def pieces(self, point: Point) -> Ints:
+        """The piece of its law that each leg's voltage lies on."""
+        legs = self.equations.legs
+        return legs.laws.piece(abs(legs.sense @ point.flow.volts) / legs.base_volts)
+
+    def pin(self, pinned: Ints) -> None:
+        """Keep legs on the given pieces of their laws (-1 frees one), which removes the kinks."""
+        legs, at = self.equations.legs, np.flatnonzero(pinned >= 0)
+        if not len(at):
+            self.pinned, self.margins = None, self.limits
+            return
+        pad = ((0, 0), (1, 1))
+        edges = np.pad(legs.laws.edges_pu[at], pad, constant_values=(0, 100))
+        clear = np.pad(legs.laws.jumps[at], pad) * self.edge_margin_pu
+        row, piece = np.arange(len(at)), pinned[at]
+        lower, upper = (edges + clear)[row, piece], (edges - clear)[row, piece + 1]
+        rows = sp.diags_array(1 / legs.base_volts[at]) @ legs.sense[at]
+        self.pinned, self.margins = pinned, self.limits.extended(rows, lower, upper)
+
+    def remeasured(self, point: Point) -> Point:
+        """The point after a change of pins that leaves its power flow as it is."""
+        flow = replace(point.flow, injection=replace(point.flow.injection, pinned=self.pinned))
+        return replace(point, flow=flow, margins=self.margins.values(flow.volts))
+
+
+class Local:
+    """The objective to second order and the constraints to first, about one point."""
+
+    def __init__(self, stage: Stage, point: Point) -> None:
+        self.stage, self.point, self.margins = stage, point, stage.margins
+        volts = point.flow.volts
+        self.sensitivity = Sensitivity(point.flow, stage.setpoints)
+        self._in_volts, self._actions = stage.cost.in_volts(volts, point.quantities)
+        slope, self._bend = stage.cost.in_setpoints(point.quantities)
+        self.gradient = slope[stage.free] * stage.scale + self.sensitivity.adjoint(self._in_volts)
+        self._rows: dict[int, Floats] = {}
+
+    @cached_property
+    def _direction(self) -> Complexes:
+        return self.margins.directions(self.point.flow.volts)[0]
+
+    def _pushed(self, weights: Floats) -> Complexes:
+        """The gradient in V of a weighted sum of constraints, for weights in columns."""
+        return self.margins.adjoint @ (self._direction * (self.margins.unmix @ weights).T).T
+
+    def combined_row(self, weights: Floats) -> Floats:
+        return self.sensitivity.adjoint(self._pushed(weights))
+
+    def rows(self, constraints: Ints) -> Floats:
+        """The constraints' gradients in x, each from one adjoint solve."""
+        new = [k for k in constraints.tolist() if k not in self._rows]
+        for first in range(0, len(new), 16):
+            block = new[first : first + 16]
+            weights = np.zeros((len(self.margins), len(block)))
+            weights[block, np.arange(len(block))] = 1
+            self._rows.update(
+                zip(block, self.sensitivity.adjoint(self._pushed(weights).T), strict=True)
+            )
+        shape = len(constraints), len(self.gradient)
+        return np.reshape([self._rows[k] for k in constraints.tolist()], shape)
+
+    def predict(self, dx: Floats) -> tuple[Complexes, Floats]:
+        """The voltages and every constraint after a step."""
+        dv = self.sensitivity.forward(dx)
+        change = self.margins.mix @ (self._direction.conj() * (self.margins.rows @ dv)).real
+        return self.point.flow.volts + dv, self.point.margins + change
+
+    def hessian(self, multipliers: Floats) -> Floats:
+        """The Lagrangian's, with any negative curvature removed."""
+        gradient, actions = self._in_volts, self._actions
+        if multipliers.any():
+            gradient = gradient + self._pushed(multipliers)
+            actions = [*actions, self.margins.curvature(self.point.flow.volts, multipliers)]
+        stage, size = self.stage, len(self.gradient)
+        hessian = np.diag(self._bend[stage.free] * stage.scale**2)
+        if actions and size:
+            hessian += self.sensitivity.hessian(
+                gradient, lambda dv: sum(act(dv) for act in actions)
+            )
+        try:
+            np.linalg.cholesky(hessian)
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(hessian)
+            hessian = (vectors * np.maximum(values, 0)) @ vectors.T
+        return hessian

@@ -1,0 +1,309 @@
+"""`nlp`: the AC problem in currents and voltages, on Ipopt. An independent check on `exact`.
+
+With V the node voltages, i the current that each leg injects and u = C·V its voltage:
+
+    minimise    f(V, P, Q)
+    subject to  Y·V − I₀ = Cᵀ·i                          Kirchhoff's current law
+                u·conj(i) = s(|u|) + (P + jQ)/phases     each leg's true law and setpoint
+                lower² ≤ |r·V|² ≤ upper²                 each limit
+                P² + Q² ≤ S²,  |Q| ≤ P·tan φ             each unit
+
+This is the rectangular current-voltage form (Geth, Claeys and Deconinck, PES General Meeting
+2020). CasADi differentiates it; none of `exact`'s derivatives or steps are used.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import scipy.sparse as sp
+
+from dssopf.errors import SolverError
+from dssopf.formulations.base import Answer, Binding, Coupling, Status, refuse_discrete
+from dssopf.network.arrays import Complexes, Floats, Sparse
+from dssopf.network.laws import BAND, CUTOFF_STEEPNESS, LOWEST, Laws
+from dssopf.powerflow.solver import solve_flow
+from dssopf.problem.problem import Problem
+
+Symbol = Any  # a CasADi expression
+Pair = tuple[Symbol, Symbol]  # real and imaginary parts
+
+BASE_VA = 1e5
+STIFFEST_PU = 1e4
+ELASTIC_PRICE = 1e5  # of a unit of violation, in the scaled objective
+STATUSES: dict[str, Status] = {
+    "Solve_Succeeded": "optimal",
+    "Solved_To_Acceptable_Level": "optimal",
+    "Search_Direction_Becomes_Too_Small": "stalled",
+    "Maximum_Iterations_Exceeded": "iteration_limit",
+    "Maximum_WallTime_Exceeded": "time_limit",
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    tolerance: float = 1e-7
+    max_iterations: int = 300
+    time_limit: float = math.inf  # seconds
+
+
+check = refuse_discrete
+
+
+def _matrix(matrix: Sparse) -> Any:
+    real = sp.csc_matrix(matrix)
+    real.eliminate_zeros()
+    real.sort_indices()
+    return ca.DM(real)
+
+
+def _times(matrix: Sparse, vector: Pair) -> Pair:
+    real, imag = _matrix(matrix.real), _matrix(matrix.imag)
+    return real @ vector[0] - imag @ vector[1], real @ vector[1] + imag @ vector[0]
+
+
+def _squared(vector: Pair) -> Symbol:
+    return vector[0] ** 2 + vector[1] ** 2
+
+
+def _law(laws: Laws, v_pu: Symbol) -> Pair:
+    """Each leg's power, with a switch on its voltage for the piece."""
+    above = [v_pu > edge for edge in laws.edges_pu.T]
+    on_piece = [1 - above[0], above[0] - above[1], above[1] - above[2], above[2]]
+    parts = []
+    for k, part in enumerate((np.real, np.imag)):
+        coefficients = [ca.DM(part(laws.polynomial_va[:, i]) / BASE_VA) for i in range(4)]
+        pieces = [c[:, 0] + v_pu * (c[:, 1] + v_pu * c[:, 2]) for c in coefficients]
+        if laws.exponential_va.any():
+            pieces[BAND] += v_pu ** laws.exponents[:, k] * (part(laws.exponential_va) / BASE_VA)
+        power = sum(on * piece for on, piece in zip(on_piece, pieces, strict=True))
+        if laws.cutoff_pu.any():
+            kept = (1 + ca.tanh(CUTOFF_STEEPNESS * (v_pu - laws.cutoff_pu))) / 2
+            power *= 1 + (kept - 1) * np.sign(laws.cutoff_pu) * (1 - on_piece[LOWEST])
+        parts.append(power)
+    return parts[0], parts[1]
+
+
+class _Program:
+    """Variables and constraints with their bounds, as Ipopt takes them."""
+
+    def __init__(self, elastic: bool) -> None:
+        self.elastic = elastic
+        self.variables: list[tuple[Symbol, Floats, Floats, Floats]] = []
+        self.constraints: list[tuple[Symbol, Floats, Floats]] = []
+        self.violation: Symbol = ca.MX(0)
+
+    def variable(self, start: Floats, lower: Any = -np.inf, upper: Any = np.inf) -> Symbol:
+        symbol = ca.MX.sym("x", len(start))
+        self.variables.append((symbol, start, lower + 0 * start, upper + 0 * start))
+        return symbol
+
+    def phasor(self, start: Complexes) -> Pair:
+        return self.variable(start.real), self.variable(start.imag)
+
+    def require(self, value: Symbol, lower: Any = 0.0, upper: Any = 0.0) -> slice:
+        first, zeros = sum(len(bound) for _, bound, _ in self.constraints), np.zeros(value.shape[0])
+        self.constraints.append((value, lower + zeros, upper + zeros))
+        return slice(first, first + len(zeros))
+
+    def limit(self, value: Symbol, lower: Floats, upper: Floats) -> slice:
+        if self.elastic:
+            over, under = (self.variable(np.zeros(len(upper)), 0.0) for _ in range(2))
+            self.violation += ca.sum1(over + under)
+            value = value - over + under
+        return self.require(value, lower, upper)
+
+
+class _Snapshot:
+    """One problem's part of the programme."""
+
+    def __init__(self, program: _Program, problem: Problem, start: Answer | None) -> None:
+        self.problem, controls = problem, problem.controls
+        fits = start is not None and np.array_equal(start.dispatch.devices, controls.device)
+        kva = controls.nearest(start.dispatch.kva if start and fits else controls.base_kva)
+        flow = solve_flow(problem.grid.dispatched(problem.dispatch(kva)))
+        self.grid = grid = problem.grid.dispatched(problem.dispatch(0 * kva))
+        legs, size = grid.legs, controls.size_kva
+        self.to_volts = to_volts = sp.diags_array(grid.nodes.base_volts)
+        self.amp_base = BASE_VA / legs.base_volts
+
+        self.v = program.phasor(flow.volts / grid.nodes.base_volts)
+        self.i = i = program.phasor(flow.equations.leg_amps(flow.volts) / self.amp_base)
+        p = program.variable(kva.real / size, controls.min_kw / size, controls.max_kw / size)
+        q = program.variable(kva.imag / size, controls.min_kvar / size, controls.max_kvar / size)
+        self.kw, self.kvar = p * size, q * size
+
+        # A switch's row is scaled down until its rounding error lies under Ipopt's tolerance.
+        stiffness = abs(grid.admittance.diagonal()) * grid.nodes.base_volts**2 / BASE_VA
+        per_unit = sp.diags_array(
+            grid.nodes.base_volts / BASE_VA / np.maximum(stiffness / STIFFEST_PU, 1)
+        )
+        drawn = _times(per_unit @ grid.admittance @ to_volts, self.v)
+        injected = _times(per_unit @ legs.incidence.T @ sp.diags_array(self.amp_base), i)
+        source = per_unit @ grid.injection_amps
+        u = _times(sp.diags_array(1 / legs.base_volts) @ legs.incidence @ to_volts, self.v)
+        power = _law(legs.laws, ca.sqrt(_squared(u) + 1e-24))
+        share = sp.csr_array(
+            (
+                1e3 / BASE_VA / grid.devices.phases[controls.device],
+                (controls.device, np.arange(len(controls))),
+            ),
+            shape=(len(grid.devices), len(controls)),
+        )
+        spread = _matrix(share[legs.device])
+        program.require(drawn[0] - injected[0] - source.real)
+        program.require(drawn[1] - injected[1] - source.imag)
+        program.require(u[0] * i[0] + u[1] * i[1] - power[0] - spread @ self.kw)
+        program.require(u[1] * i[0] - u[0] * i[1] - power[1] - spread @ self.kvar)
+
+        if len(at := controls.circled):
+            program.require(p[at] ** 2 + q[at] ** 2, -np.inf, (controls.rated_kva / size)[at] ** 2)
+        for sign in (1, -1) if len(at := controls.wedged) else ():
+            program.require(sign * q[at] - p[at] * controls.kvar_per_kw[at], -np.inf)
+        self.limit_rows = []
+        for band in problem.limits.bands:
+            value = self._square(band.rows)
+            value = value if band.reference is None else value / self._square(band.reference)
+            # Over twice the limit, so that a change in this is one in the magnitude.
+            scale, lower = (
+                0.5 / np.minimum(band.upper, 1),
+                np.where(band.lower > 0, band.lower**2, -np.inf),
+            )
+            self.limit_rows.append(
+                (program.limit(value * scale, scale * lower, scale * band.upper**2), scale)
+            )
+        self.cost = problem.objective.value(
+            self._quantity, lambda weight, x: ca.dot(ca.DM(weight), x)
+        )
+        self.cost_size = abs(problem.value(flow.state) - problem.objective.constant)
+
+    def _square(self, rows: Sparse) -> Symbol:
+        return _squared(_times(rows @ self.to_volts, self.v))
+
+    def _quantity(self, name: str) -> Symbol:
+        if name in ("kw", "kvar"):
+            return getattr(self, name)
+        if name in self.problem.square_rows:
+            return self._square(self.problem.square_rows[name])
+        grid, elements = self.grid, self.grid.elements
+        ports = np.flatnonzero(
+            elements.series_ports if name == "losses_kw" else elements.source_ports
+        )
+        v = _times(grid.incidence[ports] @ self.to_volts, self.v)
+        i = _times(grid.port_admittance[ports] @ self.to_volts, self.v)
+        idle = elements.amps(np.zeros(len(grid.nodes)))[ports]
+        real, imag = i[0] + idle.real, i[1] + idle.imag
+        drawn = v[1] * real - v[0] * imag if name == "source_kvar" else v[0] * real + v[1] * imag
+        return ca.sum1(drawn) * (1e-3 if name == "losses_kw" else -1e-3)
+
+    def outputs(self) -> list[Symbol]:
+        return [*self.v, *self.i, self.kw, self.kvar]
+
+    def answer(
+        self, values: list[Floats], prices: Floats, status: Status, message: str, iterations: int
+    ) -> Answer:
+        problem = self.problem
+        v, i, kva = (values[k] + 1j * values[k + 1] for k in (0, 2, 4))
+        state = self.grid.state(self.to_volts @ v, i * self.amp_base)
+        if status == "stalled" and problem.limits.worst_excess(state) > 1e-6:
+            raise SolverError("solver_failed", f"Ipopt gave no answer: {message}")
+        binding = []
+        for band, (rows, scale) in zip(problem.limits.bands, self.limit_rows, strict=True):
+            for k in np.flatnonzero(abs(band.excess(state)) < 1e-6) if status == "optimal" else ():
+                upper = prices[rows][k] > 0
+                limit = (band.upper if upper else band.lower)[k]
+                price = abs(prices[rows][k]) * 2 * scale[k] * limit / band.scale[k]
+                binding.append(
+                    Binding(band.side(upper), band.name[k], limit * band.scale[k], band.unit, price)
+                )
+        binding.sort(key=lambda found: -found.shadow_price)
+        dispatch = problem.dispatch(problem.controls.nearest(kva))
+        return Answer(
+            status,
+            f"Ipopt: {message}",
+            dispatch,
+            state,
+            problem.value(state),
+            tuple(binding),
+            {"iterations": iterations},
+        )
+
+
+def solve_coupled(
+    problems: Sequence[Problem],
+    options: Options,
+    coupling: Coupling | None,
+    starts: Sequence[Answer | None],
+    elastic: bool = False,
+) -> list[Answer]:
+    program = _Program(elastic)
+    snapshots = [_Snapshot(program, *pair) for pair in zip(problems, starts, strict=True)]
+    cost = sum(snapshot.cost for snapshot in snapshots)
+    if coupling is not None:
+        y = program.variable(coupling.y)
+        setpoints = [part for snapshot in snapshots for part in (snapshot.kw, snapshot.kvar)]
+        program.require(
+            _matrix(coupling.matrix) @ ca.vertcat(*setpoints, y), coupling.lower, coupling.upper
+        )
+        cost += ca.dot(ca.DM(coupling.cost), y)
+    scale = 1e-2 * max(snapshot.cost_size for snapshot in snapshots) or 1.0
+    (x, x0, lbx, ubx), (g, lbg, ubg) = (
+        (ca.vertcat(*symbols), *map(np.concatenate, numbers))
+        for symbols, *numbers in (
+            zip(*rows, strict=True) for rows in (program.variables, program.constraints)
+        )
+    )
+    settings = {
+        "print_level": 0,
+        "sb": "yes",
+        "tol": options.tolerance,
+        "acceptable_tol": 100 * options.tolerance,
+        "acceptable_iter": 5,
+        "acceptable_constr_viol_tol": 1e-5,
+        "max_iter": options.max_iterations,
+        "max_wall_time": min(options.time_limit, 1e20),
+        "mu_strategy": "adaptive",
+        "bound_relax_factor": 1e-10,
+    }
+    objective = cost / scale + ELASTIC_PRICE * program.violation
+    solver = ca.nlpsol(
+        "nlp",
+        "ipopt",
+        {"x": x, "f": objective, "g": g},
+        {"ipopt": settings, "print_time": False, "error_on_fail": False},
+    )
+    found, report = solver(x0=x0, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg), solver.stats()
+    message = report["return_status"]
+    if message not in STATUSES:
+        if elastic:
+            raise SolverError("solver_failed", f"Ipopt gave no answer: {message}")
+        return solve_coupled(problems, options, coupling, starts, elastic=True)
+    violated = float(ca.Function("violation", [x], [program.violation])(found["x"])) > 1e-5
+    status = (
+        "infeasible"
+        if violated and STATUSES[message] in ("optimal", "stalled")
+        else STATUSES[message]
+    )
+    prices, answers = scale * found["lam_g"].full().ravel(), []
+    for snapshot in snapshots:
+        values = [
+            value.full().ravel()
+            for value in ca.Function("outputs", [x], snapshot.outputs())(found["x"])
+        ]
+        answers.append(snapshot.answer(values, prices, status, message, report["iter_count"]))
+    return answers
+
+
+@dataclass(frozen=True)
+class NlpModel:
+    problem: Problem
+    options: Options
+
+    def solve(self, start: Answer | None = None) -> Answer:
+        return solve_coupled([self.problem], self.options, None, [start])[0]
+
+
+build = NlpModel

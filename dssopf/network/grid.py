@@ -1,0 +1,179 @@
+"""The whole electrical model of a feeder."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from dssopf.network.arrays import (
+    GROUND,
+    Complexes,
+    Floats,
+    Frozen,
+    Ints,
+    Sparse,
+    sum_by,
+    with_ground,
+)
+from dssopf.network.devices import Devices
+from dssopf.network.dispatch import Dispatch, State
+from dssopf.network.elements import Elements
+from dssopf.network.laws import Laws, device_laws
+from dssopf.network.nodes import Buses, Nodes
+from dssopf.network.switching import Capacitor, Regulator
+
+ROTATION = np.exp(2j * np.pi / 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Legs(Frozen):
+    """The two-terminal parts of the active devices.
+
+    A leg sees the voltage u = sense·V. It injects conj(s(|u|/base)/u) at `start`, and takes
+    the same current from `end`.
+    """
+
+    device: Ints
+    start: Ints
+    end: Ints
+    base_volts: Floats
+    laws: Laws
+    incidence: Sparse  # V[start] − V[end]
+    sense: Sparse  # the same matrix, unless some device senses the positive sequence only
+
+    def __len__(self) -> int:
+        return len(self.device)
+
+    def amps(self, volts: Complexes) -> Complexes:
+        """The current that each leg injects."""
+        u = self.sense @ volts + 1e-30  # a shorted leg draws nothing, since s(0) is 0
+        return np.conj(self.laws.power_va(abs(u) / self.base_volts) / u)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid(Frozen):
+    """Kirchhoff's current law for the feeder: admittance·V = injection + Σ leg currents."""
+
+    buses: Buses
+    nodes: Nodes
+    elements: Elements
+    devices: Devices
+    regulators: Mapping[str, Regulator]
+    capacitors: Mapping[str, Capacitor]
+
+    @cached_property
+    def incidence(self) -> Sparse:
+        """Picks each port's voltage from the nodes'."""
+        node = self.elements.node
+        return self.nodes.differences(node, np.full(len(node), GROUND), 1.0)
+
+    @cached_property
+    def port_admittance(self) -> Sparse:
+        """Gives each port's current from the nodes' voltages, apart from sources' own terms."""
+        return self.elements.blocks @ self.incidence
+
+    def nodal(self, siemens: Complexes, diagonal: Floats | float = 0.0) -> Sparse:
+        """Values laid out like the elements' blocks, summed into a matrix over the solved nodes."""
+        elements, solved = self.elements, with_ground(self.nodes.solved, False)
+        row, column = (elements.node[port] for port in elements.entry_ports)
+        kept = solved[row] & solved[column] & (siemens != 0)
+        every = np.arange(len(self.nodes))
+        values = np.append(siemens[kept], diagonal + 0 * every)
+        index = np.append(row[kept], every), np.append(column[kept], every)
+        return sp.csr_array((values, index), shape=(len(every), len(every)))
+
+    @cached_property
+    def admittance(self) -> Sparse:
+        """The nodal matrix of the linear elements. A node that is not solved gets a unit row."""
+        return self.nodal(self.elements.siemens, 1.0 * ~self.nodes.solved)
+
+    @cached_property
+    def injection_amps(self) -> Complexes:
+        """The sources' Norton currents, by node."""
+        drawn = self.elements.amps(np.zeros(len(self.nodes)))
+        return -(self.incidence.T @ drawn) * self.nodes.solved
+
+    @cached_property
+    def legs(self) -> Legs:
+        devices = self.devices
+        kept = devices.active[devices.leg_device]
+        device, start, end = (
+            devices.leg_device[kept],
+            devices.leg_start[kept],
+            devices.leg_end[kept],
+        )
+        incidence = sense = self.nodes.differences(start, end, 1.0)
+        balanced = np.flatnonzero((devices.balanced & (devices.phases == 3))[device])
+        if len(balanced):
+            mix = sp.eye_array(len(device), dtype=complex, format="lil")
+            sequence = ROTATION ** -np.arange(3)
+            for legs in balanced.reshape(-1, 3):
+                mix[np.ix_(legs, legs)] = np.outer(sequence, sequence.conj()) / 3
+            sense = sp.csr_array(mix) @ incidence
+        laws = device_laws(devices).take(device)
+        return Legs(device, start, end, devices.base_volts[device], laws, incidence, sense)
+
+    def state(self, volts: Complexes, leg_amps: Complexes | None = None) -> State:
+        """Everything that follows from the voltages, with the legs on their laws by default."""
+        elements, legs = self.elements, self.legs
+        amps = elements.amps(volts)
+        kva = with_ground(volts)[elements.node] * amps.conj() / 1e3
+        leg_amps = legs.amps(volts) if leg_amps is None else leg_amps
+        leg_kva = (legs.incidence @ volts) * leg_amps.conj() / 1e3
+        return State(
+            volts=volts,
+            amps=amps,
+            device_kva=sum_by(legs.device, leg_kva, len(self.devices)),
+            losses_kw=float(kva[elements.series_ports].real.sum()),
+            source_kva=complex(-kva[elements.source_ports].sum()),
+        )
+
+    def with_devices(self, devices: Devices) -> "Grid":
+        """The same linear network, whose matrices are shared, under other devices."""
+        other = replace(self, devices=devices)
+        for cache in ("incidence", "port_admittance", "admittance", "injection_amps"):
+            if cache in vars(self):
+                vars(other)[cache] = vars(self)[cache]
+        return other
+
+    def with_laws(self, laws: Laws) -> "Grid":
+        """The same grid, with its legs on other laws."""
+        other = self.with_devices(self.devices)
+        vars(other)["legs"] = replace(self.legs, laws=laws)
+        return other
+
+    def switched(self, taps: Mapping[str, float], states: Mapping[str, tuple[int, ...]]) -> "Grid":
+        """The grid at other taps and capacitor states."""
+        moved = {name: tap for name, tap in taps.items() if tap != self.regulators[name].tap}
+        flipped = {name: on for name, on in states.items() if on != self.capacitors[name].states}
+        if not moved and not flipped:
+            return self
+        elements, siemens = self.elements, self.elements.siemens.copy()
+        regulators, capacitors = dict(self.regulators), dict(self.capacitors)
+        for name, tap in moved.items():
+            regulator = regulators[name]
+            block = regulator.retapped(elements.block(regulator.element), tap)
+            siemens[elements.entries(regulator.element)] = block.ravel()
+            regulators[name] = replace(regulator, tap=tap)
+        for name, on in flipped.items():
+            siemens[elements.entries(capacitors[name].element)] = capacitors[name].block(on).ravel()
+            capacitors[name] = replace(capacitors[name], states=on)
+        edited = replace(elements, siemens=siemens)
+        vars(edited).update({k: v for k, v in vars(elements).items() if k not in _ADMITTANCES})
+        other = replace(self, elements=edited, regulators=regulators, capacitors=capacitors)
+        vars(other).update(legs=self.legs, incidence=self.incidence)
+        return other
+
+    def dispatched(self, dispatch: Dispatch) -> "Grid":
+        """The grid under a dispatch. A bank that is given a power is replaced by that power."""
+        names = self.devices.name[dispatch.devices]
+        off = {n: self.capacitors[n].first_steps(0) for n in names if n in self.capacitors}
+        grid = self.switched(dispatch.taps, {**dispatch.states, **off})
+        if not len(dispatch.devices):
+            return grid
+        return grid.with_devices(self.devices.forced(dispatch.devices, dispatch.kva))
+
+
+_ADMITTANCES = ("siemens", "blocks")

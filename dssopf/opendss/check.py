@@ -1,0 +1,44 @@
+"""Hold our equations against the engine's base state, so that no misread passes in silence."""
+
+import numpy as np
+
+from dssopf.network.arrays import GROUND, Complexes, Ints, sum_by, with_ground
+from dssopf.network.grid import Grid
+
+# The engine's currents are one iteration older than its voltages.
+RELATIVE_TOLERANCE = 1e-6
+FLOOR_AMPS = 1e-6
+
+
+def misread_devices(
+    grid: Grid, volts: Complexes, engine_amps: Complexes, legs_at: tuple[Ints, Ints, Ints]
+) -> list[str]:
+    """The devices whose current, by our law at the engine's voltages, is not the engine's."""
+    devices = grid.devices
+    device, start, end = (index[devices.active[legs_at[0]]] for index in legs_at)
+    injected = grid.legs.amps(volts)
+    ours = sum_by(end, injected, len(engine_amps)) - sum_by(start, injected, len(engine_amps))
+    size = np.bincount(device, abs(injected), len(devices))[device]
+    wrong = ~(abs(ours - engine_amps)[start] <= RELATIVE_TOLERANCE * size + FLOOR_AMPS)
+    return list(devices.name[np.unique(device[wrong])])
+
+
+def unbalanced_nodes(grid: Grid, volts: Complexes) -> Ints:
+    """The nodes where our currents, at the engine's voltages, do not add up to zero."""
+    injected = grid.legs.amps(volts)
+    residual = grid.admittance @ volts - grid.injection_amps - grid.legs.incidence.T @ injected
+    rounding = 1e-9 * (abs(grid.admittance) @ abs(volts))
+    allowed = 10 * RELATIVE_TOLERANCE * (abs(grid.legs.incidence).T @ abs(injected)) + rounding
+    return np.flatnonzero(~(abs(residual) <= allowed + 10 * FLOOR_AMPS))
+
+
+def suspects(grid: Grid, nodes: Ints) -> list[str]:
+    """The devices and sources at these nodes or, failing those, whatever else is there."""
+    flagged = with_ground(np.isin(np.arange(len(grid.nodes)), nodes), False)
+    flagged[GROUND] = False
+    devices, elements = grid.devices, grid.elements
+    there = np.unique(devices.leg_device[flagged[devices.leg_start] | flagged[devices.leg_end]])
+    linear = np.unique(elements.owner[flagged[elements.node]])
+    first = [*devices.name[there[devices.kind[there] != "capacitor"]]]
+    first += [*elements.name[linear[elements.kind[linear] == "vsource"]]]
+    return first or list(elements.name[linear])

@@ -1,0 +1,149 @@
+"""One long-lived engine process, and the calls into it.
+
+The engine can abort, hang and change process-wide state, so it never runs in the user's process.
+This module needs only the standard library: the worker starts while the rest is still importing.
+"""
+
+import atexit
+import contextlib
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+from pathlib import Path
+from typing import Any
+
+from dssopf.errors import DssopfError, EngineError, InputError
+from dssopf.opendss.script import Script
+
+DEFAULT_TIMEOUT_S = 300.0
+KEPT_SCRIPTS = 4
+
+
+class _Worker:
+    def __init__(self) -> None:
+        self.folder = Path(tempfile.mkdtemp(prefix="dssopf-"))
+        self.scripts: dict[str, Path] = {}
+        self.timed_out = False
+        environment = os.environ | {
+            "PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path),
+            "OPENBLAS_NUM_THREADS": "1",
+            "LC_ALL": "C.UTF-8",  # the engine folds the case of names by the locale
+        }
+        self.process: Any = subprocess.Popen(
+            [sys.executable, "-P", "-m", "dssopf.opendss.worker", str(os.getpid())],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            cwd=self.folder,
+            env=environment,
+        )
+
+    def send(self, job: str, script: Script, arguments: dict[str, Any], reply: bool) -> None:
+        request = (job, str(self._saved(script)), arguments, reply)
+        pickle.dump(request, self.process.stdin, pickle.HIGHEST_PROTOCOL)
+        self.process.stdin.flush()
+
+    def _saved(self, script: Script) -> Path:
+        folder = self.scripts.pop(script.fingerprint, None)
+        if folder is None:
+            folder = self.folder / script.fingerprint[:24]
+            folder.mkdir(exist_ok=True)
+            (folder / "script.dss").write_bytes(script.text.encode())
+            for name, data in script.files.items():
+                (folder / name).write_bytes(data)
+        self.scripts[script.fingerprint] = folder
+        if len(self.scripts) > KEPT_SCRIPTS:
+            shutil.rmtree(self.scripts.pop(next(iter(self.scripts))), ignore_errors=True)
+        return folder
+
+    def expire(self) -> None:
+        self.timed_out = True
+        self.process.kill()
+
+    def stop(self) -> None:
+        self.process.kill()
+        self.process.wait()
+        for pipe in (self.process.stdin, self.process.stdout):
+            with contextlib.suppress(OSError):
+                pipe.close()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+
+_lock = threading.RLock()
+_worker: _Worker | None = None
+
+
+def start() -> _Worker:
+    """Start the worker unless it runs. Returns at once."""
+    global _worker
+    with _lock:
+        if _worker is not None and _worker.process.poll() is not None:
+            stop()
+        if _worker is None:
+            _worker = _Worker()
+        return _worker
+
+
+@atexit.register
+def stop() -> None:
+    """End the worker and remove its files. The next call starts another."""
+    global _worker
+    worker, _worker = _worker, None
+    if worker is not None:
+        worker.stop()
+
+
+def _forget() -> None:
+    """A forked child must neither talk to its parent's worker nor end it."""
+    global _worker, _lock
+    _worker, _lock = None, threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget)
+
+
+def prepare(script: Script) -> None:
+    """Have the worker compile the script for its next call, while the caller does other work."""
+    if _lock.acquire(blocking=False):
+        try:
+            with contextlib.suppress(OSError):  # the call that needs it will report the fault
+                start().send("session:prepare", script, {}, reply=False)
+        finally:
+            _lock.release()
+
+
+def call(job: str, script: Script, timeout_s: float, **arguments: Any) -> Any:
+    """Run `module:function` of the worker package on a fresh compile of the script."""
+    with _lock:
+        worker = start()
+        timer = threading.Timer(min(timeout_s, threading.TIMEOUT_MAX), worker.expire)
+        timer.daemon = True
+        timer.start()
+        try:
+            worker.send(job, script, arguments, reply=True)
+            fault, result = pickle.load(worker.process.stdout)
+        except (EOFError, BrokenPipeError, pickle.UnpicklingError):
+            stop()
+            if worker.timed_out:
+                message = f"OpenDSS ran past its time limit of {timeout_s:g} s on {script.name}"
+                raise EngineError("engine_timeout", f"{message} (see engine-timeout)") from None
+            raise EngineError("engine_aborted", f"OpenDSS aborted on {script.name}") from None
+        except BaseException:  # Ctrl-C: the reply would reach the wrong call
+            stop()
+            raise
+        finally:
+            timer.cancel()
+    if fault:
+        raise _error(script, *result)
+    return result
+
+
+def _error(script: Script, code: str, message: str, line: int, element: str) -> DssopfError:
+    where = script.origin(line) if line else (element and script.locate(element)) or script.name
+    bad_input = code in ("script_error", "no_circuit", "no_source", "bad_value", "dispatch_error")
+    return (InputError if bad_input else EngineError)(code, f"{where}: {message}")

@@ -1,0 +1,227 @@
+"""Import a script: let the engine parse and solve it, then build and check our own model."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dssopf.errors import InputError, UnsupportedError, listing
+from dssopf.network import zones as zoning
+from dssopf.network.arrays import Complexes, Floats, Frozen, Ints, spans
+from dssopf.network.dispatch import State
+from dssopf.network.elements import Elements
+from dssopf.network.grid import Grid
+from dssopf.network.nodes import DEAD, Buses, Nodes
+from dssopf.opendss import assemble, check, engine
+from dssopf.opendss.assemble import Record, gather
+from dssopf.opendss.script import Script
+
+# A stated base further than this from the level of the feeding winding cannot be meant.
+BASE_TOLERANCE = 0.12
+
+
+@dataclass(frozen=True, eq=False)
+class Feeder(Frozen):
+    """A grid, with what it takes to write a dispatch for it and replay that."""
+
+    script: Script
+    grid: Grid
+    base: State  # OpenDSS's, for comparison only
+    timeout_s: float
+    engine_version: str
+    taps: Mapping[str, tuple[int, float]]  # winding and ratio of each regulated transformer
+    states: Mapping[str, tuple[tuple[int, ...], bool | None]]  # and whether the bank is closed
+    hidden_controls: tuple[str, ...]  # classes whose effect only a solve reproduces
+    quirks: Mapping[str, Record]  # by device: what forcing it needs to know
+    growth: Floats  # by device: the factor that even a fixed load keeps
+    left_out: tuple[str, ...]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def read_feeder(
+    script: Script, timeout_s: float = engine.DEFAULT_TIMEOUT_S, freeze_unsupported: bool = False
+) -> Feeder:
+    record = engine.call("read:read", script, timeout_s)
+    _check_values(script, record)
+    refused = [name for found in record["unsupported"] for name in found["name"]]
+    for found in record["devices"]:
+        refused += list(found["name"][found["unsupported"]]) if "unsupported" in found else []
+    if refused and not freeze_unsupported:
+        raise _refusal(script, "unsupported_element", refused, "has a behaviour that dssopf lacks")
+    grid, devices, warnings = _build(script, record, set(refused))
+
+    volts = record["volts"]
+    amps = assemble.ports(devices, "amps", complex)
+    misread = check.misread_devices(grid, volts, amps, assemble.leg_ports(devices))
+    if misread and not freeze_unsupported:
+        raise _refusal(script, "model_mismatch", misread, "draws a current that our law lacks")
+    if misread:
+        refused += misread
+        grid, devices, warnings = _build(script, record, set(refused))
+    unbalanced = check.unbalanced_nodes(grid, volts)
+    if len(unbalanced):
+        names = check.suspects(grid, unbalanced)
+        where = (
+            f"{script.locate(names[0]) or script.name}: at node {grid.nodes.name[unbalanced[0]]}"
+        )
+        message = f"{where} our equations disagree with OpenDSS; the cause is {listing(names)}"
+        raise UnsupportedError("model_mismatch", message)
+
+    if refused:
+        warnings.append(f"held at their solved current, whatever the voltage: {listing(refused)}")
+    lost = grid.devices.name[gather(devices, "lost_limits", False)]
+    if len(lost):
+        warnings.append(f"OpenDSS drops kvar limits written before kw, kvar or pf: {listing(lost)}")
+    left_out, notes = _omissions(record, grid)
+    return Feeder(
+        script=script,
+        grid=grid,
+        base=grid.state(volts),
+        timeout_s=timeout_s,
+        engine_version=record["engine"],
+        taps=record["taps"],
+        states=record["states"],
+        hidden_controls=tuple(record["controls"]),
+        quirks=_quirks(devices),
+        growth=gather(devices, "growth", 1.0),
+        left_out=left_out,
+        notes=(*script.notes, *notes),
+        warnings=(*script.warnings, *warnings),
+    )
+
+
+def _refusal(script: Script, code: str, names: list[str], fault: str) -> UnsupportedError:
+    others = f", as does {listing(names[1:])}" if names[1:] else ""
+    where = script.locate(names[0]) or script.name
+    remedy = "freeze-unsupported holds it at its solved current"
+    return UnsupportedError(code, f"{where}: {names[0]} {fault}{others}; {remedy}")
+
+
+def _check_values(script: Script, record: Record) -> None:
+    for found in record["devices"]:
+        bad = ~(found["base_volts"] > 0) | ~np.isfinite(found["kva"])
+        for name in found["name"][bad]:
+            where = script.locate(name) or script.name
+            raise InputError("bad_value", f"{where}: {name} has kv=0 or pf=0")
+    if not abs(record["volts"]).max(initial=0) > 0:
+        cause = "the source is at 0 pu, or its frequency is not the circuit's"
+        raise InputError("no_source", f"{script.name}: every voltage is zero: {cause}")
+
+
+def _split(found: Record, frozen: set[str]) -> list[Record]:
+    """A record of devices as two: those that we model, and those held at their current."""
+    held = np.array([name in frozen for name in found["name"]], bool)
+    on_port = held[spans(found["conductors"])[0]]
+    return [
+        {
+            key: value
+            if key == "kind"
+            else np.asarray(value)[by_port if key in ("node", "amps") else by_row]
+            for key, value in found.items()
+        }
+        for by_row, by_port in ((~held, ~on_port), (held, on_port))
+    ]
+
+
+def _build(
+    script: Script, record: Record, frozen: set[str]
+) -> tuple[Grid, list[Record], list[str]]:
+    halves = [_split(found, frozen) if frozen else [found] for found in record["devices"]]
+    held = [*record["unsupported"], *(found for half in halves for found in half[1:])]
+    linear = [*record["elements"], *(found for found in held if len(found["name"]))]
+    elements = assemble.build_elements(linear, record["frequency_hz"])
+    capacitors = assemble.build_capacitors(record, elements)
+    banks = assemble.capacitor_record(record["capacitors"], elements, capacitors)
+    found = [*(half[0] for half in halves), banks]
+
+    bus_index = {name: i for i, name in enumerate(record["bus"])}
+    parts = [name.rpartition(".") for name in record["node"]]
+    node_bus = np.array([bus_index[bus] for bus, _, _ in parts])
+    number = np.array([int(node) for _, _, node in parts])
+    _, start, end = assemble.leg_ports(found[:-1])
+    node = assemble.ports(found, "node", int)
+    solved = zoning.coupled_nodes(len(number), elements, node[start], node[end])
+    devices = assemble.build_devices(found, node_bus, solved, record["admittance_mode"])
+
+    volts = record["volts"]
+    zones = zoning.Zones.find(elements, node_bus, volts)
+    base_volts, warnings = _base_volts(script, record, linear, zones, volts)
+    v_pu = abs(volts) / base_volts[node_bus]
+    role = zones.roles(number, v_pu, solved)
+    buses = Buses(
+        name=np.array(record["bus"], object),
+        base_volts=base_volts,
+        x=record["x"],
+        y=record["y"],
+        ungrounded=zones.ungrounded(role, v_pu),
+        reversed=zoning.reversed_buses(node_bus, number, volts),
+        neutral=zoning.reference_neutrals(node_bus, number, role, devices.leg_end),
+    )
+    names = np.array(record["node"], object)
+    nodes = Nodes(node_bus, number, role, solved, names, base_volts[node_bus])
+    regulators = assemble.build_regulators(record, elements)
+    return Grid(buses, nodes, elements, devices, regulators, capacitors), found, warnings
+
+
+def _base_volts(
+    script: Script, record: Record, linear: list[Record], zones: zoning.Zones, volts: Complexes
+) -> tuple[Floats, list[str]]:
+    """The script's voltage bases where it has sound ones; else those of sources and windings."""
+    highest = np.zeros(len(record["bus"]))
+    np.maximum.at(highest, zones.node_bus, abs(volts))
+    neutral_like = zoning.near_earth(zones.node_bus, volts)
+    nominal = zones.nominal_volts(assemble.rated_volts(linear, neutral_like))
+    stated = record["base_volts"].copy()
+    if record["default_bases"] and not re.search(r"(?im)^\s*setkv", script.text):
+        stated[~(abs(stated / nominal - 1) < 1e-3)] = 0  # the engine's guess, not the script's
+    unsound = (stated > 0) & (abs(stated / nominal - 1) > BASE_TOLERANCE) & (highest > 0)
+    # The measured voltage has the last word, where a winding is used off its rating.
+    unsound &= abs(highest / nominal - 1) < abs(highest / np.where(unsound, stated, 1) - 1)
+    stated[unsound] = 0
+    of_zone = np.zeros(zones.zone.max() + 1)
+    np.maximum.at(of_zone, zones.zone, stated)
+    fallback = np.where(np.isfinite(nominal), nominal, np.where(highest > 0, highest, 1.0))
+    derived = np.where(of_zone[zones.zone] > 0, of_zone[zones.zone], fallback)
+    buses = listing(record["bus"][i] for i in np.flatnonzero(unsound))
+    warning = f"no stated voltage base fits bus {buses}: using the feeding winding's rating"
+    return np.where(stated > 0, stated, derived), [warning] if buses else []
+
+
+def _quirks(devices: list[Record]) -> dict[str, Record]:
+    quirks = {}
+    for found in devices:
+        keys = [key for key in ("bus", "kv", "stubborn", "pmpp_kw", "idle") if key in found]
+        for i, name in enumerate(found["name"] if keys else ()):
+            quirks[name] = {key: found[key][i] for key in keys}
+    return quirks
+
+
+def _omissions(record: Record, grid: Grid) -> tuple[tuple[str, ...], list[str]]:
+    """Everything that takes no part in the problem, and notes that say so."""
+    alive = np.bincount(grid.nodes.bus, grid.nodes.role != DEAD, len(grid.buses)) > 0
+    devices = grid.devices
+    groups = {
+        "disabled": list(record["disabled"]),
+        "open": _opened(grid.elements),
+        "cut off from the source": list(devices.name[~devices.live]),
+        "dead": [f"bus {name}" for name in grid.buses.name[~alive]],
+    }
+    dead_nodes = grid.nodes.name[(grid.nodes.role == DEAD) & alive[grid.nodes.bus]]
+    groups["dead"] += [f"node {name}" for name in dead_nodes]
+    notes = [f"left out, {why}: {listing(names)}" for why, names in groups.items() if names]
+    if record["mode"] != "snap":
+        notes.append(f"the script ends in {record['mode']} mode; its state is taken as a snapshot")
+    if record["per_phase"]:
+        notes.append("this is a positive-sequence model: powers are for one phase")
+    return tuple(name for names in groups.values() for name in names), notes
+
+
+def _opened(elements: Elements) -> list[str]:
+    """The branches that carry nothing on any conductor."""
+    row, column = elements.entry_ports
+    terminal: Ints = elements.place[0]
+    across = (terminal[row] != terminal[column]) & (abs(elements.siemens) > zoning.OPEN_SIEMENS)
+    conducts = np.bincount(elements.owner[row[across]], minlength=len(elements)) > 0
+    return list(elements.name[elements.series & (elements.terminals > 1) & ~conducts])

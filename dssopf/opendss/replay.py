@@ -1,0 +1,68 @@
+"""Replay a dispatch's text on a fresh compile of the user's script."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dssopf.errors import InputError, listing
+from dssopf.network.arrays import spans, with_ground
+from dssopf.network.dispatch import State
+from dssopf.opendss import engine
+from dssopf.opendss.assemble import Record
+from dssopf.opendss.feeder import Feeder
+
+
+@dataclass(frozen=True)
+class Replay:
+    """OpenDSS's answer, laid out like the grid."""
+
+    state: State
+    taps: Mapping[str, float]
+    states: Mapping[str, tuple[int, ...]]  # steps in service
+
+
+def replay(feeder: Feeder, text: str, stand_ins: Mapping[str, str]) -> Replay:
+    answer = engine.call("replay:replay", feeder.script, feeder.timeout_s, text=text)
+    return laid_out(feeder, answer, stand_ins)
+
+
+def laid_out(feeder: Feeder, answer: Record, stand_ins: Mapping[str, str]) -> Replay:
+    """Match the answer to the grid by name. A disabled element carries nothing."""
+    grid = feeder.grid
+    nodes, elements = grid.nodes, grid.elements
+    volts = answer["volts"]
+    if answer["node"] != nodes.name.tolist():
+        place = {name: i for i, name in enumerate(answer["node"])}
+        added = [name for name in place if name not in nodes.index]
+        if added:
+            raise InputError("dispatch_error", f"the dispatch adds nodes: {listing(added)}")
+        volts = with_ground(volts)[[place.get(name, -1) for name in nodes.name]]
+
+    amps = answer["amps"]
+    if answer["element"] != elements.name.tolist() or len(amps) != len(elements.node):
+        first = np.cumsum(answer["size"]) - answer["size"]
+        found = dict(zip(zip(answer["element"], answer["size"], strict=True), first, strict=True))
+        start = np.array(
+            [found.get(key, -1) for key in zip(elements.name, elements.size, strict=True)]
+        )
+        element, offset = spans(elements.size)
+        present = start[element] >= 0
+        amps = np.where(present, amps[(start[element] + offset) * present], elements.fixed_amps)
+
+    injected = answer["injected_kva"]
+    device_kva = np.array(
+        [injected.get(stand_ins.get(n, n), 0j) for n in grid.devices.name], complex
+    )
+    source_va = (with_ground(volts)[elements.node] * amps.conj())[elements.source_ports].sum()
+    state = State(
+        volts, amps, device_kva * grid.devices.live, answer["losses_kw"], -source_va / 1e3
+    )
+    return Replay(
+        state=state,
+        taps={name: tap for name, (_, tap) in answer["taps"].items()},
+        states={
+            name: (0,) * len(states) if closed is False else states
+            for name, (states, closed) in answer["states"].items()
+        },
+    )

@@ -1,0 +1,1 @@
+"""Code that runs inside the engine's process. It returns plain data, and imports only NumPy."""

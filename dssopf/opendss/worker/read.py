@@ -1,0 +1,70 @@
+"""Read a circuit in its base state, as plain arrays."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dss import dss
+
+from dssopf.opendss.worker import session
+from dssopf.opendss.worker.objects import Objects, bus_values
+from dssopf.opendss.worker.read_devices import admittance_mode, read_devices
+from dssopf.opendss.worker.read_elements import Record, read_elements, read_ports, read_switching
+from dssopf.opendss.worker.session import circuit
+
+UNSUPPORTED = ("vccs", "upfc", "indmach012", "gicsource", "gicline", "vsconverter")
+# Controls whose effect lies in more than taps and capacitor states.
+HIDDEN_CONTROLS = (
+    *("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol"),
+    *("upfccontrol", "swtcontrol", "relay", "recloser", "fuse"),
+)
+DEFAULT_VOLTAGE_BASES = [0.208, 0.48, 12.47, 24.9, 34.5, 115.0, 230.0]
+
+
+def read(folder: Path) -> Record:
+    session.compile_script(folder)
+    left_in = circuit.Solution.ModeID.lower()
+    session.solve_base_state()
+    placed = bus_values("CoordDefined") != 0
+    record = {
+        "engine": dss.Version.splitlines()[0].split(" revision")[0],
+        "mode": left_in,
+        "frequency_hz": circuit.Solution.Frequency,
+        "per_phase": is_positive_sequence(),
+        "bus": [name.lower() for name in circuit.AllBusNames],
+        "base_volts": bus_values("kVBase") * 1e3,
+        "default_bases": list(circuit.Settings.VoltageBases) == DEFAULT_VOLTAGE_BASES,
+        "x": np.where(placed, bus_values("X"), np.nan),
+        "y": np.where(placed, bus_values("Y"), np.nan),
+        "node": node_names(),
+        "volts": circuit.YNodeVarray.view(complex),
+        "losses_kw": losses_kw(),
+        "elements": read_elements(),
+        "devices": read_devices(),
+        "admittance_mode": admittance_mode(),
+        "unsupported": [read_ports(Objects(kind)) for kind in UNSUPPORTED],
+        "controls": [kind for kind in HIDDEN_CONTROLS if len(Objects(kind))],
+        "disabled": _disabled(),
+    }
+    return record | read_switching()  # last, since it moves taps to learn what they do
+
+
+def node_names() -> list[str]:
+    return "\n".join(circuit.YNodeOrder).lower().split("\n")
+
+
+def is_positive_sequence() -> bool:
+    return bool(circuit.Settings.CktModel == 1)
+
+
+def losses_kw() -> float:
+    return float(circuit.Losses[0]) / 1e3 / (3 if is_positive_sequence() else 1)
+
+
+def _disabled() -> list[Any]:
+    names: list[Any] = []
+    kinds = ("line", "transformer", "capacitor", "reactor", "load", "generator", "pvsystem")
+    for kind in (*kinds, "storage", "vsource", "isource"):
+        objects = Objects(kind, enabled=False)
+        names += list(objects.where(objects.ints("enabled") == 0).names)
+    return names

@@ -1,0 +1,166 @@
+"""Read loads, generators, PV systems and storage. Powers keep the engine's own signs."""
+
+from typing import Any
+
+import numpy as np
+from dss import dss
+from numpy.typing import NDArray
+
+from dssopf.opendss.worker.objects import Objects
+from dssopf.opendss.worker.read_elements import Record, read_ports
+from dssopf.opendss.worker.session import circuit
+
+DEVICES = ("load", "generator", "pvsystem", "storage")
+UNSET_BASE_VOLTS = 7200.0
+VARIABLE, FIXED = 0, 1
+
+
+def read_devices() -> list[Record]:
+    records = []
+    for kind in DEVICES:
+        objects = Objects(kind)
+        if len(objects):
+            record = read_ports(objects) | {
+                "delta": objects.ints("conn") == 1,
+                "model": objects.ints("model"),
+                "vmin": objects.floats("vminpu"),
+                "vmax": objects.floats("vmaxpu"),
+                "open": objects.open_conductors(),
+            }
+            record["base_volts"] = _base_volts(objects, record["phases"], record["delta"])
+            if kind != "load":
+                record["balanced"] = objects.ints("balanced") != 0
+                record["rated_kva"] = objects.floats("kva")
+                record["bus"], record["kv"] = objects.texts("bus1"), objects.floats("kv")
+            records.append(record | _DETAILS[kind](objects))
+    return records
+
+
+def _base_volts(objects: Objects, phases: NDArray[Any], delta: NDArray[Any]) -> NDArray[Any]:
+    """The voltage across one leg that counts as 1 pu."""
+    order, volts = objects.order, objects.floats("kv") * 1e3
+    set_at = np.maximum(order("kv"), order("conn"))
+    if objects.kind in ("generator", "storage"):
+        # These fix a line-to-neutral base when kV is set, by the number of phases until then.
+        several = np.where(order("phases") > set_at, True, phases > 1)
+    else:
+        set_at, several = np.maximum(set_at, order("phases")), phases > 1
+    to_neutral = np.where(set_at > 0, volts / np.where(several, np.sqrt(3), 1), UNSET_BASE_VOLTS)
+    return to_neutral * np.where(delta & (phases > 1), np.sqrt(3), 1)
+
+
+def growth(loads: Objects) -> NDArray[Any]:
+    year = circuit.Solution.Year
+    if year == 0:
+        return np.ones(len(loads))
+    factor = np.full(len(loads), (1 + circuit.Solution.pctGrowth / 100) ** (year - 1))
+    shaped, shapes = loads.linked("growth", "growthshape")
+    tables = zip(shapes.float_arrays("year"), shapes.float_arrays("mult"), strict=True)
+    factor[shaped] = [_compound(years, rates, year) for years, rates in tables]
+    return factor
+
+
+def _compound(years: NDArray[Any], rates: NDArray[Any], year: int) -> float:
+    """Each rate applies from its year until the next one's."""
+    passed = np.arange(round(years[0]), year) if len(years) else np.zeros(0)
+    return float(np.prod(rates[np.searchsorted(years.round(), passed, side="right") - 1]))
+
+
+def _load(loads: Objects) -> Record:
+    kw, kvar, model = loads.floats("kw"), loads.floats("kvar"), loads.ints("model")
+    grown = growth(loads)
+    factor = grown * np.where(loads.ints("status") == VARIABLE, circuit.Solution.LoadMult, 1)
+    zipv = np.zeros((len(loads), 7))
+    zipv[model == 8] = np.reshape(loads.where(model == 8).float_arrays("zipv"), (-1, 7))
+    return {
+        "kva": (kw + 1j * kvar) * factor,
+        "unscaled_kvar": kvar,
+        "growth": grown,
+        "vlow": loads.floats("vlowpu"),
+        "exponents": np.stack([loads.floats("cvrwatts"), loads.floats("cvrvars")], axis=1),
+        "zipv": zipv,
+    }
+
+
+def _generator(units: Objects) -> Record:
+    kva = np.array([complex(unit.kW, unit.kvar) for unit in circuit.Generators])
+    # Setting any of these overwrites the kvar limits.
+    overwritten = np.max([units.order(key) for key in ("kw", "kvar", "pf")], axis=0)
+    holds = units.ints("model") == 3
+    record = {"kva": kva, "unscaled_kvar": units.floats("kvar"), "max_kw": kva.real}
+    record["lost_limits"] = np.zeros(len(units), bool)
+    for key, name, none in (("minkvar", "min_kvar", -np.inf), ("maxkvar", "max_kvar", np.inf)):
+        stated = units.order(key) > overwritten
+        record[name] = np.where(stated | holds, units.floats(key), none)
+        record["lost_limits"] |= (units.order(key) > 0) & ~stated
+    several = units.count("CE_Get_NumPhases") > 1
+    to_neutral = several & (units.ints("conn") != 1)
+    target = units.floats("vpu") * units.floats("kv") * 1e3 / np.where(to_neutral, np.sqrt(3), 1)
+    stuck = np.zeros(len(units), bool)  # an actual-kW shape overrides whatever is set later
+    for key in ("daily", "yearly", "duty"):
+        shaped, shapes = units.linked(key, "loadshape")
+        stuck[shaped] |= shapes.ints("useactual") != 0
+    return record | {
+        "target_volts": np.where(holds, target, np.nan),
+        "stubborn": stuck,
+        "unsupported": units.ints("model") == 6,
+    }
+
+
+def _inverter(units: Objects, max_kw: NDArray[Any], rated_kw: NDArray[Any]) -> Record:
+    """What PV and storage share."""
+    no_vars, all_vars = (units.floats(key) / 100 for key in ("%pminnovars", "%pminkvarmax"))
+    level = max_kw / np.where(rated_kw > 0, rated_kw, 1)
+    share = np.where(level < all_vars, level / np.maximum(all_vars, 1e-9), 1.0) * (level >= no_vars)
+    limits = {}
+    for key, name, sign in (("kvarmax", "max_kvar", 1), ("kvarmaxabs", "min_kvar", -1)):
+        stated = (units.order(key) > 0) | (units.order("kvarmax") > 0)
+        limits[name] = sign * share * np.where(stated, units.floats(key), units.floats("kva"))
+    return limits | {
+        "max_kw": max_kw,
+        "stubborn": _governed(units),
+        "unsupported": (units.ints("model") == 3) | (units.ints("controlmode") != 0),
+    }
+
+
+def _governed(units: Objects) -> NDArray[Any]:
+    """Under an inverter control, which leaves modes behind that override setpoints."""
+    names: set[str] = set()
+    for kind in ("invcontrol", "expcontrol"):
+        for listed in Objects(kind, enabled=False).texts("derlist"):
+            members = listed.lower().strip("[]").replace(",", " ").split()
+            names.update(members or units.names)
+    return np.array([name in names for name in units.names], bool)
+
+
+def _pvsystem(units: Objects) -> Record:
+    kva = np.array([complex(unit.kW, unit.kvar) for unit in circuit.PVSystems])
+    pmpp, rated, panel = units.floats("pmpp"), units.floats("kva"), units.variable("PanelkW")
+    off = (kva.real == 0) & (panel < rated * units.floats("%cutin") / 100)
+    off |= panel < rated * units.floats("%cutout") / 100
+    ceiling = np.minimum(pmpp * units.floats("%pmpp") / 100, rated)
+    available = np.where(off, 0, np.minimum(panel * units.variable("Efficiency"), ceiling))
+    record = _inverter(units, available, pmpp)
+    silent = off & (units.ints("varfollowinverter") != 0)
+    record["min_kvar"][silent] = record["max_kvar"][silent] = 0
+    return record | {"kva": kva, "pmpp_kw": pmpp}
+
+
+def _storage(units: Objects) -> Record:
+    rated_kw, stored, capacity = (units.floats(k) for k in ("kwrated", "kwhstored", "kwhrated"))
+    reserve = capacity * units.floats("%reserve") / 100
+    limit = np.minimum(rated_kw * units.floats("%kwrated") / 100, units.floats("kva"))
+    return _inverter(units, limit, rated_kw) | {
+        "kva": units.floats("kw") + 1j * units.floats("kvar"),
+        "min_kw": np.where(stored < capacity, -limit, 0.0),
+        "max_kw": np.where(stored > reserve, limit, 0.0),
+        "idle": units.ints("state") == 0,
+    }
+
+
+def admittance_mode() -> bool:
+    """`Set LoadModel=admittance` makes every device an impedance."""
+    return bool(dss.ActiveCircuit.Solution.LoadModel == 2)
+
+
+_DETAILS = {"load": _load, "generator": _generator, "pvsystem": _pvsystem, "storage": _storage}

@@ -1,0 +1,126 @@
+"""Write a dispatch as OpenDSS commands that make each device do as it is told."""
+
+from dataclasses import dataclass
+
+from dssopf.errors import listing
+from dssopf.network.dispatch import Dispatch
+from dssopf.opendss.commands import BASE_STATE, number, quoted
+from dssopf.opendss.feeder import Feeder
+
+HEADER = "! dssopf dispatch, format 1. Run it after the feeder's script, then Solve."
+# Constant power at any voltage: outside its band a device would otherwise turn into an impedance.
+CONSTANT = "model=1 vminpu=0 vmaxpu=10"
+INVERTER = f"{CONSTANT} balanced=no limitcurrent=no %cutin=0 %cutout=0 %pminnovars=0 %pminkvarmax=0"
+GENERATOR = f"{CONSTANT} balanced=no status=fixed forceon=yes"
+
+
+@dataclass(frozen=True)
+class DispatchText:
+    text: str
+    stand_ins: dict[str, str]  # the generator that delivers a replaced device's power
+    changes: tuple[str, ...]  # what the text alters besides the setpoints
+
+
+def write_dispatch(feeder: Feeder, dispatch: Dispatch, *, keep_units: bool = False) -> DispatchText:
+    """With `keep_units`, units under an inverter control stay themselves, for it to act on."""
+    devices = feeder.grid.devices
+    lines = [HEADER, *preamble(feeder), *settings(feeder, dispatch)]
+    stand_ins, forced = {}, []
+    for device, kva in zip(dispatch.devices.tolist(), dispatch.kva.tolist(), strict=True):
+        name, kind = devices.name[device], devices.kind[device]
+        stubborn = feeder.quirks.get(name, {}).get("stubborn") and (
+            kind == "generator" or not keep_units
+        )
+        if stubborn or kind == "capacitor":
+            stand_ins[name] = stand_in(name)
+            lines += replacement(feeder, device, kva)
+        else:
+            forced.append(name)
+            lines.append(setpoint(feeder, device, kva))
+    changes = []
+    if forced:
+        changes.append(f"set to constant power at any voltage, with no cut-out: {listing(forced)}")
+    if stand_ins:
+        changes.append(f"replaced by a generator, to follow a setpoint: {listing(stand_ins)}")
+    return DispatchText("\n".join(lines) + "\n", stand_ins, tuple(changes))
+
+
+def preamble(feeder: Feeder) -> list[str]:
+    """The base state's mode and controls."""
+    if feeder.hidden_controls:  # only solving as the base state did gives what those leave behind
+        return list(BASE_STATE)
+    return [command for command in BASE_STATE if command != "solve"]
+
+
+def settings(feeder: Feeder, dispatch: Dispatch) -> list[str]:
+    """Every regulator's tap and every capacitor's states, moved or not."""
+    lines = []
+    for name, (winding, tap) in feeder.taps.items():
+        lines.append(
+            f"edit {quoted(name)} wdg={winding} tap={number(dispatch.taps.get(name, tap))}"
+        )
+    for name, (states, closed) in feeder.states.items():
+        if name in dispatch.states:
+            states, closed = dispatch.states[name], True
+        lines.append(f"edit {quoted(name)} states=[{' '.join(map(str, states))}]")
+        if closed is not None:  # a CapControl opens the terminal as well
+            lines.append(f"{'close' if closed else 'open'} {quoted(name)} 1")
+    return lines
+
+
+def stand_in(name: str) -> str:
+    return "generator.dssopf_" + name.replace(".", "_")
+
+
+def replacement(feeder: Feeder, device: int, kva: complex) -> list[str]:
+    devices = feeder.grid.devices
+    name = devices.name[device]
+    quirks, phases = feeder.quirks[name], devices.phases[device]
+    connection = f"phases={phases} conn={'delta' if devices.delta[device] else 'wye'}"
+    nodes = _nodes(feeder, device)
+    place = f"bus1={quoted(feeder.grid.buses.name[devices.bus[device]] + nodes)}"
+    rating = f"kv={number(quirks['kv'])} kva={number(devices.rated_kva[device])}"
+    if devices.kind[device] == "capacitor":
+        off = f"edit {quoted(name)} states=[{' '.join('0' * len(feeder.states[name][0]))}]"
+    else:
+        off = f"edit {quoted(name)} enabled=no"
+    power = f"kw={number(kva.real)} kvar={number(kva.imag)}"
+    return [off, f"new {quoted(stand_in(name))} {connection} {place} {rating} {GENERATOR} {power}"]
+
+
+def _nodes(feeder: Feeder, device: int) -> str:
+    devices, numbers = feeder.grid.devices, [*feeder.grid.nodes.number.tolist(), 0]
+    legs = devices.leg_device == device
+    nodes = list(devices.leg_start[legs])
+    if not (devices.delta[device] and len(nodes) == 3):
+        nodes.append(devices.leg_end[legs][-1])
+    return "".join(f".{numbers[node]}" for node in nodes)
+
+
+def setpoint(feeder: Feeder, device: int, kva: complex) -> str:
+    """The command that forces one device. Setting kW recomputes kvar, so kvar comes last."""
+    devices = feeder.grid.devices
+    name, kind = devices.name[device], devices.kind[device]
+    kw, kvar = kva.real, kva.imag
+    if kind == "load":
+        kw, kvar = -kw / feeder.growth[device], -kvar / feeder.growth[device]
+        body = f"{CONSTANT} vlowpu=0 status=fixed kw={number(kw)}"
+    elif kind == "generator":
+        body = f"{GENERATOR} kw={number(kw)}"
+    elif kind == "pvsystem":
+        pmpp_kw = feeder.quirks[name]["pmpp_kw"]
+        body = f"{INVERTER} %pmpp={number(100 * kw / pmpp_kw if pmpp_kw else 0)}"
+    else:
+        body = f"{INVERTER} dispmode=external {_storage(feeder, device, kw)}"
+    return f"edit {quoted(name)} {body} kvar={number(kvar)}"
+
+
+def _storage(feeder: Feeder, device: int, kw: float) -> str:
+    devices = feeder.grid.devices
+    # Unless the script states them, the engine's kvar limits are 25 whatever the rating.
+    limits = (
+        f"kvarmax={number(devices.max_kvar[device])} kvarmaxabs={number(-devices.min_kvar[device])}"
+    )
+    if feeder.quirks[devices.name[device]]["idle"] and kw == devices.kva[device].real:
+        return f"{limits} kw=0"  # idling, which draws its losses from the grid
+    return f"{limits} {'' if kw else '%idlingkw=0 '}kw={number(kw)}"

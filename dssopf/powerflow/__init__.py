@@ -1,0 +1,1 @@
+"""dssopf's own power flow and its sensitivities. Nothing here sees OpenDSS's answer."""

@@ -1,0 +1,171 @@
+"""The power flow equations in current-injection form, and their derivatives.
+
+    F(V, s) = Y·V − I₀ − Cᵀ·conj(s(|u|)/u) = 0,    u = M·V
+
+Y is the nodal admittance, I₀ the sources' Norton current, C the legs' incidence, M what each leg
+senses (C, but for balanced units) and s each leg's law. F is not holomorphic in V, so its
+Jacobian is real: a complex vector stands for its interleaved real and imaginary parts, and the
+gradient g of a real function φ is the complex vector with dφ = Re(gᴴ·dV).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from dssopf.errors import SolverError
+from dssopf.network.arrays import Complexes, Floats, Ints, Sparse, spans
+from dssopf.network.grid import Grid
+
+TINY_VOLTS = 1e-30  # keeps a shorted leg, whose power is zero, from dividing by zero
+
+
+def factorise(matrix: Sparse, ordered: bool = False) -> Any:
+    """A sparse LU suited to feeders: nearly symmetric, and too thin for supernodes to pay."""
+    try:
+        return splu(
+            matrix,
+            permc_spec="NATURAL" if ordered else "MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.01,
+            relax=1,
+            panel_size=1,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError as fault:
+        raise SolverError(
+            "singular_network", f"the network's matrix is singular: {fault}"
+        ) from None
+
+
+@dataclass(frozen=True)
+class Injection:
+    """What the legs inject beyond their laws, and the pieces that some laws are held on."""
+
+    added_va: Complexes | float = 0.0
+    pinned: Ints | None = None  # by leg: a piece, or -1 for the voltage's own
+
+
+ON_LAWS = Injection()
+
+
+class Equations:
+    """F for one grid, with everything that does not depend on V worked out once."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, self.legs = grid, grid.legs
+        self.admittance, self.source_amps = grid.admittance, grid.injection_amps
+        self.spread = self.legs.incidence.T.tocsr()
+        self.sense_adjoint = self.legs.sense.conj().T.tocsr()
+        self.inverse_base = 1 / grid.nodes.base_volts
+
+    def powers(self, u: Complexes, injection: Injection, order: int) -> list[Complexes]:
+        """Each leg's s and its derivatives in its per-unit voltage."""
+        laws, v_pu = self.legs.laws, abs(u) / self.legs.base_volts
+        piece = laws.piece(v_pu)
+        if injection.pinned is not None:
+            piece = np.where(injection.pinned < 0, piece, injection.pinned)
+        s = laws.derivatives(v_pu, piece, order)
+        s[0] += injection.added_va
+        return s
+
+    def leg_amps(self, volts: Complexes, injection: Injection = ON_LAWS) -> Complexes:
+        u = self.legs.sense @ volts + TINY_VOLTS
+        return np.conj(self.powers(u, injection, 0)[0] / u)
+
+    def residual(self, volts: Complexes, injection: Injection = ON_LAWS) -> Complexes:
+        drawn = self.admittance @ volts - self.source_amps
+        return drawn - self.spread @ self.leg_amps(volts, injection)
+
+    def step_pu(self, step: Complexes) -> float:
+        return float((abs(step) * self.inverse_base).max())
+
+    @cached_property
+    def _coupling(self) -> tuple[Ints, Ints, Ints, Floats, Complexes]:
+        """Every product C[leg, row]·M[leg, column], as (leg, row, column, C, M)."""
+        c, m = self.legs.incidence, self.legs.sense
+        across = np.diff(m.indptr)
+        leg, k = spans(np.diff(c.indptr) * across)
+        left, right = c.indptr[leg] + k // across[leg], m.indptr[leg] + k % across[leg]
+        return leg, c.indices[left], m.indices[right], c.data[left], m.data[right]
+
+    @cached_property
+    def _entries(self) -> tuple[Ints, Ints]:
+        """Rows and columns of the admittance's entries, followed by the legs'."""
+        y = self.admittance
+        rows = np.repeat(np.arange(y.shape[0]), np.diff(y.indptr))
+        return np.append(rows, self._coupling[1]), np.append(y.indices, self._coupling[2])
+
+    @cached_property
+    def nominal_lu(self) -> Any:
+        """The admittance with every load at its rated impedance: the fixed-point matrix."""
+        legs = self.legs
+        va = legs.laws.power_va(np.ones(len(legs)))
+        is_load = self.grid.devices.kind[legs.device] == "load"
+        # A trace of conductance on the other legs holds a star point that nothing else touches.
+        siemens = (np.where(is_load, -va.conj(), 0) + 1e-6 * abs(va) + 1e-6) / legs.base_volts**2
+        leg, _, _, c, m = self._coupling
+        values = np.append(self.admittance.data, c * m * siemens[leg])
+        return factorise(sp.csc_array((values, self._entries), shape=self.admittance.shape))
+
+    @cached_property
+    def _pattern(self) -> "_Pattern":
+        return _Pattern(*self._entries, self.nominal_lu.perm_c)
+
+    def jacobian(self, volts: Complexes, injection: Injection = ON_LAWS) -> "Jacobian":
+        u = self.legs.sense @ volts + TINY_VOLTS
+        s, slope = self.powers(u, injection, 1)
+        half = slope / (2 * abs(u) * self.legs.base_volts)  # ds/d|u|²
+        # d(leg current) = a·du + b·conj(du)
+        a, b = half.conj(), np.conj((half * abs(u) ** 2 - s) / u**2)
+        leg, _, _, c, m = self._coupling
+        direct = np.append(self.admittance.data, -c * a[leg] * m)
+        mirrored = np.append(np.zeros(self.admittance.nnz), -c * b[leg] * m.conj())
+        return Jacobian(self._pattern.matrix(direct, mirrored), self._pattern)
+
+    def share_structure(self, other: "Equations") -> None:
+        """Reuse the other's ordering, if only the values of the two differ."""
+        if "_pattern" in vars(other) and all(map(np.array_equal, self._entries, other._entries)):
+            vars(self)["_pattern"] = other._pattern
+
+
+class _Pattern:
+    """Where each complex entry's 2×2 block lies in the real Jacobian, in elimination order."""
+
+    def __init__(self, rows: Ints, columns: Ints, position: Ints) -> None:
+        size = len(position)
+        self.position = position.astype(np.intp)
+        self.order = np.argsort(position)
+        keys, slot = np.unique(self.position[columns] * size + position[rows], return_inverse=True)
+        column, row = np.divmod(keys, size)
+        counts = np.bincount(column, minlength=size)
+        first = (np.cumsum(counts) - counts)[column]
+        left = 2 * (np.arange(len(keys)) + first)  # in the first of the block's two columns
+        right = left + 2 * counts[column]
+        places = np.concatenate([left, left + 1, right, right + 1])
+        self.indices = np.empty(4 * len(keys), np.int32)
+        self.indices[places] = np.concatenate([2 * row, 2 * row + 1] * 2)
+        self.pointers = np.append(0, np.cumsum(np.repeat(2 * counts, 2))).astype(np.int32)
+        self.slots = places.reshape(4, -1)[:, slot].ravel()
+
+    def matrix(self, direct: Complexes, mirrored: Complexes) -> Sparse:
+        """The real form of dF = direct·dV + mirrored·conj(dV)."""
+        both, between = direct + mirrored, direct - mirrored
+        values = np.concatenate([both.real, both.imag, -between.imag, between.real])
+        data = np.bincount(self.slots, values, len(self.indices))
+        size = len(self.pointers) - 1
+        return sp.csc_array((data, self.indices, self.pointers), shape=(size, size))
+
+
+class Jacobian:
+    """∂F/∂V at one point, factorised. Solves take one vector, or one in each row."""
+
+    def __init__(self, matrix: Sparse, pattern: _Pattern) -> None:
+        self._lu, self._pattern = factorise(matrix, ordered=True), pattern
+
+    def solve(self, amps: Complexes, transposed: bool = False) -> Complexes:
+        ordered = np.asarray(amps, complex).take(self._pattern.order, axis=-1)
+        real = self._lu.solve(ordered.view(float).T, "T" if transposed else "N")
+        return np.ascontiguousarray(real.T).view(complex).take(self._pattern.position, axis=-1)

@@ -1,0 +1,117 @@
+"""Solve the power flow equations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dssopf.errors import SolverError
+from dssopf.network.arrays import Complexes, Floats
+from dssopf.network.dispatch import State
+from dssopf.network.grid import Grid
+from dssopf.powerflow.equations import ON_LAWS, Equations, Injection, Jacobian
+
+TOLERANCE_PU = 1e-10
+# Switches of 1e-7 Ω and unearthed windings leave rounding noise that no step removes.
+NOISE_PU = 2e-7
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A solved power flow."""
+
+    equations: Equations
+    injection: Injection
+    volts: Complexes
+
+    @property
+    def state(self) -> State:
+        amps = self.equations.leg_amps(self.volts, self.injection)
+        return self.equations.grid.state(self.volts, amps)
+
+
+def solve_flow(grid: Grid, start: Complexes | None = None) -> Flow:
+    """The grid's power flow, from no load unless a start is given."""
+    equations = Equations(grid)
+    if np.isfinite(grid.devices.target_volts[grid.devices.active]).any():
+        return _regulated(equations, start)
+    return Flow(equations, ON_LAWS, find_volts(equations, ON_LAWS, start))
+
+
+def find_volts(
+    equations: Equations, injection: Injection, start: Complexes | None = None
+) -> Complexes:
+    """Iterate as OpenDSS does, so as to reach the same one of several solutions; then Newton."""
+    volts = equations.nominal_lu.solve(equations.source_amps) if start is None else start
+    first, size = volts, np.inf
+    with np.errstate(all="ignore"):
+        for _ in range(500):
+            step = equations.nominal_lu.solve(equations.residual(volts, injection))
+            volts, last, size = volts - step, size, equations.step_pu(step)
+            if _settled(size, last):
+                return volts
+            if not size < 1e3:
+                break
+            if 0.3 * last < size < 1e-4:  # slow, but near enough to have chosen its solution
+                break
+        for guess in (volts, first):
+            solved = newton(equations, injection, guess) if np.isfinite(guess).all() else None
+            if solved is not None:
+                return solved
+    raise SolverError("no_convergence", "dssopf's power flow does not converge")
+
+
+def _settled(size: float, last: float) -> bool:
+    return size < TOLERANCE_PU or 0.8 * last < size < 0.05 * NOISE_PU
+
+
+def newton(
+    equations: Equations, injection: Injection, volts: Complexes, jacobian: Jacobian | None = None
+) -> Complexes | None:
+    """Newton's method, which keeps a Jacobian while it converges fast. None if it fails."""
+    last, factorisations = np.inf, 0
+    for _ in range(60):
+        fresh = jacobian is None
+        if jacobian is None:
+            factorisations += 1
+            if factorisations > 12:
+                break
+            try:
+                jacobian = equations.jacobian(volts, injection)
+            except SolverError:
+                break
+        step = jacobian.solve(equations.residual(volts, injection))
+        size = equations.step_pu(step)
+        if not np.isfinite(size):
+            break
+        slow = size > 0.3 * last
+        if size < TOLERANCE_PU or (slow and size < (NOISE_PU if fresh else 0.05 * NOISE_PU)):
+            return volts - step
+        if fresh or size < last:
+            volts, last = volts - step * min(1.0, 0.2 / size), size
+        if slow or size > 0.2:
+            jacobian = None
+    return None
+
+
+def _regulated(equations: Equations, start: Complexes | None) -> Flow:
+    """Find the kvar with which model 3 generators hold their voltage, within their limits."""
+    devices, legs = equations.grid.devices, equations.legs
+    units = np.flatnonzero(np.isfinite(devices.target_volts) & devices.active)
+    share = (legs.device == units[:, None]) / devices.phases[units, None]
+    low, high = devices.min_kvar[units], devices.max_kvar[units]
+    kvar: Floats = np.clip(0, low, high)
+    volts = start
+    for _ in range(40):
+        injection = Injection(1e3j * (kvar - devices.kva[units].imag) @ share)
+        volts = find_volts(equations, injection, volts)
+        u = legs.sense @ volts
+        error = devices.target_volts[units] - share @ abs(u)
+        free = ~(((kvar <= low) & (error < 0)) | ((kvar >= high) & (error > 0)))
+        if (abs(error / devices.target_volts[units])[free] < 10 * TOLERANCE_PU).all():
+            return Flow(equations, injection, volts)
+        amps = (equations.spread @ np.conj(1e3j * share[free] / u).T).T
+        du = legs.sense @ equations.jacobian(volts, injection).solve(amps).T
+        slope = share[free] @ ((u.conj() / abs(u))[:, None] * du).real
+        kvar[free] += np.linalg.lstsq(slope, error[free])[0]
+        kvar = np.clip(kvar, low, high)
+    raise SolverError("no_convergence", "the voltage-controlled generators do not settle")

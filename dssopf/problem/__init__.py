@@ -1,0 +1,1 @@
+"""What is to be optimised: objectives, limits and controls. It knows no formulation."""

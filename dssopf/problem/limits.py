@@ -1,0 +1,174 @@
+"""Network limits. Each bounds the magnitude of a linear function of the voltages."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from dssopf.errors import InputError
+from dssopf.network.arrays import GROUND, Floats, Frozen, Ints, Sparse, Texts, spans, with_ground
+from dssopf.network.dispatch import State
+from dssopf.network.grid import ROTATION, Grid
+from dssopf.network.nodes import NEUTRAL, PHASE
+from dssopf.problem.study import BusRule, Study, or_else, ruled
+
+VOLTAGE_TOLERANCE_PU = 1e-4
+CURRENT_TOLERANCE = 1e-3  # of the rating
+
+
+@dataclass(frozen=True, eq=False)
+class Band(Frozen):
+    """lower ≤ |rows·V| / |reference·V| ≤ upper, with a divisor of 1 if there is no reference."""
+
+    kind: str  # "voltage", "neutral", "current" or "unbalance"
+    name: Texts
+    rows: Sparse
+    lower: Floats
+    upper: Floats
+    tolerance: float  # a replay may pass the limit by this much
+    unit: str
+    scale: Floats  # turns the ratio into `unit`
+    reference: Sparse | None = None
+    ports: Ints | None = None  # for currents
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    def side(self, upper: bool) -> str:
+        """What tables call the upper or the lower limit."""
+        return ("vmax" if upper else "vmin") if self.kind == "voltage" else self.kind
+
+    def measure(self, state: State) -> Floats:
+        if self.ports is not None:
+            return abs(state.amps[self.ports]) / self.scale
+        values = abs(self.rows @ state.volts)
+        return values if self.reference is None else values / abs(self.reference @ state.volts)
+
+    def excess(self, state: State) -> Floats:
+        """How far each value lies beyond its limits; negative inside them."""
+        values = self.measure(state)
+        return np.maximum(values - self.upper, np.where(self.lower > 0, self.lower - values, -1))
+
+
+@dataclass(frozen=True, eq=False)
+class Limits(Frozen):
+    voltage: Band  # (V[start] − V[end]) / base
+    start: Ints
+    end: Ints
+    base_volts: Floats
+    rating_amps: Floats  # by port: the script's or the study's, enforced or not
+    others: tuple[Band, ...]  # only those that are in force
+
+    @property
+    def bands(self) -> tuple[Band, ...]:
+        return (self.voltage, *self.others)
+
+    @cached_property
+    def by_kind(self) -> dict[str, Band]:
+        return {band.kind: band for band in self.bands}
+
+    def worst_excess(self, state: State) -> float:
+        return max(float(band.excess(state).max(initial=0)) for band in self.bands)
+
+
+def make_limits(grid: Grid, study: Study, rating_amps: Floats) -> Limits:
+    """`rating_amps` holds the study's rating for each element, or NaN."""
+    nodes, buses = grid.nodes, grid.buses
+    rules = ruled(study.buses, BusRule, buses.name, "buses", classed=False)
+    vmin, vmax = or_else(rules["vmin"], study.vmin), or_else(rules["vmax"], study.vmax)
+    for bus in buses.name[vmin >= vmax][:1]:
+        raise InputError("bad_setting", f"vmin must be below vmax at bus {bus}")
+    start, end, between_lines = judged_pairs(grid)
+    base_volts = nodes.base_volts[start] * np.where(between_lines, np.sqrt(3), 1)
+    name = nodes.name[start].copy()
+    name[end != GROUND] += np.array([f"-{n}" for n in nodes.number[end[end != GROUND]]], object)
+    rows, bus = nodes.differences(start, end, 1 / base_volts), nodes.bus[start]
+    ones = np.ones(len(start))
+    voltage = Band("voltage", name, rows, vmin[bus], vmax[bus], VOLTAGE_TOLERANCE_PU, "pu", ones)
+
+    amps, enforced = _ratings(grid, rating_amps)
+    others = (
+        [current_band(grid, np.flatnonzero(enforced), amps)]
+        if study.current_limits == "stated"
+        else []
+    )
+    if study.max_neutral_pu is not None:
+        at = np.flatnonzero(nodes.role == NEUTRAL)
+        rows = nodes.differences(at, np.full(len(at), GROUND), 1 / nodes.base_volts[at])
+        others.append(_ceiling("neutral", nodes.name[at], rows, study.max_neutral_pu, "pu", 1.0))
+    if study.max_unbalance_pct is not None:
+        name, positive, negative = sequence_rows(grid)
+        others.append(
+            _ceiling("unbalance", name, negative, study.max_unbalance_pct, "%", 100.0, positive)
+        )
+    return Limits(
+        voltage, start, end, base_volts, amps, tuple(band for band in others if len(band))
+    )
+
+
+def _ceiling(
+    kind: str,
+    name: Texts,
+    rows: Sparse,
+    most: float,
+    unit: str,
+    scale: float,
+    reference: Sparse = None,
+) -> Band:
+    ones = np.ones(len(name))
+    upper = ones * most / scale
+    return Band(
+        kind, name, rows, 0 * ones, upper, VOLTAGE_TOLERANCE_PU, unit, scale * ones, reference
+    )
+
+
+def judged_pairs(grid: Grid) -> tuple[Ints, Ints, np.ndarray]:
+    """The node pairs whose voltage is limited, and whether each lies between two phases."""
+    nodes, buses = grid.nodes, grid.buses
+    start = np.flatnonzero(nodes.role == PHASE)
+    start = start[np.lexsort((nodes.number[start], nodes.bus[start]))]
+    counts = np.bincount(nodes.bus[start], minlength=len(buses))
+    bus, place = spans(counts)
+    following = start[np.arange(len(start)) - place + (place + 1) % counts[bus]]
+    between_lines = (buses.ungrounded & (buses.neutral == GROUND))[bus]
+    kept = ~between_lines | (counts[bus] > 2) | (place + 1 < counts[bus])
+    return (
+        start[kept],
+        np.where(between_lines, following, buses.neutral[bus])[kept],
+        between_lines[kept],
+    )
+
+
+def _ratings(grid: Grid, stated_amps: Floats) -> tuple[Floats, np.ndarray]:
+    elements = grid.elements
+    owner, (terminal, conductor) = elements.owner, elements.place
+    first_winding = (terminal == 0) & (conductor < elements.phases[owner])
+    ratable = elements.series_ports & ((elements.kind == "line")[owner] | first_winding)
+    given = ratable & ~np.isnan(stated_amps[owner])
+    amps = np.where(given, stated_amps[owner], elements.rating_amps)
+    live = with_ground(grid.nodes.solved, False)[elements.node]
+    return amps, (given | elements.rating_stated) & live & np.isfinite(amps)
+
+
+def current_band(grid: Grid, ports: Ints, rating_amps: Floats) -> Band:
+    elements, amps = grid.elements, rating_amps[ports]
+    name = elements.name[elements.owner[ports]] + " at " + grid.nodes.name[elements.node[ports]]
+    rows = sp.diags_array(1 / amps) @ grid.port_admittance[ports] if len(ports) else None
+    return Band(
+        "current", name, rows, 0 * amps, amps / amps, CURRENT_TOLERANCE, "A", amps, ports=ports
+    )
+
+
+def sequence_rows(grid: Grid) -> tuple[Texts, Sparse, Sparse]:
+    """The three-phase buses, and rows that give their positive and negative sequence in pu."""
+    nodes = grid.nodes
+    phase = np.flatnonzero((nodes.role == PHASE) & (nodes.number <= 3))
+    table = np.full((len(grid.buses), 3), GROUND)
+    table[nodes.bus[phase], nodes.number[phase] - 1] = phase
+    buses = np.flatnonzero((table != GROUND).all(axis=1))
+    weights = ROTATION ** np.arange(3) / (3 * grid.buses.base_volts[buses, None])
+    weights = np.where(grid.buses.reversed[buses, None], weights.conj(), weights)
+    layout = table[buses].ravel(), 3 * np.arange(len(buses) + 1)
+    positive = sp.csr_array((weights.ravel(), *layout), shape=(len(buses), len(nodes)))
+    return grid.buses.name[buses], positive, positive.conj()

@@ -1,0 +1,87 @@
+"""One optimal power flow problem, ready for any formulation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dssopf.network.arrays import Bools, Complexes, Floats, Frozen, Sparse
+from dssopf.network.dispatch import Dispatch, State
+from dssopf.network.grid import Grid
+from dssopf.problem.controls import Controls, make_controls
+from dssopf.problem.limits import Limits, current_band, make_limits, sequence_rows
+from dssopf.problem.objectives import ONE, Objective, make_objective
+from dssopf.problem.study import BranchRule, Study, UnitRule, ruled
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(Frozen):
+    """Minimise the objective over the controls, on the grid, within the limits."""
+
+    grid: Grid
+    study: Study
+    controls: Controls
+    limits: Limits
+    objective: Objective
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def square_rows(self) -> dict[str, Sparse]:
+        """For each quantity that the objective needs as |rows·V|², the rows."""
+        rows = {"voltage_sq": self.limits.voltage.rows}
+        if any(term.quantity == "negative_sq" for term in self.objective.terms):
+            rows["negative_sq"] = sequence_rows(self.grid)[2]
+        return rows
+
+    def quantity(self, state: State, name: str) -> Floats:
+        if name in self.square_rows:
+            return abs(self.square_rows[name] @ state.volts) ** 2
+        kva = state.device_kva[self.controls.device]
+        return {
+            "kw": kva.real,
+            "kvar": kva.imag,
+            "losses_kw": state.losses_kw * ONE,
+            "source_kw": state.source_kva.real * ONE,
+            "source_kvar": state.source_kva.imag * ONE,
+        }[name]
+
+    def value(self, state: State) -> float:
+        """The objective in a predicted or a replayed state."""
+        return float(self.objective.value(lambda name: self.quantity(state, name)))
+
+    def dispatch(self, kva: Complexes) -> Dispatch:
+        """These setpoints for the rows of the controls."""
+        return Dispatch(self.controls.device, np.asarray(kva, complex))
+
+    def fixed(
+        self, taps: Mapping[str, float], states: Mapping[str, tuple[int, ...]], on: Bools
+    ) -> "Problem":
+        """The continuous problem at these taps, capacitor states and commitments."""
+        grid, limits = self.grid.switched(taps, states), self.limits
+        others = tuple(
+            band if band.ports is None else current_band(grid, band.ports, limits.rating_amps)
+            for band in limits.others
+        )
+        limits = limits if grid is self.grid else replace(limits, others=others)
+        return replace(self, grid=grid, limits=limits, controls=self.controls.fixed(on))
+
+
+def make_problem(grid: Grid, base: State, study: Study) -> Problem:
+    """`base` is the base state: whatever is not a control keeps the power that it has there."""
+    devices = grid.devices
+    nameable = devices.is_unit | ((devices.kind == "load") & ("loads" in (study.control or ())))
+    units = {}
+    for key, values in ruled(study.units, UnitRule, devices.name[nameable], "units").items():
+        units[key] = np.full(len(devices), np.nan)
+        units[key][nameable] = values
+    branches = ruled(study.branches, BranchRule, grid.elements.name, "branches")
+    controls, notes = make_controls(grid, base, study, units, branches["control"] != 0)
+    limits = make_limits(grid, study, branches["rating_amps"])
+    objective = make_objective(grid, base, study, controls, limits, units["cost_per_kwh"])
+    if study.objective == "cost" and study.source_cost_per_kwh is None:
+        notes.append("source_cost_per_kwh is not given, and is taken as 1")
+    asked = {"neutral": study.max_neutral_pu, "unbalance": study.max_unbalance_pct}
+    unused = [kind for kind, most in asked.items() if most and kind not in limits.by_kind]
+    notes += [f"the feeder has no node that the {kind} limit applies to" for kind in unused]
+    return Problem(grid, study, controls, limits, objective, tuple(notes))

@@ -1,0 +1,92 @@
+"""Check a mapping of settings against a dataclass, and report every fault at once."""
+
+import dataclasses
+import math
+import numbers
+import types
+import typing
+from collections.abc import Mapping
+from functools import cache
+from typing import Any, Literal, TypeVar
+
+from dssopf.errors import InputError, suggest
+
+Settings = TypeVar("Settings")
+
+_hints = cache(typing.get_type_hints)
+
+
+class _WrongTypeError(Exception):
+    """Carries what a value should have been."""
+
+
+def parse(kind: type[Settings], given: Mapping[str, Any], where: str) -> Settings:
+    """An instance of the dataclass from its fields' values. Numbers may be given as text."""
+    faults: list[str] = []
+    parsed = _record(kind, given, "", faults)
+    if faults:
+        raise InputError("bad_setting", f"{where}: {'; '.join(faults)}")
+    return parsed
+
+
+def normal_key(key: object) -> str:
+    return str(key).strip().lower().replace("-", "_")
+
+
+def _record(kind: Any, given: Mapping[str, Any], path: str, faults: list[str]) -> Any:
+    hints, values = _hints(kind), {}
+    for written, value in given.items():
+        key = normal_key(written)
+        if key not in hints:
+            faults.append(f"unknown key '{path}{written}'{suggest(key, hints)}")
+            continue
+        try:
+            values[key] = _value(hints[key], value, f"{path}{key}.", faults)
+        except _WrongTypeError as expected:
+            faults.append(f"{path}{key} must be {expected}, not {value!r}")
+    return kind(**values)
+
+
+def _value(hint: Any, value: Any, path: str, faults: list[str]) -> Any:
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if hint is Any:
+        return value
+    if origin in (typing.Union, types.UnionType):  # always `X | None`
+        return None if value is None else _value(arguments[0], value, path, faults)
+    if origin is Literal:
+        word = str(value).strip().lower()
+        if word not in arguments:
+            raise _WrongTypeError(f"one of {', '.join(arguments)}{suggest(word, arguments)}")
+        return word
+    if origin is tuple:
+        items = [x for x in value.split(",") if x.strip()] if isinstance(value, str) else value
+        if not isinstance(items, list | tuple):
+            raise _WrongTypeError("a list")
+        return tuple(_value(arguments[0], item, path, faults) for item in items)
+    if origin is Mapping or dataclasses.is_dataclass(hint):
+        if not isinstance(value, Mapping):
+            raise _WrongTypeError("a table")
+        if origin is None:
+            return _record(hint, value, path, faults)
+        return {str(k): _value(arguments[1], v, f"{path}{k}.", faults) for k, v in value.items()}
+    return _scalar(hint, value)
+
+
+def _scalar(hint: Any, value: Any) -> Any:
+    if hint is str:
+        if not isinstance(value, str):
+            raise _WrongTypeError("a text")
+        return value.strip()
+    if hint is bool:
+        words = {"true": True, "yes": True, "false": False, "no": False}
+        if str(value).lower() not in words:
+            raise _WrongTypeError("true or false")
+        return words[str(value).lower()]
+    usable = isinstance(value, str | numbers.Real) and not isinstance(value, bool)
+    try:
+        number = float(value) if usable else math.nan
+    except ValueError:
+        number = math.nan
+    if math.isnan(number) or (hint is int and not number.is_integer()):
+        raise _WrongTypeError("a whole number" if hint is int else "a number")
+    return hint(number)

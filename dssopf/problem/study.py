@@ -1,0 +1,199 @@
+"""The study: every choice that defines a problem, from a TOML file, keywords or flags."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from fnmatch import translate
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from dssopf.errors import InputError, suggest
+from dssopf.files.text import read_text
+from dssopf.network.arrays import Floats, Texts
+from dssopf.problem.settings import normal_key, parse
+
+STUDY_FORMAT = 1
+
+ObjectiveName = Literal[
+    "losses", "import", "curtailment", "cost", "deviation", "unbalance", "tracking"
+]
+ControlName = Literal["p", "q", "taps", "caps", "commit", "loads", "capvars", "none"]
+
+
+@dataclass(frozen=True)
+class UnitRule:
+    """For generators, PV, storage and controllable loads. A load's kW and kvar are drawn."""
+
+    control: bool | None = None
+    cost_per_kwh: float | None = None
+    min_kw: float | None = None
+    max_kw: float | None = None
+    min_kvar: float | None = None
+    max_kvar: float | None = None
+    min_pf: float | None = None
+
+
+@dataclass(frozen=True)
+class BranchRule:
+    control: bool | None = None  # for a regulator or a capacitor
+    rating_amps: float | None = None
+
+
+@dataclass(frozen=True)
+class BusRule:
+    vmin: float | None = None
+    vmax: float | None = None
+
+
+@dataclass(frozen=True)
+class Tracking:
+    """References and weights of the `tracking` objective; the weights are Zhou's (21)."""
+
+    source_kw: float | None = None  # by default, the base state's
+    source_kvar: float | None = None
+    loss_weight: float = 1.0
+    kw_weight: float = 1.0
+    kvar_weight: float = 1.0
+    source_kw_weight: float = 4.0
+    source_kvar_weight: float = 4.0
+
+
+@dataclass(frozen=True)
+class Study:
+    format: int = STUDY_FORMAT
+    objective: ObjectiveName = "losses"
+    control: tuple[ControlName, ...] | None = None
+    formulation: str = "exact"
+    vmin: float = 0.95
+    vmax: float = 1.05
+    current_limits: Literal["stated", "none"] = "stated"
+    max_neutral_pu: float | None = None
+    max_unbalance_pct: float | None = None
+    min_pf: float | None = None
+    source_cost_per_kwh: float | None = None
+    min_load_share: float = 0.5  # of its nominal power, for a load that is a control
+    gangs: tuple[tuple[str, ...], ...] = ()  # regulators that move together
+    units: Mapping[str, UnitRule] = field(default_factory=dict)
+    branches: Mapping[str, BranchRule] = field(default_factory=dict)
+    buses: Mapping[str, BusRule] = field(default_factory=dict)
+    tracking: Tracking = Tracking()
+    hours: float | None = None  # the length of a horizon; None for one snapshot
+    repair: bool = False
+    certify: bool = False
+    solver: str | None = None  # these four are options that several formulations share
+    load_model: str | None = None
+    time_limit: float | None = None
+    mip_gap: float | None = None
+    options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by formulation
+
+
+STUDY_KEYS = frozenset(entry.name for entry in fields(Study))
+SHARED_OPTIONS = ("solver", "load_model", "time_limit", "mip_gap")
+
+
+def read_study(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """A study file's settings, checked."""
+    try:
+        given = tomllib.loads(read_text(Path(path)))
+    except tomllib.TOMLDecodeError as fault:
+        raise InputError("bad_study", f"{path} is not valid TOML: {fault}") from None
+    given = {normal_key(key): value for key, value in given.items()}
+    if given.get("format", STUDY_FORMAT) != STUDY_FORMAT:
+        message = (
+            f"{path} has format {given['format']}, and this dssopf reads format {STUDY_FORMAT}"
+        )
+        raise InputError("unknown_format", message)
+    parse(Study, given, str(path))
+    return given
+
+
+def merged(stored: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Tables merge key by key. An overridden rule moves last, where it wins."""
+    result = dict(stored)
+    for key, value in overrides.items():
+        if value is not None:
+            old = result.pop(key, None)
+            both = isinstance(value, Mapping) and isinstance(old, Mapping)
+            result[key] = merged(old, value) if both else value
+    return result
+
+
+def make_study(stored: Mapping[str, Any], overrides: Mapping[str, Any]) -> Study:
+    """The stored settings under the overrides. An override of None is not given."""
+    study = parse(Study, merged(stored, overrides), "settings")
+    faults = _faults(study)
+    if faults:
+        raise InputError("bad_setting", "; ".join(faults))
+    return study
+
+
+def _faults(study: Study) -> list[str]:
+    faults = []
+    if not study.vmin < study.vmax:
+        faults.append(f"vmin ({study.vmin:g}) must be below vmax ({study.vmax:g})")
+    elif study.vmin < 0 or study.vmin > 2:
+        faults.append(f"vmin ({study.vmin:g}) must be in per unit, from 0 to 2")
+    positive = {
+        "max_neutral_pu": study.max_neutral_pu,
+        "max_unbalance_pct": study.max_unbalance_pct,
+    }
+    positive["time_limit"] = study.time_limit
+    positive |= {
+        f"branches.{k}.rating_amps": rule.rating_amps for k, rule in study.branches.items()
+    }
+    faults += [f"{key} must be above 0" for key, x in positive.items() if x is not None and x <= 0]
+    factors = {"min_pf": study.min_pf} | {
+        f"units.{k}.min_pf": r.min_pf for k, r in study.units.items()
+    }
+    faults += [
+        f"{key} must be above 0 and at most 1"
+        for key, x in factors.items()
+        if x is not None and not 0 < x <= 1
+    ]
+    if not 0 <= study.min_load_share <= 1:
+        faults.append("min_load_share must be from 0 to 1")
+    if {"caps", "capvars"} <= set(study.control or ()):
+        faults.append("control takes caps or capvars, not both")
+    weights = [x for key, x in vars(study.tracking).items() if key.endswith("weight")]
+    return faults + ["tracking weights cannot be negative"] * (min(weights) < 0)
+
+
+def matching(pattern: str, names: Texts, what: str, classed: bool = True) -> list[int]:
+    """The names that a name or a glob pattern picks. An element's class may be left out."""
+    wanted = pattern.strip().lower()
+    glob = re.compile(translate(wanted.replace("[", "[[]"))).match
+    found = [i for i, name in enumerate(names) if glob(name)]
+    if not found and classed:
+        found = [i for i, name in enumerate(names) if glob(name.partition(".")[2])]
+        if len(found) > 1 and not set(wanted) & set("*?"):
+            choices = " or ".join(names[found])
+            raise InputError("ambiguous_element", f"{what}: '{pattern}' could be {choices}")
+    if not found:
+        short = (
+            [name.partition(".")[2] for name in names] if classed and "." not in wanted else names
+        )
+        raise InputError(
+            "unknown_element", f"{what}: nothing is named '{pattern}'{suggest(wanted, short)}"
+        )
+    return found
+
+
+def ruled(
+    rules: Mapping[str, Any], kind: type, names: Texts, what: str, classed: bool = True
+) -> dict[str, Floats]:
+    """Each key of the rules as a value by name: the last matching rule's, or NaN."""
+    values = {entry.name: np.full(len(names), np.nan) for entry in fields(kind)}
+    for pattern, rule in rules.items():
+        found = matching(pattern, names, what, classed)
+        for key, value in vars(rule).items():
+            if value is not None:
+                values[key][found] = value
+    return values
+
+
+def or_else(values: Floats, default: Floats | float) -> Floats:
+    return np.where(np.isnan(values), default, values)

@@ -1,0 +1,1 @@
+"""Shows results: in words, in the terminal, in notebooks, as plots and as a page."""

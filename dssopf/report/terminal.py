@@ -1,0 +1,107 @@
+"""The command's summary."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from dssopf.report import wording
+
+MOST_ROWS = 8
+
+
+def _cell(value: Any) -> Text:
+    """Text, never markup: a name may hold brackets."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return Text("")
+    return Text(f"{round(value, 12) + 0.0:.6g}" if isinstance(value, float) else str(value))
+
+
+def print_rows(
+    console: Console,
+    title: str,
+    rows: Sequence[Mapping[str, Any]],
+    columns: Iterable[str] = (),
+    most: int = MOST_ROWS,
+) -> None:
+    """The first rows, without the columns that they all leave empty."""
+    shown = rows[:most]
+    if not shown:
+        return
+    kept = [key for key in columns or shown[0] if any(_cell(row.get(key)).plain for row in shown)]
+    table = Table(box=None, padding=(0, 0, 0, 2), header_style="dim")
+    for key in kept:
+        numeric = any(isinstance(row.get(key), int | float) for row in shown)
+        table.add_column(key, justify="right" if numeric else "left", overflow="fold")
+    for row in shown:
+        table.add_row(*(_cell(row.get(key)) for key in kept))
+    count = f" ({len(shown)} of {len(rows)})" if len(rows) > most else ""
+    console.print(Text(f"\n{title}{count}", "bold") if title else "", end="\n" * bool(title))
+    console.print(table)
+
+
+def print_summary(
+    console: Console, summary: wording.Summary, dispatch: Sequence[Mapping[str, Any]]
+) -> None:
+    colour = "bold green" if summary["validated"] else "bold red"
+    console.print(
+        Text.assemble((f"{summary['feeder']}  ", "bold"), (wording.verdict(summary), colour))
+    )
+    figures = Table.grid(padding=(0, 0, 0, 2), pad_edge=True)
+    for label, text in wording.headline(summary):
+        figures.add_row(Text(label, "dim"), Text(text))
+    console.print(figures)
+    print_rows(console, "Violations", _worst_of_each_kind(summary["violations"]))
+    print_rows(console, "Moved by the feeder's controls", summary.get("live", {}).get("moved", ()))
+    print_rows(
+        console,
+        "Dispatch",
+        dispatch,
+        ("time_h", "element", "kw", "kvar", "tap", "tap_position", "states"),
+        12,
+    )
+    print_rows(console, "Binding limits", summary["binding"], most=5)
+    if summary["notes"] or summary["warnings"]:
+        console.print()
+    for note in summary["notes"]:
+        console.print(Text(f"Note: {note}", "dim"))
+    for warning in summary["warnings"]:
+        console.print(Text(f"Warning: {warning}", "yellow"))
+
+
+def _worst_of_each_kind(rows: Sequence[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+    """Interleaved, so that many low voltages do not hide one overloaded branch."""
+    seen: dict[str, int] = {}
+    ranks = []
+    for row in rows:
+        seen[row["kind"]] = seen.get(row["kind"], 0) + 1
+        ranks.append(seen[row["kind"]])
+    return [row for _, row in sorted(zip(ranks, rows, strict=True), key=lambda pair: pair[0])]
+
+
+def print_comparison(console: Console, rows: Sequence[Mapping[str, Any]]) -> None:
+    """One row for each formulation, then the reasons of those that gave no answer."""
+    short = [
+        {
+            "formulation": row["formulation"],
+            "status": row["status"],
+            "claimed": row["objective_model"],
+            "in OpenDSS": row["objective_opendss"],
+            "error pu": _rounded(row["max_voltage_error_pu"]),
+            "error A": _rounded(row["max_current_error_a"]),
+            "violations": row["violations"],
+            "seconds": _rounded(row["seconds"]),
+        }
+        for row in rows
+    ]
+    print_rows(console, "", short, most=len(short))
+    for row in rows:
+        if _cell(row["reason"]).plain:
+            console.print(Text(f"{row['formulation']}: {row['reason']}", "dim"))
+
+
+def _rounded(value: float | None) -> float | None:
+    return None if value is None else float(f"{value:.2g}")

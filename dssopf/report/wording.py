@@ -1,0 +1,110 @@
+"""A summary in words, shared by the terminal, notebooks and the report."""
+
+from collections.abc import Mapping
+from typing import Any
+
+Summary = Mapping[str, Any]
+
+
+def figure(value: float | None) -> str:
+    """Enough digits to tell a claim from its replay."""
+    return "n/a" if value is None else f"{value:.7g}"
+
+
+def violation(row: Mapping[str, Any]) -> str:
+    when = f" at {row['time_h']:g} h" if "time_h" in row else ""
+    against = "asked for" if row["kind"] == "setpoint" else f"{row['kind']} limit"
+    value = f"{row['value']:.6g} {row['unit']}"
+    return f"{row['where']}{when} is at {value} ({against} {row['limit']:.6g})"
+
+
+def verdict(summary: Summary) -> str:
+    """One sentence that starts with the outcome."""
+    if summary.get("job") == "flow":
+        error = f"the largest voltage error is {summary['max_voltage_error_pu']:.1e} pu"
+        return f"{'Agrees' if summary['validated'] else 'Does NOT agree'} with OpenDSS: {error}"
+    found = summary["violations"]
+    if not found:
+        return "Validated: in OpenDSS every limit holds and every setpoint is delivered"
+    count = f"{len(found)} violation{'s' * (len(found) > 1)}"
+    return f"NOT validated: {count} in OpenDSS; {violation(found[0])}"
+
+
+def headline(summary: Summary) -> list[tuple[str, str]]:
+    """The main figures, as labels and texts."""
+    rows, objective, losses = [], summary["objective"], summary["losses_kw"]
+    if summary["status"] and summary.get("job") != "flow":
+        rows.append(
+            ("Solver", f"{summary['formulation']}: {summary['status']} ({summary['message']})")
+        )
+        rows.append(("Controls", ", ".join(summary["controls"]) or "none"))
+    if summary.get("job") != "flow":
+        claimed = "" if objective["model"] is None else f"claimed {figure(objective['model'])}, "
+        text = f"{figure(objective['opendss'])} {objective['unit']} in OpenDSS"
+        text += f" ({claimed}before {figure(objective['before'])})"
+        rows.append((objective["name"].capitalize(), text))
+    if summary.get("job") == "flow":
+        rows.append(
+            (
+                "Losses",
+                f"{figure(losses['opendss'])} kW in OpenDSS, {figure(losses['model'])} in dssopf",
+            )
+        )
+    elif objective["name"] != "losses":
+        mean = " on average" * ("horizon" in summary)
+        rows.append(
+            ("Losses", f"{figure(losses['opendss'])} kW{mean} (before {figure(losses['before'])})")
+        )
+    if summary["min_voltage_pu"] is not None:
+        limits = summary["limits"]
+        span = f"{summary['min_voltage_pu']:.4f} to {summary['max_voltage_pu']:.4f} pu"
+        allowed = (
+            ""
+            if summary.get("job") == "flow"
+            else f" (limits {figure(limits['vmin'])} to {figure(limits['vmax'])})"
+        )
+        rows.append(("Voltages", span + allowed))
+    for label, key, unit in (
+        ("Voltage error", "max_voltage_error_pu", "pu"),
+        ("Current error", "max_current_error_a", "A"),
+        ("Energy error", "max_energy_error_kwh", "kWh"),
+    ):
+        if summary.get(key) is not None:
+            rows.append((label, f"{summary[key]:.1e} {unit} at most"))
+    sources = summary["error_sources_pu"]
+    causes = [
+        f"{name.replace('_', ' ')} {size:.1e}"
+        for name, size in sources.items()
+        if size > 0.01 * max(sources.values())
+    ]
+    if causes:
+        rows.append(("Error from", ", ".join(causes) + " pu"))
+    return rows + _extras(summary)
+
+
+def _extras(summary: Summary) -> list[tuple[str, str]]:
+    rows = []
+    if "certificate" in summary:
+        bound, gap = summary["lower_bound"], summary["gap"]
+        text = f"none: {summary['certificate']['reason']}" if bound is None else figure(bound)
+        if bound is not None:
+            text += f" {summary['objective']['unit']}; "
+            text += (
+                f"no gap: {summary['certificate']['reason']}"
+                if gap is None
+                else f"gap {100 * gap:.3g} %"
+            )
+        rows.append(("Lower bound", text))
+        rows += [("Assuming", text) for text in summary["certificate"]["assumptions"]]
+    for entry in summary.get("repair", ()):
+        text = f"{entry['violations']} violations, objective {figure(entry['objective'])}"
+        text += f" ({entry['objective_change']:+.4g})"
+        rows.append((f"Repair round {entry['round']}", text))
+    if "live" in summary:
+        live = summary["live"]
+        outcome = "hold" if live["limits_hold"] else "do NOT hold"
+        text = f"{len(live['moved'])} settings moved; the limits {outcome}"
+        rows.append(
+            ("Controls live", f"{text}; {summary['objective']['name']} {figure(live['objective'])}")
+        )
+    return rows

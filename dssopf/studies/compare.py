@@ -1,0 +1,151 @@
+"""Every formulation on one problem, each judged by OpenDSS."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dssopf import formulations
+from dssopf.api.network import Network, as_network
+from dssopf.api.settings import StudyFile, problem_of, stored_settings
+from dssopf.api.solving import solve_study
+from dssopf.api.validating import validate
+from dssopf.errors import DssopfError, InputError, UnsupportedError, suggest
+from dssopf.files.output import staged, write_csv
+from dssopf.problem.study import SHARED_OPTIONS, STUDY_KEYS, Study, make_study, merged
+from dssopf.validation.result import Validation, remove_report
+
+COLUMNS = (
+    *("formulation", "kind", "status", "validated", "objective_model", "objective_opendss"),
+    *("max_voltage_error_pu", "max_current_error_a", "violations", "exact", "seconds", "reason"),
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """`table` has a row for each formulation, and `validations` the details of each that solved."""
+
+    table: pd.DataFrame
+    validations: Mapping[str, Validation]
+
+    def plot(self) -> Any:
+        """Accuracy against time, as a Plotly figure."""
+        from dssopf.report.plots import accuracy_against_time
+
+        return accuracy_against_time(self.table)
+
+    def save(self, out: str | os.PathLike[str], *, report: bool = False) -> None:
+        """Write compare.csv, a folder for each formulation and, if asked, report.html."""
+        with staged(out) as folder:
+            write_csv(self.table, folder / "compare.csv")
+            for name, validation in self.validations.items():
+                validation.save(folder / name)
+            if report:
+                from dssopf.report.page import comparison_html
+
+                (folder / "report.html").write_text(
+                    comparison_html(self.table, self.validations), "utf-8"
+                )
+        if not report:
+            remove_report(Path(out).expanduser())
+
+    def __repr__(self) -> str:
+        return repr(self.table)
+
+    def _repr_html_(self) -> str:
+        from dssopf.report.notebook import titled_table
+
+        return titled_table("Formulations, each replayed in OpenDSS", self.table.reset_index())
+
+
+def compare(
+    network: Any,
+    *,
+    study: StudyFile = None,
+    out: str | os.PathLike[str] | None = None,
+    report: bool = False,
+    **settings: Any,
+) -> Comparison:
+    """Solve and validate one problem with every formulation, or with those listed in `formulation`.
+
+    The settings are as for `solve`. An option goes to each formulation that has it. One that fails
+    or does not apply keeps its row, with the reason.
+    """
+    if report and out is None:
+        raise InputError("bad_setting", "a report needs a folder: give out")
+    comparison = run_comparison(as_network(network), study, settings, lambda _: None)
+    if out is not None:
+        comparison.save(out, report=report)
+    return comparison
+
+
+def run_comparison(
+    network: Network, file: StudyFile, settings: Mapping[str, Any], stage: Callable[[str], None]
+) -> Comparison:
+    chosen = settings.get("formulation") or list(formulations.FORMULATIONS)
+    names = (
+        [name.strip() for name in chosen.split(",")] if isinstance(chosen, str) else list(chosen)
+    )
+    kinds = {name: formulations.entry(name).kind for name in names}
+    options = {key: value for key, value in settings.items() if key not in STUDY_KEYS}
+    study = make_study(
+        stored_settings(network, file),
+        {k: v for k, v in settings.items() if k in STUDY_KEYS - {"formulation"}},
+    )
+    problem_of(network, study)  # a fault in the problem is the user's, not each formulation's
+    accepted = {name: _option_names(name) for name in names}
+    known = {key for keys in accepted.values() for key in keys}
+    for key in set(options) - known:
+        raise InputError(
+            "bad_setting", f"unknown setting '{key}'{suggest(key, known | STUDY_KEYS)}"
+        )
+
+    rows, validations = [], {}
+    for name in kinds:
+        stage(f"Solving with {name}")
+        row: dict[str, Any] = {"formulation": name, "kind": kinds[name], "validated": False}
+        try:
+            validations[name] = validate(
+                solve_study(network, _own(study, name, options, accepted[name]))
+            )
+            row |= _figures(validations[name])
+        except DssopfError as fault:
+            unfit = isinstance(fault, UnsupportedError) or fault.code == "missing_extra"
+            row |= {"status": "not_applicable" if unfit else "failed", "reason": fault.message}
+        rows.append(row)
+    return Comparison(
+        pd.DataFrame(rows, columns=list(COLUMNS)).set_index("formulation"), validations
+    )
+
+
+def _option_names(name: str) -> list[str]:
+    try:
+        return formulations.option_names(name)
+    except InputError:  # not installed, which its row will say
+        return []
+
+
+def _own(study: Study, name: str, options: Mapping[str, Any], accepted: list[str]) -> Study:
+    """The study for one formulation, without the options that it lacks."""
+    dropped: dict[str, Any] = {key: None for key in SHARED_OPTIONS if key not in accepted}
+    own = {name: {key: value for key, value in options.items() if key in accepted}}
+    return replace(study, formulation=name, options=merged(study.options, own), **dropped)
+
+
+def _figures(validation: Validation) -> dict[str, Any]:
+    summary = validation.summary
+    return {
+        **{
+            key: summary[key]
+            for key in ("status", "validated", "max_voltage_error_pu", "max_current_error_a")
+        },
+        "objective_model": summary["objective"]["model"],
+        "objective_opendss": summary["objective"]["opendss"],
+        "violations": len(summary["violations"]),
+        # Measured, whatever the formulation's kind: its answer is a power flow.
+        "exact": summary["status"] != "inexact" and summary["max_voltage_error_pu"] <= 1e-5,
+        "seconds": summary["seconds"]["solve"],
+    }

@@ -1,0 +1,1 @@
+"""Compares a prediction with OpenDSS's replay. It knows no formulation."""

@@ -1,0 +1,70 @@
+"""Where a voltage error comes from, measured by switching one thing at a time.
+
+A chain of our own power flows leads from OpenDSS's answer to the model's assumptions. Each link
+changes one thing, and its size is the largest change in a voltage magnitude.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dssopf.errors import SolverError
+from dssopf.network.arrays import Complexes
+from dssopf.network.dispatch import Dispatch
+from dssopf.network.grid import Grid
+from dssopf.network.laws import BAND, Laws
+from dssopf.opendss.replay import Replay
+from dssopf.powerflow.solver import solve_flow
+from dssopf.validation.claim import Prediction
+
+WORTH_EXPLAINING_PU = 1e-6
+
+
+def error_sources(
+    grid: Grid,
+    dispatch: Dispatch,
+    prediction: Prediction,
+    replay: Replay,
+    remainder: str,
+    model_laws: tuple[Laws | None, bool] | None,
+) -> dict[str, float]:
+    """The size of each cause in pu. What no switch explains is put down to `remainder`.
+
+    `model_laws` gives the laws that the model used, and whether they follow the band's edges.
+    Where that is not known, the model is taken to use whichever laws fit its prediction best.
+    """
+    truth = replay.state.volts
+    if not prediction.error_pu(grid, truth) > WORTH_EXPLAINING_PU:
+        return {}
+    delivered = replay.state.device_kva[dispatch.devices]
+    kw, kvar = (
+        np.where(np.isnan(part(dispatch.kva)), part(delivered), part(dispatch.kva))
+        for part in (np.real, np.imag)
+    )
+    taps = {name: tap for name, tap in replay.taps.items() if name in grid.regulators}
+    states = {name: on for name, on in replay.states.items() if name in grid.capacitors}
+    asked = grid.dispatched(Dispatch(dispatch.devices, kw + 1j * kvar, taps, states))
+    laws = asked.legs.laws
+    in_band = replace(laws, edges_pu=np.tile([0.0, 0.0, np.inf], (len(laws), 1)))
+    nominal_va = laws.power_va(np.ones(len(laws)), np.full(len(laws), BAND))
+    used, follows_band = model_laws or (Laws.of_zp(nominal_va, 0 * nominal_va), False)
+    grids = {
+        "unexplained": grid.dispatched(Dispatch(dispatch.devices, delivered, taps, states)),
+        "units_off_setpoint": asked,
+        "loads_outside_band": asked if follows_band else asked.with_laws(in_band),
+        "load_approximation": asked if used is None else asked.with_laws(used),
+    }
+    chain: list[Complexes] = [truth]
+    try:
+        chain += [solve_flow(each).volts for each in grids.values()]
+    except SolverError:
+        return {}
+    if model_laws is None:
+        best = min((2, 3, 4), key=lambda link: round(prediction.error_pu(grid, chain[link]), 9))
+        chain[best:] = [chain[best]] * (len(chain) - best)
+    weight = ~np.isnan(prediction.volts) / grid.nodes.base_volts
+    sizes = (abs(np.diff(np.abs(chain), axis=0)) * weight).max(axis=1)
+    sources = dict(zip(grids, sizes.tolist(), strict=True))
+    sources |= {"network_approximation": 0.0, "relaxation_gap": 0.0}
+    sources[remainder] += prediction.error_pu(grid, chain[-1])
+    return dict(sorted(sources.items(), key=lambda item: -item[1]))

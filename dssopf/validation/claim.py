@@ -1,0 +1,56 @@
+"""What is claimed about a feeder, by a formulation or by anybody else."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dssopf.network.arrays import Complexes, Floats
+from dssopf.network.dispatch import Dispatch, State
+from dssopf.network.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Magnitudes and angles, each NaN where nothing is predicted."""
+
+    volts: Floats
+    degrees: Floats
+    amps: Floats
+    losses_kw: float | None = None
+    objective: float | None = None
+
+    @classmethod
+    def of(cls, state: State, objective: float | None) -> "Prediction":
+        return cls(
+            abs(state.volts),
+            np.angle(state.volts, deg=True),
+            abs(state.amps),
+            state.losses_kw,
+            objective,
+        )
+
+    @classmethod
+    def blank(cls, grid: Grid) -> "Prediction":
+        return cls(
+            *(
+                np.full(size, np.nan)
+                for size in (len(grid.nodes), len(grid.nodes), len(grid.elements.node))
+            )
+        )
+
+    def error_pu(self, grid: Grid, volts: Complexes) -> float:
+        """The largest error in magnitude, or NaN with no prediction."""
+        return float(np.fmax.reduce(abs(self.volts - abs(volts)) / grid.nodes.base_volts))
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    dispatch: Dispatch  # a kW or kvar of NaN is not asked for
+    prediction: Prediction
+    text: str  # what is replayed
+    stand_ins: Mapping[str, str]
+    summary: Mapping[str, Any] = field(default_factory=dict)  # the claimant's entries
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()

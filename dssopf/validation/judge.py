@@ -1,0 +1,110 @@
+"""Turn a claim and its replay into a validation."""
+
+import math
+import platform
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from dssopf.network.topology import Topology
+from dssopf.opendss.feeder import Feeder
+from dssopf.opendss.replay import Replay
+from dssopf.problem.problem import Problem
+from dssopf.validation import tables, violations
+from dssopf.validation.claim import Claim
+from dssopf.validation.result import RESULT_FORMAT, Validation
+from dssopf.version import VERSION
+
+
+def finite(value: float | None) -> float | None:
+    """JSON has no NaN."""
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def judge(
+    feeder: Feeder,
+    topology: Topology,
+    problem: Problem,
+    claim: Claim,
+    replay: Replay,
+    live: Replay | None = None,
+) -> Validation:
+    model, truth, study = claim.prediction, replay.state, problem.study
+    voltages = tables.voltage_columns(problem, model, truth, feeder.base)
+    currents = tables.current_columns(problem, model, truth)
+    errors = tables.error_statistics(voltages, currents)
+    worst = {(row["quantity"], row["unit"]): row["max"] for row in errors}
+    found = violations.broken_limits(problem.limits, truth)
+    found += violations.missed_setpoints(problem, claim.dispatch, replay)
+    limited_pu = problem.limits.voltage.measure(truth)
+    summary: dict[str, Any] = {
+        "format": RESULT_FORMAT,
+        "feeder": feeder.script.name,
+        "formulation": None,
+        "status": None,
+        "message": "",
+        "validated": not found,
+        "objective": {
+            "name": problem.objective.name,
+            "unit": problem.objective.unit,
+            "before": problem.value(feeder.base),
+            "model": model.objective,
+            "opendss": problem.value(truth),
+        },
+        "controls": [],
+        "limits": {
+            key: getattr(study, key)
+            for key in ("vmin", "vmax", "current_limits", "max_neutral_pu", "max_unbalance_pct")
+        },
+        "losses_kw": {
+            "before": feeder.base.losses_kw,
+            "model": model.losses_kw,
+            "opendss": truth.losses_kw,
+        },
+        "import_kw": {
+            "before": feeder.base.source_kva.real,
+            "opendss": float(truth.source_kva.real),
+        },
+        "min_voltage_pu": finite(limited_pu.min(initial=np.inf)),
+        "max_voltage_pu": finite(limited_pu.max(initial=-np.inf)),
+        "max_loading_pct": finite(np.fmax.reduce(currents["loading_pct"], initial=np.nan)),
+        "max_voltage_error_pu": worst.get(("voltage", "pu")),
+        "max_current_error_a": worst.get(("current", "A")),
+        "errors": errors,
+        "error_sources_pu": {},
+        "violations": found,
+        "binding": [],
+        "details": {},
+        "notes": [*feeder.notes, *claim.notes],
+        "warnings": [*feeder.warnings, *claim.warnings],
+        "seconds": {},
+        "versions": {
+            "dssopf": VERSION,
+            "engine": feeder.engine_version,
+            "python": platform.python_version(),
+            "numpy": np.__version__,
+            "scipy": scipy.__version__,
+        },
+        **claim.summary,
+    }
+    if live is not None:
+        broken = violations.broken_limits(problem.limits, live.state)
+        summary["live"] = {
+            "limits_hold": not broken,
+            "objective": problem.value(live.state),
+            "moved": violations.moved(problem, replay, live),
+        }
+        summary["violations"] = found + [row | {"kind": f"live {row['kind']}"} for row in broken]
+        summary["validated"] = not summary["violations"]
+        live_pu = tables.judged(problem, problem.limits.voltage.measure(live.state))
+        voltages["limited_live_pu"] = live_pu[tables.node_order(problem.grid)]
+    frames = {
+        "voltages": voltages,
+        "currents": currents,
+        "dispatch": tables.dispatch_columns(problem, claim.dispatch, replay, feeder.base),
+        "buses": tables.bus_columns(problem.grid, topology),
+    }
+    as_frames = {name: pd.DataFrame(columns, copy=False) for name, columns in frames.items()}
+    return Validation(summary, as_frames, claim.text, feeder.script.encoding)

@@ -1,0 +1,171 @@
+"""A validation: its tables and verdict, and the folder that it is saved in."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dssopf.errors import InputError, ValidationError
+from dssopf.files.output import read_csv, staged, write_csv
+from dssopf.files.text import decode, read_bytes, read_text
+from dssopf.report import wording
+from dssopf.validation.violations import VIOLATION_COLUMNS
+
+RESULT_FORMAT = 1
+TABLES = ("voltages", "currents", "dispatch", "buses")
+TEXT_COLUMNS = ("bus", "element", "role", "parent", "states", "opendss_states", "before_states")
+
+
+class Validation:
+    """What OpenDSS says of a dispatch, beside what was claimed for it."""
+
+    def __init__(
+        self,
+        summary: dict[str, Any],
+        tables: Mapping[str, pd.DataFrame],
+        script: str,
+        encoding: str,
+    ) -> None:
+        self.summary = summary
+        """The contents of summary.json."""
+        self.script = script
+        """The text of dispatch.dss, which is what was replayed."""
+        self._tables, self._encoding = dict(tables), encoding
+
+    @property
+    def validated(self) -> bool:
+        """The replay keeps every limit, and every device delivers its setpoint."""
+        return bool(self.summary["validated"])
+
+    @property
+    def max_voltage_error_pu(self) -> float | None:
+        """None if no voltage was predicted."""
+        return self.summary["max_voltage_error_pu"]
+
+    @property
+    def max_current_error_a(self) -> float | None:
+        return self.summary["max_current_error_a"]
+
+    @property
+    def voltages(self) -> pd.DataFrame:
+        """A row for each node."""
+        return self._tables["voltages"]
+
+    @property
+    def currents(self) -> pd.DataFrame:
+        """A row for each conductor at each end of each branch."""
+        return self._tables["currents"]
+
+    @property
+    def dispatch(self) -> pd.DataFrame:
+        """What each element was asked for, and what it delivered."""
+        return self._tables["dispatch"]
+
+    @property
+    def buses(self) -> pd.DataFrame:
+        """Where each bus lies."""
+        return self._tables["buses"]
+
+    @property
+    def violations(self) -> pd.DataFrame:
+        """Every broken limit and missed setpoint, kind by kind, the worst first."""
+        rows = self.summary["violations"]
+        return pd.DataFrame(rows, columns=None if rows else list(VIOLATION_COLUMNS))
+
+    @property
+    def errors(self) -> pd.DataFrame:
+        """The largest error, the mean absolute error and the RMSE, in each unit."""
+        return pd.DataFrame(
+            self.summary["errors"], columns=["quantity", "unit", "max", "mean", "rmse"]
+        )
+
+    def raise_if_invalid(
+        self, *, max_voltage_error_pu: float | None = None, max_current_error_a: float | None = None
+    ) -> None:
+        """Raise ValidationError unless the dispatch is validated and within the given errors."""
+        faults = [] if self.validated else [wording.verdict(self.summary)]
+        for key, most in (
+            ("max_voltage_error_pu", max_voltage_error_pu),
+            ("max_current_error_a", max_current_error_a),
+        ):
+            error = self.summary[key]
+            if most is not None and error is None:
+                faults.append(f"{key} cannot be checked, as nothing was predicted")
+            elif most is not None and not error <= most:
+                faults.append(f"{key} is {error:.3g}, above {most:g}")
+        if faults:
+            raise ValidationError("not_validated", "; ".join(faults))
+
+    def plot(self, kind: str = "profile", **options: Any) -> Any:
+        """A Plotly figure; docs/plots.md lists the kinds."""
+        from dssopf.report.plots import plot
+
+        return plot(self, kind, **options)
+
+    def save(self, out: str | os.PathLike[str], *, report: bool = False) -> None:
+        """Write the tables, dispatch.dss, summary.json and, if asked, report.html: all or none."""
+        with staged(out) as folder:
+            for name, table in self._tables.items():
+                write_csv(table, folder / f"{name}.csv")
+            (folder / "dispatch.dss").write_bytes(self.script.encode(self._encoding, "replace"))
+            (folder / "summary.json").write_text(as_json(self.summary), "utf-8")
+            if report:
+                from dssopf.report.page import report_html
+
+                (folder / "report.html").write_text(report_html(self), "utf-8")
+        if not report:  # an earlier run's would now describe other tables
+            remove_report(Path(out).expanduser())
+
+    def __repr__(self) -> str:
+        return f"<Validation of {self.summary['feeder']}: {wording.verdict(self.summary)}>"
+
+    def _repr_html_(self) -> str:
+        from dssopf.report.notebook import validation_html
+
+        return validation_html(self)
+
+
+def remove_report(folder: Path) -> None:
+    """Remove report.html, if it is one of ours."""
+    page = folder / "report.html"
+    if page.is_file():
+        with page.open("rb") as file:
+            ours = b'<meta name="generator" content="dssopf' in file.read(2000)
+        if ours:
+            page.unlink()
+
+
+def as_json(summary: Any) -> str:
+    return json.dumps(_plain(summary), indent=2, allow_nan=False) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's numbers as Python's, and those that JSON lacks as null."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and value - value != 0 else value
+
+
+def load_result(folder: str | os.PathLike[str]) -> Validation:
+    """Reopen the folder that `--out` or `Validation.save` wrote."""
+    folder = Path(folder).expanduser()
+    try:
+        summary = json.loads(read_text(folder / "summary.json"))
+        version = summary["format"]
+    except (ValueError, KeyError, TypeError):
+        raise InputError(
+            "bad_result", f"{folder / 'summary.json'} is not a dssopf summary"
+        ) from None
+    if version != RESULT_FORMAT:
+        raise InputError(
+            "unknown_format",
+            f"{folder} has format {version}, and this dssopf reads format {RESULT_FORMAT}",
+        )
+    tables = {name: read_csv(folder / f"{name}.csv", TEXT_COLUMNS) for name in TABLES}
+    return Validation(summary, tables, *decode(read_bytes(folder / "dispatch.dss"), "dispatch.dss"))

@@ -1,0 +1,186 @@
+"""The tables of a validation, as columns of arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from dssopf.network.arrays import GROUND, Floats, Ints
+from dssopf.network.dispatch import Dispatch, State
+from dssopf.network.grid import Grid
+from dssopf.network.nodes import PHASE, ROLES
+from dssopf.network.topology import Topology
+from dssopf.opendss.replay import Replay
+from dssopf.problem.problem import Problem
+from dssopf.validation.claim import Prediction
+
+Columns = dict[str, Any]
+
+BASE_VA_PER_PHASE = 1e6 / 3
+# Under these, a relative error or an angle says more about rounding than about the model.
+LEAST_PU, LEAST_AMPS = 1e-3, 1e-2
+
+
+def _share(error: Floats, of: Floats, meaningful: Any) -> Floats:
+    return np.divide(100 * error, of, out=np.full(len(error), np.nan), where=meaningful)
+
+
+def node_order(grid: Grid) -> Ints:
+    return np.lexsort((grid.nodes.number, grid.nodes.bus))
+
+
+def judged(problem: Problem, values: Floats) -> Floats:
+    """A value for each limited voltage, put at the node where that starts."""
+    by_node = np.full(len(problem.grid.nodes), np.nan)
+    by_node[problem.limits.start] = values
+    return by_node
+
+
+def voltage_columns(problem: Problem, model: Prediction, truth: State, before: State) -> Columns:
+    grid, band = problem.grid, problem.limits.voltage
+    nodes, base = grid.nodes, grid.nodes.base_volts
+    volts, degrees = abs(truth.volts), np.angle(truth.volts, deg=True)
+    error, meaningful = model.volts - volts, (nodes.role == PHASE) & (volts > LEAST_PU * base)
+    columns = {
+        "bus": grid.buses.name[nodes.bus],
+        "node": nodes.number,
+        "model_volts": model.volts,
+        "opendss_volts": volts,
+        "model_pu": model.volts / base,
+        "opendss_pu": volts / base,
+        "model_deg": model.degrees,
+        "opendss_deg": degrees,
+        "error_volts": error,
+        "error_pu": error / base,
+        "error_pct": _share(error, volts, meaningful),
+        "error_deg": np.where(meaningful, (model.degrees - degrees + 180) % 360 - 180, np.nan),
+        "role": ROLES[nodes.role],
+        "base_volts": base,
+        "limited_pu": judged(problem, band.measure(truth)),
+        "limited_before_pu": judged(problem, band.measure(before)),
+        "vmin": judged(problem, band.lower),
+        "vmax": judged(problem, band.upper),
+    }
+    order = node_order(grid)
+    return {name: values[order] for name, values in columns.items()}
+
+
+def branch_ports(grid: Grid) -> Ints:
+    return np.flatnonzero(grid.elements.series_ports & (grid.elements.node != GROUND))
+
+
+def current_columns(problem: Problem, model: Prediction, truth: State) -> Columns:
+    grid, limits = problem.grid, problem.limits
+    elements, ports = grid.elements, branch_ports(grid)
+    node, amps = elements.node[ports], abs(truth.amps[ports])
+    error = model.amps[ports] - amps
+    enforced = np.zeros(len(elements.node), bool)
+    if "current" in limits.by_kind:
+        enforced[limits.by_kind["current"].ports] = True
+    return {
+        "element": elements.name[elements.owner[ports]],
+        "terminal": elements.place[0][ports] + 1,
+        "conductor": elements.place[1][ports] + 1,
+        "bus": grid.buses.name[grid.nodes.bus[node]],
+        "node": grid.nodes.number[node],
+        "model_amps": model.amps[ports],
+        "opendss_amps": amps,
+        "error_amps": error,
+        "error_pu": error * grid.nodes.base_volts[node] / BASE_VA_PER_PHASE,
+        "error_pct": _share(error, amps, amps > LEAST_AMPS),
+        "rating_amps": limits.rating_amps[ports],
+        "loading_pct": 100 * amps / limits.rating_amps[ports],
+        "enforced": enforced[ports],
+    }
+
+
+def states_text(states: tuple[int, ...]) -> str:
+    return " ".join(map(str, states))
+
+
+def dispatch_columns(
+    problem: Problem, dispatch: Dispatch, replay: Replay, before: State
+) -> Columns:
+    """A row for each device, then each regulator, then each bank, with blanks elsewhere."""
+    grid, at = problem.grid, dispatch.devices
+    devices, sign = grid.devices, grid.devices.table_sign[at]
+    taps, banks = list(dispatch.taps), list(dispatch.states)
+    of_device = {"element": devices.name[at]}
+    for prefix, kva in (
+        ("", dispatch.kva),
+        ("opendss_", replay.state.device_kva[at]),
+        ("before_", before.device_kva[at]),
+    ):
+        of_device |= {f"{prefix}kw": sign * kva.real + 0.0, f"{prefix}kvar": sign * kva.imag + 0.0}
+    is_unit = devices.is_unit[at]
+    for key in ("min_kw", "max_kw", "min_kvar", "max_kvar", "rated_kva"):
+        values = getattr(devices, key)[at]
+        of_device[key] = np.where(is_unit & np.isfinite(values), values, np.nan)
+    regulators = [grid.regulators[name] for name in taps]
+    of_regulator = {
+        "element": taps,
+        "tap": [dispatch.taps[name] for name in taps],
+        "tap_position": [r.position(dispatch.taps[r.name]) for r in regulators],
+        "opendss_tap": [replay.taps.get(name, np.nan) for name in taps],
+        "before_tap": [regulator.tap for regulator in regulators],
+    }
+    of_bank = {
+        "element": banks,
+        "states": [states_text(dispatch.states[name]) for name in banks],
+        "opendss_states": [states_text(replay.states.get(name, ())) for name in banks],
+        "before_states": [states_text(grid.capacitors[name].states) for name in banks],
+    }
+    columns = {}
+    for name in DISPATCH_COLUMNS:
+        kind = object if name == "element" or name.endswith("states") else float
+        blank = None if kind is object else np.nan
+        parts: list[Columns] = [of_device, of_regulator, of_bank]
+        columns[name] = np.concatenate(
+            [np.array(part.get(name, [blank] * len(part["element"])), kind) for part in parts]
+        )
+    return columns
+
+
+DISPATCH_COLUMNS = (
+    *("element", "kw", "kvar", "tap", "states", "tap_position"),
+    *("opendss_kw", "opendss_kvar", "opendss_tap", "opendss_states"),
+    *("before_kw", "before_kvar", "before_tap", "before_states"),
+    *("min_kw", "max_kw", "min_kvar", "max_kvar", "rated_kva"),
+)
+
+
+def bus_columns(grid: Grid, topology: Topology) -> Columns:
+    buses = grid.buses
+    return {
+        "bus": buses.name,
+        "base_volts": buses.base_volts,
+        "ungrounded": buses.ungrounded,
+        "x": buses.x,
+        "y": buses.y,
+        "distance_km": np.where(np.isfinite(topology.distance_km), topology.distance_km, np.nan),
+        "parent": np.where(topology.parent >= 0, buses.name[np.maximum(topology.parent, 0)], None),
+    }
+
+
+def error_statistics(voltages: Columns, currents: Columns) -> list[dict[str, Any]]:
+    """The largest and the mean absolute error, and the RMSE, of whatever was predicted."""
+    rows = []
+    for quantity, columns, key, unit in (
+        ("voltage", voltages, "error_volts", "V"),
+        ("voltage", voltages, "error_pu", "pu"),
+        ("voltage", voltages, "error_pct", "%"),
+        ("angle", voltages, "error_deg", "deg"),
+        ("current", currents, "error_amps", "A"),
+        ("current", currents, "error_pu", "pu"),
+        ("current", currents, "error_pct", "%"),
+    ):
+        errors = abs(columns[key][~np.isnan(columns[key])])
+        if len(errors):
+            figures = {
+                "max": errors.max(),
+                "mean": errors.mean(),
+                "rmse": np.sqrt(np.mean(errors**2)),
+            }
+            rows.append(
+                {"quantity": quantity, "unit": unit} | {k: float(x) for k, x in figures.items()}
+            )
+    return rows

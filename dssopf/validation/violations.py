@@ -1,0 +1,84 @@
+"""Every limit that a replay breaks, and every setpoint that it misses."""
+
+from typing import Any
+
+import numpy as np
+
+from dssopf.network.dispatch import Dispatch, State
+from dssopf.opendss.replay import Replay
+from dssopf.problem.limits import Limits
+from dssopf.problem.problem import Problem
+
+Violation = dict[str, Any]
+VIOLATION_COLUMNS = ("kind", "where", "value", "limit", "excess", "unit")
+
+SETPOINT_TOLERANCE = 1e-4  # of the device's size
+SETPOINT_FLOOR_KVA = 1e-6
+
+
+def violation(kind: str, where: str, value: float, limit: float, unit: str) -> Violation:
+    figures = float(value), float(limit), float(abs(value - limit))
+    return dict(zip(VIOLATION_COLUMNS, (kind, where, *figures, unit), strict=True))
+
+
+def broken_limits(limits: Limits, state: State) -> list[Violation]:
+    """Kind by kind, the worst first."""
+    found = []
+    for band in limits.bands:
+        excess = band.excess(state)
+        broken = np.flatnonzero(excess > band.tolerance)
+        values = band.measure(state) if len(broken) else excess
+        for i in broken[np.argsort(-excess[broken])]:
+            upper = values[i] > band.upper[i]
+            limit, scale = (band.upper if upper else band.lower)[i], band.scale[i]
+            found.append(
+                violation(
+                    band.side(upper), band.name[i], values[i] * scale, limit * scale, band.unit
+                )
+            )
+    return found
+
+
+def missed_setpoints(problem: Problem, dispatch: Dispatch, replay: Replay) -> list[Violation]:
+    devices, at = problem.grid.devices, dispatch.devices
+    asked, delivered = (
+        devices.table_sign[at] * kva for kva in (dispatch.kva, replay.state.device_kva[at])
+    )
+    rated = devices.rated_kva[at]
+    size = np.where(np.isfinite(rated), rated, abs(devices.kva[at]))
+    allowed = SETPOINT_TOLERANCE * size + SETPOINT_FLOOR_KVA
+    found = []
+    for part, unit in ((np.real, "kW"), (np.imag, "kvar")):
+        for i in np.flatnonzero(abs(part(delivered) - part(asked)) > allowed):
+            found.append(
+                violation("setpoint", devices.name[at[i]], part(delivered[i]), part(asked[i]), unit)
+            )
+    for name, tap in dispatch.taps.items():
+        if abs(replay.taps.get(name, 0) - tap) > 1e-9:
+            found.append(violation("setpoint", name, replay.taps.get(name, 0), tap, "ratio"))
+    for name, states in dispatch.states.items():
+        if replay.states.get(name) != states:
+            found.append(
+                violation("setpoint", name, sum(replay.states.get(name, ())), sum(states), "steps")
+            )
+    return found
+
+
+def moved(problem: Problem, fixed: Replay, live: Replay) -> list[dict[str, Any]]:
+    """What the feeder's own controls change, once they may act."""
+    changes: list[tuple[str, str, Any, Any]] = []
+    for name, tap in fixed.taps.items():
+        if abs(live.taps[name] - tap) > 1e-9:
+            changes.append((name, "tap", tap, live.taps[name]))
+    for name, states in fixed.states.items():
+        if live.states[name] != states:
+            changes.append((name, "states", list(states), list(live.states[name])))
+    devices = problem.grid.devices
+    allowed = SETPOINT_TOLERANCE * devices.rated_kva + SETPOINT_FLOOR_KVA
+    for part, setting in ((np.real, "kw"), (np.imag, "kvar")):
+        before, after = part(fixed.state.device_kva), part(live.state.device_kva)
+        for i in np.flatnonzero(devices.is_unit & (abs(after - before) > allowed)):
+            changes.append((devices.name[i], setting, float(before[i]), float(after[i])))
+    return [
+        dict(zip(("element", "setting", "dispatched", "live"), row, strict=True)) for row in changes
+    ]
