@@ -1,0 +1,208 @@
+"""Solve a relaxation, recover phasors from it, and judge whether they are a power flow."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse as sp
+
+from dssopf.errors import InputError, SolverError
+from dssopf.formulations.base import Answer, Status
+from dssopf.formulations.conic.blocks import gather, scaled
+from dssopf.formulations.conic.lifting import Lifting
+from dssopf.formulations.conic.pairs import Pairs
+from dssopf.formulations.conic.program import POWER_SHARE, Affine, LiftedModel
+from dssopf.formulations.convex.loads import zp_terms
+from dssopf.formulations.convex.model import Constraint, ConvexOptions, Expression
+from dssopf.network.arrays import Complexes, Floats
+from dssopf.network.laws import Laws
+from dssopf.powerflow.equations import TINY_VOLTS, Equations
+from dssopf.powerflow.solver import solve_flow
+from dssopf.problem.problem import Problem
+
+# An answer is exact if its mismatch is under this share of the devices' power, and would move no
+# voltage by more than this many pu.
+EXACT_SHARE = 1e-4
+EXACT_PU = 2e-5
+SETTLED_SHARE = 1e-6  # of the devices' power, for the error of the linearised laws
+SETTLED_PENALTY = 1e-5  # in the scaled objective
+BRANCH_WEIGHT = 1e-5  # gives the current of a switch, which costs nothing, one best value
+RAISE, MOST_RAISES = 4.0, 6
+
+
+@dataclass(frozen=True)
+class ConicOptions(ConvexOptions):
+    max_rounds: int = 30
+    recovery: Literal["centred", "penalty", "postprocess"] = "centred"
+    penalty: float = 0.03  # on |I|², per unit of the devices' total power
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.penalty < np.inf:
+            raise InputError("bad_setting", "penalty must be 0 or more, and finite")
+
+
+@dataclass(frozen=True)
+class Recovered:
+    """Phasors from one round, with each leg's current from its power (Zhou's Algorithm 1)."""
+
+    kva: Complexes
+    volts: Complexes
+    leg_amps: Complexes
+    objective: float
+    laws: Laws
+    exact: bool
+    figures: dict[str, Any]
+
+
+def flow_volts(problem: Problem, kva: Complexes, otherwise: Complexes | None = None) -> Complexes:
+    """Our power flow at these setpoints, as a point to linearise at."""
+    grid = problem.grid.dispatched(problem.dispatch(kva))
+    try:
+        return solve_flow(grid).volts
+    except SolverError:
+        equations = Equations(grid)
+        return equations.nominal_lu.solve(equations.source_amps) if otherwise is None else otherwise
+
+
+class ConicModel(LiftedModel):
+    """`lift` gives the lifting, with any floating zone pinned at the volts that it is given."""
+
+    options: ConicOptions
+    tightens = True  # raising the penalty can make it exact
+
+    def __init__(
+        self, problem: Problem, options: ConicOptions, lift: Callable[[Complexes], Lifting]
+    ) -> None:
+        kva = problem.controls.nearest(problem.controls.base_kva)
+        volts = flow_volts(problem, kva)
+        super().__init__(problem, options, lift(volts))
+        self._lift, self._raises = lift, 0
+        self._equations = Equations(self.pairs.grid)
+        self._linearise(kva, volts)
+
+    def restart(self, start: Answer) -> None:
+        controls = self.problem.controls
+        if np.array_equal(start.dispatch.devices, controls.device):
+            kva = controls.nearest(start.dispatch.kva)
+            self._move(kva, flow_volts(self.problem, kva))
+
+    def _move(self, kva: Complexes, volts: Complexes) -> None:
+        if self.lifting.pinned:
+            self.lifting = self._lift(volts)
+        self._linearise(kva, volts)
+
+    def _leg_pu(self, volts: Complexes) -> Floats:
+        legs = self.pairs.grid.legs
+        return abs(legs.incidence @ volts) / legs.base_volts
+
+    def _linearise(self, kva: Complexes, volts: Complexes) -> None:
+        pairs, v_pu = self.pairs, self._leg_pu(volts)
+        self.point_volts, self.zp = volts, self.zp_terms(v_pu)
+        leg_va = pairs.grid.legs.laws.power_va(v_pu) + 1e3 * (pairs.leg_share @ kva)
+        amps = np.conj(pairs.collect @ leg_va / (pairs.incidence @ volts + TINY_VOLTS))
+        self._centre = self.lifting.coordinates(volts, amps)
+
+    def zp_terms(self, v_pu: Floats) -> Any:
+        return zp_terms(self.pairs.grid.legs.laws, self.options.load_model, v_pu)
+
+    def law_va(self) -> tuple[Affine, list[Constraint]]:
+        return Affine(self.zp.p, (scaled(self.zp.z, self.leg_sq), self.m)), []
+
+    def penalty(self) -> Expression:
+        """λ·Σ|I|² over the devices' currents, or its centred form λ·Σ|I − y·U|²."""
+        lifting, pairs, options = self.lifting, self.pairs, self.options
+        self._penalty_row = np.zeros(lifting.blocks.count)
+        if options.recovery == "postprocess":
+            return 0.0
+        devices = scaled(pairs.base_volts[lifting.lifted], lifting.lifted_amps)
+        branches, x = lifting.received_va, self._centre
+        weight = options.penalty * RAISE**self._raises
+        branch_weight = BRANCH_WEIGHT * pairs.total_va / lifting.received_size_va
+        if options.recovery == "centred":
+            volts, anchors = lifting.lifted_volts, lifting.anchors(x)
+            devices -= scaled((devices @ x) / (volts @ x + TINY_VOLTS), volts)
+            block = lifting.blocks.block[branches.indices[branches.indptr[:-1]]]
+            branches = branches - scaled(branches @ x, anchors[block])
+            if self._raises:
+                branch_weight = branch_weight + weight / RAISE**2
+        weights = np.append(np.full(devices.shape[0], weight), branch_weight)
+        squares = lifting.blocks.squares(sp.vstack([devices, branches]) / pairs.total_va)
+        self._penalty_row = weights @ squares / POWER_SHARE
+        return self._penalty_row @ self.m
+
+    def _recover(self) -> Recovered:
+        lifting, pairs, m = self.lifting, self.pairs, self.m.value
+        grid, equations = pairs.grid, self._equations
+        volts = lifting.volts @ lifting.recovered(m)
+        kva, leg_va = self.solved_kva(), self.leg_va.value
+        leg_amps = np.conj(leg_va / (grid.legs.incidence @ volts + TINY_VOLTS))
+        leg_amps[self._leg_pu(volts) < 1e-6] = 0
+        stray_amps = grid.admittance @ volts - grid.injection_amps - equations.spread @ leg_amps
+        # At base volts, so that a current that goes astray at a neutral counts too.
+        mismatch_va = float((abs(stray_amps) * grid.nodes.base_volts).max())
+        mismatch_pu = equations.step_pu(equations.nominal_lu.solve(stray_amps))
+        ratios, branches = lifting.blocks.eigenvalue_ratios(m), lifting.branch_blocks
+        setpoints = {"kw": kva.real, "kvar": kva.imag}
+        objective = self.problem.objective.value(
+            lambda name: setpoints[name] if name in setpoints else self.quantity(name).value
+        )
+        figures = {
+            "branch_eigenvalue_ratio": float(ratios[:branches].max()),
+            "device_eigenvalue_ratio": float(ratios[branches:].max(initial=0)),
+            "mismatch_kw": mismatch_va / 1e3,
+            "mismatch_pu": mismatch_pu,
+            "blocks": len(ratios),
+            "penalty": self.options.penalty
+            * RAISE**self._raises
+            * (self.options.recovery != "postprocess"),
+        }
+        exact = mismatch_va <= EXACT_SHARE * pairs.total_va and mismatch_pu <= EXACT_PU
+        laws = Laws.of_zp(self.zp.p + 1e3 * (pairs.leg_share @ kva), self.zp.z)
+        return Recovered(kva, volts, leg_amps, float(objective), laws, exact, figures)
+
+    def advance(self) -> bool:
+        self._last = last = self._recover()
+        before, pinned_at = self.zp, self.point_volts
+        volts = flow_volts(self.problem, last.kva, last.volts)
+        self._move(last.kva, volts)
+        drift_va = before.p - self.zp.p + (before.z - self.zp.z) * self._leg_pu(volts) ** 2
+        moving = abs(drift_va).sum() > SETTLED_SHARE * self.pairs.total_va
+        if self.lifting.pinned:
+            moving |= not last.exact and self._equations.step_pu(volts - pinned_at) > EXACT_PU
+        if self.options.recovery != "centred":
+            return bool(moving)
+        pull = self._penalty_row @ self.m.value
+        if not last.exact and self.tightens and self._raises < MOST_RAISES and not self.elastic:
+            ratio = max(last.figures[f"{kind}_eigenvalue_ratio"] for kind in ("branch", "device"))
+            if ratio > 1e-4 or not moving:
+                self._raises += 1
+            return True
+        return bool(moving or (last.exact and pull > SETTLED_PENALTY))
+
+    def answer(self, status: Status, message: str) -> Answer:
+        last, problem, notes = self._last, self.problem, []
+        dispatch = problem.dispatch(last.kva)
+        if not last.exact:
+            status = "inexact" if status in ("optimal", "iteration_limit") else status
+            notes.append(
+                f"the relaxation is inexact: its phasors miss the power balance by "
+                f"{last.figures['mismatch_kw']:.3g} kW, and its value is not that of a power "
+                f"flow; certify gives a proven lower bound"
+            )
+        elif self._raises:
+            notes.append(
+                f"the penalty was raised to {last.figures['penalty']:.3g} to make the relaxation "
+                f"exact, so the optimum may be a local one"
+            )
+        return Answer(
+            status,
+            message,
+            dispatch,
+            self.pairs.grid.state(last.volts, last.leg_amps),
+            last.objective,
+            details={"exact": bool(last.exact), "rounds": self.rounds, **last.figures},
+            notes=tuple(notes),
+            load_laws=last.laws,
+            follows_band=self.options.load_model == "linearised",
+        )

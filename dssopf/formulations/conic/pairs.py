@@ -1,0 +1,70 @@
+"""The node pairs that devices are connected across. Legs on the same pair share one current."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dssopf.formulations.conic.blocks import gather
+from dssopf.network.arrays import GROUND, Floats, Ints, Sparse
+from dssopf.network.grid import Grid
+from dssopf.problem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """A pair injects its current at `start`, and takes it from `end`, which may be GROUND."""
+
+    grid: Grid  # with every controlled device at zero power
+    start: Ints
+    end: Ints
+    of_leg: Ints  # −1 for a leg that is shorted
+    collect: Sparse  # sums over the legs of each pair
+    leg_share: Sparse  # of each row of the controls, by leg
+    incidence: Sparse  # V[start] − V[end]
+    base_volts: Floats
+    size_va: Floats  # a positive scale for the power
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Pairs":
+        controls = problem.controls
+        grid = problem.grid.dispatched(problem.dispatch(np.zeros(len(controls))))
+        legs, span = grid.legs, len(grid.nodes) + 1
+        start, end = np.maximum(legs.start, legs.end), np.minimum(legs.start, legs.end)
+        keys, found = np.unique((start * span + end + 1)[start != end], return_inverse=True)
+        of_leg = np.full(len(legs), -1)
+        of_leg[start != end] = found
+        start, end = keys // span, keys % span - 1
+        row = np.full(len(grid.devices), -1)
+        row[controls.device] = np.arange(len(controls))
+        share = gather(row[legs.device], len(controls), 1 / grid.devices.phases[legs.device])
+        collect = gather(of_leg, len(keys)).T.tocsr()
+        size_va = collect @ (
+            abs(legs.laws.power_va(np.ones(len(legs)))) + 1e3 * (share @ controls.size_kva)
+        )
+        return cls(
+            grid,
+            start,
+            end,
+            of_leg,
+            collect,
+            share,
+            grid.nodes.differences(start, end, 1.0),
+            grid.nodes.base_volts[start],
+            np.maximum(size_va, max(1e-5 * size_va.sum(), 1.0)),
+        )
+
+    @property
+    def bus(self) -> Ints:
+        return self.grid.nodes.bus[self.start]
+
+    @property
+    def nodes(self) -> Ints:
+        """Every node that a device touches."""
+        return np.setdiff1d(np.append(self.start, self.end), [GROUND])
+
+    @property
+    def total_va(self) -> float:
+        return max(float(self.size_va.sum()), 1e3)

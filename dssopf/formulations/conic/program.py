@@ -1,0 +1,124 @@
+"""The constraints that every conic model has, the certificate's among them."""
+
+from abc import abstractmethod
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dssopf.formulations.conic.blocks import gather, real_part, scaled
+from dssopf.formulations.conic.lifting import Lifting
+from dssopf.formulations.convex.model import Constraint, ConvexModel, ConvexOptions, Expression
+from dssopf.network.arrays import Complexes, Sparse
+from dssopf.problem.limits import Band, sequence_rows
+from dssopf.problem.problem import Problem
+
+# The solver sees the objective in units of this share of the devices' power: about the losses.
+POWER_SHARE = 1e-2
+SETTINGS: dict[str, dict[str, Any]] = {
+    "CLARABEL": {"chordal_decomposition_enable": False, "max_threads": 1},
+    "SCS": {"eps_abs": 1e-7, "eps_rel": 1e-7},
+}
+
+
+class Affine:
+    """A complex vector, constant + Σ matrix·(a real CVXPY expression)."""
+
+    def __init__(self, constant: Complexes, *terms: tuple[Sparse, Expression]) -> None:
+        self.constant, self.terms = constant, [term for term in terms if min(term[0].shape)]
+
+    def __add__(self, other: "Affine") -> "Affine":
+        return Affine(self.constant + other.constant, *self.terms, *other.terms)
+
+    def mapped(self, matrix: Sparse) -> "Affine":
+        return Affine(matrix @ self.constant, *((matrix @ own, x) for own, x in self.terms))
+
+    def real(self, turn: complex = 1) -> Expression:
+        """The real part of `turn` times the vector."""
+        parts = [real_part(turn * matrix) @ x for matrix, x in self.terms]
+        return sum(parts, cp.Constant((turn * self.constant).real))
+
+    @property
+    def value(self) -> Complexes:
+        return sum((matrix @ x.value for matrix, x in self.terms), self.constant)
+
+
+class LiftedModel(ConvexModel):
+    """The lifted network equations and limits. Subclasses say what the legs inject."""
+
+    def __init__(self, problem: Problem, options: ConvexOptions, lifting: Lifting) -> None:
+        super().__init__(problem, options)
+        self.lifting, self.pairs = lifting, lifting.pairs
+        self.m = cp.Variable(lifting.blocks.count)
+        objective = problem.objective
+        if objective.unit == "pu²":  # as if each were 2 % out
+            self.objective_scale = 4e-4 * max(len(objective.terms[0].weight), 1)
+        else:
+            linear = [abs(t.weight).max(initial=0) for t in objective.terms if t.target is None]
+            self.objective_scale = (max(linear) or 1.0) * POWER_SHARE * self.pairs.total_va / 1e3
+
+    @abstractmethod
+    def law_va(self) -> tuple[Affine, list[Constraint]]:
+        """What each leg injects apart from its setpoint, and the constraints behind that."""
+
+    def cones(self) -> list[Constraint]:
+        return self.lifting.blocks.semidefinite(self.m)
+
+    def fed(self, leg_va: Affine) -> Affine:
+        """The right-hand side of the lifting's balance."""
+        return leg_va.mapped(self.lifting.feeds @ self.pairs.collect)
+
+    @property
+    def leg_sq(self) -> Sparse:
+        """The square of each leg's voltage, in pu."""
+        legs = self.pairs.grid.legs
+        return (
+            gather(self.pairs.of_leg, len(self.pairs), legs.base_volts**-2.0) @ self.lifting.pair_sq
+        )
+
+    def equations(self) -> list[Constraint]:
+        lifting, share = self.lifting, 1e3 * self.pairs.leg_share
+        laws, constraints = self.law_va()
+        none = np.zeros(share.shape[0], complex)
+        self.leg_va = laws + Affine(none, (share, self.kw), (1j * share, self.kvar))
+        if rows := lifting.balance.shape[0]:
+            gap = self.fed(self.leg_va) + Affine(np.zeros(rows), (-lifting.balance, self.m))
+            constraints += [gap.real() == 0, gap.real(-1j) == 0]
+        if lifting.ties.shape[0]:
+            constraints.append(lifting.ties @ self.m == 0)
+        for band in self.problem.limits.bands:
+            constraints += self._limits(band)
+        return [self.m[0] == 1, *constraints, *self.cones(), *self.capability()]
+
+    def _limits(self, band: Band) -> list[Constraint]:
+        lifting, squares = self.lifting, self.lifting.blocks.squares
+        if band.ports is not None:
+            rows = squares(scaled(1 / band.scale, lifting.port_amps[band.ports]))
+        else:
+            rows = squares(band.rows @ lifting.volts)
+        if band.reference is not None:
+            rows = scaled(0.5 / band.upper, rows) - scaled(
+                0.5 * band.upper, squares(band.reference @ lifting.volts)
+            )
+            return [self.at_most(rows @ self.m, 0)]
+        limits = []
+        for sign, bound in ((1, band.upper), (-1, band.lower)):
+            at = np.flatnonzero(np.isfinite(bound) & (bound > 0))
+            if len(at):
+                value = scaled(sign / bound[at], sp.csr_array(rows)[at]) @ self.m
+                limits.append(self.at_most(value, sign * bound[at]))
+        return limits
+
+    def network_quantity(self, name: str) -> Expression:
+        lifting = self.lifting
+        if name in lifting.totals:
+            return lifting.totals[name] @ self.m
+        problem = self.problem
+        rows = (
+            problem.limits.voltage.rows if name == "voltage_sq" else sequence_rows(problem.grid)[2]
+        )
+        return lifting.blocks.squares(rows @ lifting.volts) @ self.m
+
+    def solver_settings(self) -> dict[str, Any]:
+        return dict(SETTINGS.get(self.options.solver.upper(), {}))
