@@ -75,6 +75,10 @@ class ConvexModel(ABC):
     def restart(self, start: Answer) -> None:  # noqa: B027
         """Linearise at an earlier answer."""
 
+    def cost(self) -> Expression:
+        """The objective, after `equations`."""
+        return self.problem.objective.value(self.quantity, lambda weight, q: weight @ q)
+
     def penalty(self) -> Expression:
         """What is added to the scaled objective, and left out of the reported value."""
         return 0.0
@@ -142,7 +146,7 @@ class ConvexModel(ABC):
         for name, variable in self._exposed.items():
             value = self.quantity(name)
             constraints.append(variable == value if value.is_affine() else variable >= value)
-        cost = self.problem.objective.value(self.quantity, lambda weight, q: weight @ q)
+        cost = self.cost()
         violation = sum(cp.sum(slack) for slack in self._slacks)
         return cost / self.objective_scale + self.penalty() + ELASTIC_PRICE * violation, constraints
 
