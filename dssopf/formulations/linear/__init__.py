@@ -1,0 +1,1 @@
+"""The formulations whose network is linear: Giraldo's MILP and LinDistFlow."""

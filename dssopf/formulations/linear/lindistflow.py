@@ -1,0 +1,158 @@
+"""The three-phase linear branch-flow model of Gan and Low.
+
+With v = V·Vᴴ at each bus, Λ the power on each phase of a branch, and γ the matrix of ratios
+between the phases' flat-start voltages V̄:
+
+    Λᵢⱼ = Σ Λⱼₖ − sⱼ                                    balance without losses
+    vⱼ = vᵢ − γ·diag(Λᵢⱼ)·zᴴ − z·(γ·diag(Λᵢⱼ))ᴴ         drop without the square of the current
+    s = p + z·|u|²                                      ZP loads and capacitors, leg by leg
+
+In I = conj(Λ/V̄) and v = V·V̄ᴴ + V̄·Vᴴ − V̄·V̄ᴴ these are Kirchhoff's laws, Y·V = I₀ + Cᵀ·conj(s/ū),
+which is how they are built. Delta devices, transformers, neutrals and meshes then need no special
+case. The losses, which the flows leave out, are estimated as Σ Re(Iᴴ·z·I).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from dssopf.formulations.base import Answer, refuse_discrete
+from dssopf.formulations.convex.loads import zp_terms
+from dssopf.formulations.convex.model import ConvexOptions
+from dssopf.formulations.linear import norms
+from dssopf.formulations.linear.model import LinearModel, refuse_floating_legs
+from dssopf.formulations.linear.response import Expansion, Response, flat_volts, without_banks
+from dssopf.network.arrays import GROUND, Complexes, Floats, Sparse
+from dssopf.network.grid import Grid
+from dssopf.network.laws import Laws
+from dssopf.network.nodes import PHASE
+from dssopf.problem.limits import Band
+from dssopf.problem.problem import Problem
+
+CURRENT_SIDES = 32  # inscribed, they give up at most 0.5 % of a rating
+LIVE_PU = 1e-3  # a leg with less at the flat start exchanges no power
+LOADS_SETTLED = 1e-5  # of their total power
+LOAD_ROUNDS = 12  # a load that jumps at its band's edge may have no tangent that settles
+
+
+@dataclass(frozen=True)
+class Options(ConvexOptions):
+    max_rounds: int = 60
+
+
+def check(problem: Problem) -> None:
+    refuse_discrete(problem)
+    refuse_floating_legs(problem)
+
+
+def build(problem: Problem, options: Options) -> "LinDistFlow":
+    return LinDistFlow(problem, options)
+
+
+def bank_correction(grid: Grid, flat: Complexes) -> Sparse:
+    """What turns each capacitor leg's current y·u into conj(s/ū), with s linear in |u|²."""
+    banks = sp.csr_array(grid.admittance - without_banks(grid).admittance)
+    across, to_earth = sp.triu(banks, k=1).tocoo(), banks.sum(axis=1)
+    earthed = np.flatnonzero(to_earth)
+    start, end = np.append(across.row, earthed), np.append(across.col, GROUND + 0 * earthed)
+    legs = grid.nodes.differences(start, end, 1.0)
+    siemens = np.append(-across.data, to_earth[earthed])
+    u = legs @ flat
+    live = abs(u) > LIVE_PU * grid.nodes.base_volts[start]
+    return legs.T @ sp.diags_array(live * siemens * norms.direction(u) ** 2) @ legs
+
+
+class LinDistFlow(LinearModel):
+    """The network stays at the flat start. Only the loads' ZP terms follow the rounds."""
+
+    @property
+    def squares(self) -> bool:  # type: ignore[override]
+        return self.options.solver.upper() not in ("HIGHS", "SCIPY")
+
+    def _grid(self, z: Floats) -> Grid:
+        return self.problem.grid.dispatched(self.decisions.dispatch(z))
+
+    def begin(self, z: Floats) -> None:
+        grid = self._grid(z)
+        self._flat = flat_volts(grid)
+        self._banks = bank_correction(grid, self._flat)
+        self._flat_u = grid.legs.sense @ self._flat / grid.legs.base_volts
+        self._expand(z, abs(self._flat_u))
+        self.relinearise(z)
+
+    def _expand(self, z: Floats, v_pu: Floats) -> None:
+        grid, flat_pu = self._grid(z), abs(self._flat_u)
+        constant_va, impedance_va = (
+            va * (flat_pu > LIVE_PU)
+            for va in zp_terms(grid.legs.laws, self.options.load_model, v_pu)
+        )
+        self._tangent_pu, self._zp = v_pu, Laws.of_zp(constant_va, impedance_va)
+        va, siemens = (
+            constant_va + impedance_va * flat_pu**2,
+            impedance_va / grid.legs.base_volts**2,
+        )
+        at = Expansion(grid, z, self._flat, va, siemens, False, self._banks)
+        self.response = Response(self.decisions, at)
+
+    def relinearise(self, z: Floats) -> bool:
+        if self.options.load_model != "linearised" or self.rounds > LOAD_ROUNDS:
+            return True
+        response, legs = self.response, self.response.grid.legs
+        before = response.volts(response.x(z))
+        v_pu = np.sqrt(_squared(self._flat_u, legs.sense @ before / legs.base_volts))
+        true_va = legs.laws.power_va(v_pu)
+        if abs(self._zp.power_va(v_pu) - true_va).sum() <= LOADS_SETTLED * abs(true_va).sum():
+            return True
+        self._expand(z, v_pu)
+        return False
+
+    def voltage_axis(self, x: Complexes) -> Complexes:
+        return self._flat_limited
+
+    @cached_property
+    def _flat_limited(self) -> Complexes:
+        return self.problem.limits.voltage.rows @ self._flat
+
+    def planes(self, band: Band, u: Complexes, upper: Floats) -> norms.Planes:
+        if band.kind != "voltage":
+            return norms.polygon(norms.direction(u), upper, CURRENT_SIDES, inscribed=True)
+        # |u|² is 2·Re(conj(ū)·u) − |ū|², so each limit bounds u's projection on ū.
+        axis, size = norms.direction(self._flat_limited), np.maximum(abs(self._flat_limited), 1e-6)
+        lower, upper = ((limit**2 + size**2) / (2 * size) for limit in (band.lower, upper))
+        return norms.between(axis[:, None], axis, lower * (band.lower > 0), upper)
+
+    def node_volts(self, x: Complexes) -> Complexes:
+        volts = self.response.volts(x).copy()
+        nodes = self.problem.grid.nodes
+        at = (nodes.role == PHASE) & (abs(self._flat) > 0.3 * nodes.base_volts)
+        flat = self._flat[at]
+        turn = np.exp(1j * (volts[at] / flat).imag)
+        volts[at] = np.sqrt(_squared(flat, volts[at])) * norms.direction(flat) * turn
+        return volts
+
+    def source_kva(self, x: Complexes) -> tuple[complex, Complexes]:
+        """The flow without losses, plus their estimate."""
+        response, elements = self.response, self.response.grid.elements
+        flat_x = np.append(self._flat, np.zeros(self.decisions.count))
+        lost, lost_slope = response.kva(
+            elements.series_ports,
+            response.port_volts @ (x - flat_x),
+            response.port_amps @ (x - flat_x),
+        )
+        held_kv = -(response.port_volts @ flat_x) * elements.source_ports / 1e3
+        return held_kv @ response.amps(x).conj() + lost, response.amps_slope(held_kv) + lost_slope
+
+    def source_curves(self) -> bool:
+        return True
+
+    def described(self, answer: Answer) -> Answer:
+        dispatched = self.problem.grid.dispatched(answer.dispatch).legs.laws
+        terms = zp_terms(dispatched, self.options.load_model, self._tangent_pu)
+        return replace(answer, load_laws=Laws.of_zp(*terms))
+
+
+def _squared(flat: Complexes, u: Complexes) -> Floats:
+    """The model's |u|², which a load beyond all reason could drive under zero."""
+    return np.maximum(2 * (flat.conj() * u).real - abs(flat) ** 2, 0)

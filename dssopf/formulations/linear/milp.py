@@ -1,0 +1,206 @@
+"""The mixed-integer linear model of Giraldo, Vergara, López, Nguyen and Paterakis.
+
+"A Novel Linear Optimal Power Flow Model for Three-Phase Electrical Distribution Systems".
+
+    Y·V = I₀ + Cᵀ·i                                    current balance and branch drops, (2)–(5)
+    i = conj(s/u₀) − conj(s₀·(u − u₀)/u₀²)             each leg's injection, (16)–(17)
+    vmin ≤ a·max(|x|, |y|) + b·(|x| + |y|) ≤ vmax      x + jy = u·e^(−jθ), (20)
+    Re(I·e^(−jφₖ)) ≤ ρ·rating, k = 1 … planes          (18)
+    μ·Pmin ≤ P ≤ μ·Pmax,  |Q| ≤ P·tan(acos pf)         (7), (8), (15)
+
+Y holds every element's own admittance, so that a line gives Vₖ − Vⱼ = (R + jX)·I. A tap position
+or a capacitor step adds the current (∂Y/∂position)·V₀ for each whole position that it moves.
+
+The published form drops the second term of i, holds each load at its power at u₀, and has θ = 0
+and fixed φₖ. The rotated form turns each voltage and current to its own angle, where its
+planes meet on the circle: they are exact there, and err on the safe side around it.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import cvxpy as cp
+import numpy as np
+
+from dssopf.errors import InputError, listing
+from dssopf.formulations.base import Answer
+from dssopf.formulations.convex.loads import zp_terms
+from dssopf.formulations.convex.model import Constraint, ConvexOptions, Expression
+from dssopf.formulations.linear import norms
+from dssopf.formulations.linear.model import LinearModel, refuse_floating_legs
+from dssopf.formulations.linear.response import Expansion, Response, flat_volts
+from dssopf.network.arrays import Complexes, Floats, Sparse, Texts
+from dssopf.network.dispatch import State
+from dssopf.network.grid import Grid
+from dssopf.network.laws import Laws
+from dssopf.powerflow.equations import TINY_VOLTS
+from dssopf.powerflow.solver import solve_flow
+from dssopf.problem.limits import Band
+from dssopf.problem.problem import Problem
+
+ACCURATE_PU = 5e-7
+NOMINAL_STEP_DEG = 30  # every winding connection shifts by a multiple of this
+
+
+@dataclass(frozen=True)
+class Options(ConvexOptions):
+    solver: str = "HIGHS"
+    max_rounds: int = 60
+    mip_gap: float = 1e-6
+    form: Literal["rotated", "published"] = "rotated"
+    linearise_at: Literal["dispatch", "base", "flat"] = "dispatch"
+    angle_range_deg: float = 1.0
+    current_planes: int = 8
+
+
+def check(problem: Problem) -> None:
+    """Newton's expansion represents every network."""
+
+
+def build(problem: Problem, options: Options) -> "Milp":
+    rules = {
+        "mip_gap must be from 0 to 1": 0 <= options.mip_gap < 1,
+        "angle_range_deg must be from 0.01 to 15": 0.01 <= options.angle_range_deg <= 15,
+        "current_planes must be from 4 to 256": 4 <= options.current_planes <= 256,
+    }
+    if faults := [rule for rule, holds in rules.items() if not holds]:
+        raise InputError("bad_setting", f"options of milp: {'; '.join(faults)}")
+    if options.form == "published":
+        refuse_floating_legs(problem)
+    return Milp(problem, options)
+
+
+@dataclass(frozen=True, eq=False)
+class AngleCheck:
+    """Warns if the replay's voltages leave the range that their magnitudes were fitted for."""
+
+    name: Texts
+    rows: Sparse
+    axis: Complexes
+    range_deg: float
+
+    def __call__(self, replayed: State) -> list[str]:
+        off_deg = abs(np.angle((self.rows @ replayed.volts) * self.axis.conj(), deg=True))
+        outside = np.argsort(-off_deg)[: (off_deg > self.range_deg).sum()]
+        if not len(outside):
+            return []
+        return [
+            f"voltage angles leave the fitted range of ±{self.range_deg:g}° by up to "
+            f"{off_deg.max() - self.range_deg:.2g}°, at {listing(self.name[outside])}; "
+            "raise angle_range_deg"
+        ]
+
+
+class Milp(LinearModel):
+    """`positions` holds each gang's tap position, then each bank's steps in service."""
+
+    options: Options
+    squares = False
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self._rotated = options.form == "rotated"
+        super().__init__(problem, options)
+        decisions, commit = self.decisions, problem.controls.commit
+        self._taps = [
+            cp.Variable(integer=True, bounds=[first.positions[0], first.positions[-1]])
+            for first, *_ in decisions.gangs
+        ]
+        self._steps = [cp.Variable(len(bank.states), boolean=True) for bank in decisions.banks]
+        self.positions: list[Expression] = [*self._taps, *map(cp.sum, self._steps)]
+        self._on: Expression = 1.0
+        if commit.any():
+            running = cp.Variable(int(commit.sum()), boolean=True)
+            self._on = 1.0 * ~commit + cp.multiply(1.0 * commit, running[commit.cumsum() - 1])
+
+    def choices(self) -> tuple[Expression, list[Constraint]]:
+        decisions, constraints = self.decisions, []
+        if self._taps:
+            positions = cp.multiply(decisions.half_range, self._z[decisions.taps])
+            constraints.append(positions == cp.hstack(self._taps))
+        if self._steps:
+            constraints.append(self._z[decisions.steps] == cp.hstack(self._steps))
+            constraints += [steps[1:] <= steps[:-1] for steps in self._steps if steps.size > 1]
+        return self._on, constraints
+
+    def solver_settings(self) -> dict[str, Any]:
+        solver, gap = self.options.solver.upper(), self.options.mip_gap
+        if solver == "HIGHS":
+            return {"mip_rel_gap": gap, "mip_abs_gap": 0.0, "mip_feasibility_tolerance": 1e-7}
+        if gap != Options.mip_gap:
+            raise InputError("bad_setting", f"dssopf cannot give {solver} a mip_gap")
+        return {}
+
+    def _grid(self, z: Floats) -> Grid:
+        grid = self.problem.grid.dispatched(self.decisions.dispatch(z))
+        if self.options.load_model == "linearised":
+            return grid
+        laws = grid.legs.laws
+        terms = zp_terms(laws, self.options.load_model, np.ones(len(laws)))
+        return grid.with_laws(Laws.of_zp(*terms))
+
+    def _expand(self, grid: Grid, z: Floats, volts: Complexes) -> None:
+        legs = grid.legs
+        u = abs(legs.sense @ volts + TINY_VOLTS)
+        va, slope = legs.laws.derivatives(u / legs.base_volts)
+        siemens = self._rotated * slope / (2 * u * legs.base_volts)
+        at = Expansion(grid, z, volts, va, siemens, newton=self._rotated)
+        self.response = Response(self.decisions, at)
+
+    def begin(self, z: Floats) -> None:
+        grid = self._grid(z)
+        flat = self.options.linearise_at == "flat"
+        self._expand(grid, z, flat_volts(grid) if flat else solve_flow(grid).volts)
+
+    def relinearise(self, z: Floats) -> bool:
+        if self.options.linearise_at != "dispatch":
+            return True
+        grid, predicted = self._grid(z), self.response.volts(self.response.x(z))
+        volts = solve_flow(grid).volts
+        self._expand(grid, z, volts)
+        return bool((abs(volts - predicted) / grid.nodes.base_volts).max() <= ACCURATE_PU)
+
+    def source_kva(self, x: Complexes) -> tuple[complex, Complexes]:
+        response = self.response
+        ports = response.grid.elements.source_ports
+        kva, slope = response.kva(ports, response.port_volts @ x, response.amps(x))
+        return -kva, -slope
+
+    def source_curves(self) -> bool:
+        # No one linearisation has that curvature, but a sequence of them follows it.
+        return self._rotated and self.options.linearise_at == "dispatch"
+
+    @cached_property
+    def _nominal_deg(self) -> Floats:
+        flat = self.problem.limits.voltage.rows @ flat_volts(self.problem.grid)
+        return NOMINAL_STEP_DEG * np.rint(np.angle(flat, deg=True) / NOMINAL_STEP_DEG)
+
+    def _axis(self, u: Complexes) -> Complexes:
+        """The middle of each limited voltage's angle range."""
+        return norms.direction(u) if self._rotated else np.exp(1j * np.radians(self._nominal_deg))
+
+    def planes(self, band: Band, u: Complexes, upper: Floats) -> norms.Planes:
+        options = self.options
+        if band.kind != "voltage":
+            axis = norms.direction(u) if self._rotated else np.ones(len(u))
+            return norms.polygon(axis, upper, options.current_planes, inscribed=self._rotated)
+        axis = self._axis(u)
+        if self._rotated:
+            a, b, _ = norms.fit_norms(0.0, options.angle_range_deg)
+            # The floor leaves out b·|y|, which would make it non-convex.
+            ceilings = np.outer(axis, 1 + np.array([1j, -1j]) * b / (a + b))
+            return norms.between(ceilings, axis, band.lower, upper)
+        fits = [norms.fit_norms(angle, options.angle_range_deg) for angle in self._nominal_deg]
+        a_each, b_each, _ = np.reshape(fits, (-1, 3)).T
+        ends = axis[:, None] * np.exp(np.array([1j, -1j]) * np.radians(options.angle_range_deg))
+        ceilings = norms.mixed_normal(ends, a_each[:, None], b_each[:, None])
+        return norms.between(ceilings, norms.mixed_normal(u, a_each, b_each), band.lower, upper)
+
+    def described(self, answer: Answer) -> Answer:
+        band, options = self.problem.limits.voltage, self.options
+        axis = self._axis(band.rows @ self.response.volts(self._x))
+        return replace(
+            answer,
+            load_laws=None if answer.follows_band else self.response.grid.legs.laws,
+            check_replay=AngleCheck(band.name, band.rows, axis, options.angle_range_deg),
+        )

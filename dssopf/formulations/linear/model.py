@@ -1,0 +1,274 @@
+"""The rounds that both linear formulations go through."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dssopf.errors import InputError, SolverError, UnsupportedError, listing
+from dssopf.formulations.base import Answer, Status
+from dssopf.formulations.convex.model import Constraint, ConvexModel, ConvexOptions, Expression
+from dssopf.formulations.linear.decisions import Decisions
+from dssopf.formulations.linear.limits import LinearLimits
+from dssopf.formulations.linear.norms import Planes
+from dssopf.formulations.linear.quadratic import Quadratic
+from dssopf.formulations.linear.response import Response
+from dssopf.network.arrays import GROUND, Complexes, Floats, with_ground
+from dssopf.network.dispatch import Dispatch, State
+from dssopf.network.zones import OPEN_SIEMENS
+from dssopf.problem.limits import Band
+from dssopf.problem.objectives import Term
+from dssopf.problem.problem import Problem
+
+CIRCLE_SIDES = 64  # inscribed in a unit's kVA circle, they give up at most 0.12 % of it
+SETTLED = 1e-6  # of the objective's scale
+MOVE_PRICE = 2.0  # of passing a move limit: more than the scaled objective can gain by it
+
+
+def refuse_floating_legs(problem: Problem) -> None:
+    """A current that does not follow its voltage needs a path to return by."""
+    grid = problem.grid.dispatched(problem.dispatch(problem.controls.base_kva))
+    legs, nodes = grid.legs, grid.nodes
+    floating = with_ground(abs(grid.admittance.diagonal()) <= OPEN_SIEMENS, False)
+    unearthed = with_ground(grid.buses.ungrounded[nodes.bus], False)
+    stranded = floating[legs.start] | floating[legs.end]
+    stranded |= (unearthed[legs.start] | unearthed[legs.end]) & (
+        (legs.start == GROUND) | (legs.end == GROUND)
+    )
+    if stranded.any():
+        names = listing(dict.fromkeys(grid.devices.name[legs.device[stranded]]))
+        raise UnsupportedError(
+            "floating_star",
+            f"it fixes the voltage that a device's current is taken at, and {names} "
+            "returns through a floating star point or an unearthed zone",
+        )
+
+
+class LinearModel(ConvexModel):
+    """Each round solves over the decisions alone, with everything expanded around a centre.
+
+    A round whose answer breaks a plane that the solver did not have only adds planes. Otherwise
+    the centre moves to the answer, until that changes neither the limits nor the objective.
+    """
+
+    response: Response  # set by `relinearise`
+    squares = True  # the solver takes squares and cones
+
+    def __init__(self, problem: Problem, options: ConvexOptions) -> None:
+        if options.max_rounds < 1:
+            raise InputError("bad_setting", "max_rounds must be at least 1")
+        super().__init__(problem, options)
+        self.decisions = Decisions(problem)
+        self._z = cp.Variable(self.decisions.count)
+        self._centre = self.decisions.vector(Dispatch())
+        self.begin(self._centre)
+        self._forget()
+        reach = self._quadratic(problem.objective.terms)
+        self.objective_scale = float(abs(reach.gradient).sum() + np.trace(reach.curvature))
+        self.objective_scale = max(self.objective_scale, 1e-6 * abs(reach.value)) or 1.0
+
+    @abstractmethod
+    def begin(self, z: Floats) -> None:
+        """Set the first `response`."""
+
+    @abstractmethod
+    def relinearise(self, z: Floats) -> bool:
+        """Move `response` to z, if it is to move. True if the last one was accurate there."""
+
+    @abstractmethod
+    def planes(self, band: Band, u: Complexes, upper: Floats) -> Planes:
+        """A band's planes, for phasors near u."""
+
+    @abstractmethod
+    def source_kva(self, x: Complexes) -> tuple[complex, Complexes]:
+        """The power from the sources, and its slope in z."""
+
+    @abstractmethod
+    def source_curves(self) -> bool:
+        """Whether the power from the sources has the curvature of the losses."""
+
+    def voltage_axis(self, x: Complexes) -> Complexes:
+        """The limited voltages at which their squares are expanded."""
+        return self.problem.limits.voltage.rows @ self.response.volts(x)
+
+    def node_volts(self, x: Complexes) -> Complexes:
+        return self.response.volts(x)
+
+    def choices(self) -> tuple[Expression, list[Constraint]]:
+        """Which units are on, and what makes the discrete entries of z discrete."""
+        return 1.0, []
+
+    def described(self, answer: Answer) -> Answer:
+        """The answer with the formulation's own remarks, while `response` is still its own."""
+        return answer
+
+    def _forget(self) -> None:
+        """Start the rounds afresh: the bounds or the user's constraints may have changed."""
+        self._visited: list[Floats] = []
+        self._last_move = np.zeros(self.decisions.count)
+        self._radius = np.full(self.decisions.count, np.inf)
+        self._answer: Answer | None = None
+        self._recentre(self._centre)
+        self._kept = self._limits.nearest(self._x)
+
+    def _recentre(self, z: Floats) -> None:
+        self._centre, self._x = z, self.response.x(z)
+        self._limits = LinearLimits(self.problem.limits, self.response, self._x, self.planes)
+        self._objective: Quadratic | None = None
+
+    def restart(self, start: Answer) -> None:
+        z = self.decisions.vector(start.dispatch)
+        try:
+            self.relinearise(z)
+        except SolverError:  # a start is only advice
+            return
+        self._centre = z
+
+    def _tangent(self, name: str, x: Complexes, sloped: bool = True) -> tuple[Floats, Any]:
+        """A quantity of the objectives at x, and its Jacobian in z."""
+        response = self.response
+        if name in self.problem.square_rows:
+            rows = self.problem.square_rows[name]
+            u = rows @ response.volts(x)
+            axis = self.voltage_axis(x) if name == "voltage_sq" else u
+            pull = response.padded(sp.diags_array(2 * axis.conj()) @ rows)
+            slope = (pull @ response.slope).real if sloped else None
+            return 2 * (axis.conj() * u).real - abs(axis) ** 2, slope
+        if name == "losses_kw":
+            value, slope = response.losses_kw(x)
+            return np.array([value]), slope[None]
+        part = np.imag if name.endswith("kvar") else np.real
+        if name.startswith("source"):
+            kva, slope = self.source_kva(x)
+            return part(np.array([kva])), part(slope[None])
+        z = response.at.z + x[-self.decisions.count :].real
+        return part(self.decisions.kva(z)), part(self.decisions.kva_slope.toarray())
+
+    def _value(self, x: Complexes) -> float:
+        return float(self.problem.objective.value(lambda name: self._tangent(name, x, False)[0]))
+
+    def _quadratic(self, terms: tuple[Term, ...], constant: float = 0.0) -> Quadratic:
+        count, response = self.decisions.count, self.response
+        value, gradient, curvature = constant, np.zeros(count), np.zeros((count, count))
+        for term in (term for term in terms if term.weight.any()):
+            q, jacobian = self._tangent(term.quantity, self._x)
+            value += term.weight @ (q if term.target is None else (q - term.target) ** 2)
+            slope = term.slope(q)
+            gradient += slope @ jacobian
+            if term.target is not None:
+                curvature += jacobian.T @ (term.weight[:, None] * jacobian)
+            if term.quantity == "negative_sq":
+                rows = response.padded(self.problem.square_rows[term.quantity])
+                curvature += response.curvature(rows.conj().T @ sp.diags_array(slope) @ rows)
+            elif term.quantity == "losses_kw" or (
+                term.quantity == "source_kw" and self.source_curves()
+            ):
+                curvature += max(slope[0], 0) * response.loss_curvature_kw
+        visited = None if self.squares else self._visited[-12:]
+        return Quadratic(self._centre, value, gradient, curvature, visited)
+
+    def equations(self) -> list[Constraint]:
+        if self.rounds == 0:
+            self._forget()
+        z, decisions, objective = self._z, self.decisions, self.problem.objective
+        on, constraints = self.choices()
+        constraints += [z[-1] == 1, *self.capability(on, 0 if self.squares else CIRCLE_SIDES)]
+        if len(row := decisions.row):
+            free = cp.hstack([self.kw, self.kvar])[row + len(decisions.controls) * decisions.part]
+            constraints.append(z[decisions.setpoints] == free / decisions.controls.size_kva[row])
+        if self._kept.any():
+            excess, slopes = self._limits.excess(self._x), self._limits.slopes(self._kept)
+            constraints.append(self.at_most(slopes @ (z - self._centre), -excess[self._kept]))
+        self._objective = self._objective or self._quadratic(objective.terms, objective.constant)
+        self._cost, stretches = self._objective.expression(z, self.objective_scale)
+        constraints += stretches
+        if "losses_kw" in self._exposed:
+            losses = self._quadratic((Term("losses_kw", np.ones(1)),))
+            self._losses, stretches = losses.expression(z, max(losses.value, 1e-3))
+            constraints += stretches
+        return constraints
+
+    def cost(self) -> Expression:
+        return self._cost
+
+    def network_quantity(self, name: str) -> Expression:
+        if name == "losses_kw":
+            return cp.hstack([self._losses])
+        value, jacobian = self._tangent(name, self._x)
+        return value + jacobian @ (self._z - self._centre)
+
+    def penalty(self) -> Expression:
+        """Move limits are priced, not imposed, so that they never hide a feasible point."""
+        at = np.flatnonzero(np.isfinite(self._radius))
+        if not len(at):
+            return 0.0
+        move = self._z[at] - self._centre[at]
+        return MOVE_PRICE * cp.sum(cp.maximum(move - self._radius[at], -move - self._radius[at], 0))
+
+    def advance(self) -> bool:
+        if not abs(self._z.value[-1] - 1) < 1e-3:  # stopped before it had any point
+            return True
+        kva = self.solved_kva() if len(self.decisions.controls) else np.zeros(0, complex)
+        dispatch = replace(self.decisions.dispatch(self._z.value), kva=kva)
+        z = self.decisions.vector(dispatch)
+        x = self.response.x(z)
+        self._answer = self.described(self._predicted(dispatch, x))
+        missing = self._limits.missing(x, self._kept, every=self.elastic)
+        if missing.any():
+            self._kept |= missing
+            return True
+
+        assert self._objective
+        limits, move, expected = self._limits, z - self._centre, self._objective.at(z)
+        gain = self._objective.value - expected
+        exposed = {name: self._tangent(name, self._x) for name in self._exposed}
+        try:
+            accurate = self.relinearise(z)
+        except SolverError:  # no power flow exists there, so the step was too long
+            self._radius = np.minimum(self._radius, abs(move).max() / 2)
+            return True
+        pressed = self._limit_moves(move)
+        self._visited.append(self._centre)
+        self._recentre(z)
+        close = SETTLED * self.objective_scale
+        for name, (value, jacobian) in exposed.items():
+            now = self._tangent(name, self._x, False)[0]
+            accurate &= np.allclose(value + jacobian @ move, now, rtol=SETTLED, atol=SETTLED)
+        return not (
+            accurate
+            and self._limits.agrees(self._x, limits, x)
+            and abs(self._value(self._x) - expected) <= close
+            and not (pressed and gain > close)
+        )
+
+    def _limit_moves(self, move: Floats) -> bool:
+        """Halve the reach of what swings back and forth. True if a limit held the move back."""
+        last, self._last_move = self._last_move, move
+        swings = (move * last < 0) & (abs(move) > np.maximum(0.5 * abs(last), 1e-6))
+        pressed = (abs(move) >= 0.99 * self._radius) & ~swings
+        self._radius = np.where(swings, abs(move) / 2, self._radius)
+        self._radius[pressed & (move * last > 0)] *= 2
+        return bool(pressed.any())
+
+    def _predicted(self, dispatch: Dispatch, x: Complexes) -> Answer:
+        response = self.response
+        state = State(
+            volts=self.node_volts(x),
+            amps=response.amps(x),
+            device_kva=response.device_kva(x),
+            losses_kw=response.losses_kw(x)[0],
+            source_kva=complex(self.source_kva(x)[0]),
+        )
+        details = {"rounds": self.rounds, "planes_used": int(self._kept.sum())}
+        follows_band = self.options.load_model == "linearised"
+        return Answer(
+            "optimal", "", dispatch, state, self._value(x), (), details, follows_band=follows_band
+        )
+
+    def answer(self, status: Status, message: str) -> Answer:
+        if self._answer is None:
+            raise SolverError("solver_failed", f"the solver stopped with no answer: {message}")
+        return replace(self._answer, status=status, message=message)

@@ -1,0 +1,158 @@
+"""A linear network, solved once for all its voltages as an affine function of the decisions.
+
+The solver then never sees Kirchhoff's laws, whose coefficients span 13 orders of magnitude on a
+feeder with switches and unearthed windings. It sees only the limits that come into play.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from dssopf.errors import SolverError
+from dssopf.formulations.linear.decisions import Decisions
+from dssopf.network.arrays import Bools, Complexes, Floats, Sparse, sum_by
+from dssopf.network.grid import Grid
+from dssopf.network.laws import Laws
+from dssopf.powerflow.equations import TINY_VOLTS, Equations
+from dssopf.problem.limits import Band
+
+# The share of its rated admittance that a load keeps at "no load", to place its star point.
+TRACE_OF_LOAD = 1e-9
+
+
+def without_banks(grid: Grid) -> Grid:
+    return grid.switched({}, {name: bank.first_steps(0) for name, bank in grid.capacitors.items()})
+
+
+def flat_volts(grid: Grid) -> Complexes:
+    """The flat start: the source's voltage carried through every ratio and phase shift."""
+    laws = grid.legs.laws
+    trace_va = TRACE_OF_LOAD * laws.power_va(np.ones(len(laws)))
+    unloaded = Equations(without_banks(grid).with_laws(Laws.of_zp(0 * trace_va, trace_va)))
+    return unloaded.nominal_lu.solve(unloaded.source_amps)
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Where the network is linearised, and how.
+
+    A leg at voltage u₀ + du injects s = va + siemens·d|u|², as the current conj(s/u₀), to which
+    Newton's method adds −conj(va·du/u₀²).
+    """
+
+    grid: Grid  # at the dispatch of z
+    z: Floats
+    volts: Complexes
+    va: Complexes
+    siemens: Complexes
+    newton: bool
+    mirrored_siemens: Sparse | None = None  # the nodes also draw this times conj(dV)
+
+
+class Response:
+    """x(z) = [V; z − z₀], of which every phasor is a sparse linear function."""
+
+    def __init__(self, decisions: Decisions, at: Expansion) -> None:
+        self.decisions, self.at, self.grid = decisions, at, at.grid
+        grid, legs, nodes = at.grid, at.grid.legs, len(at.grid.nodes)
+        winding_volts, switched_amps = decisions.port_slopes(grid, at.volts)
+        self.port_volts = self.padded(grid.incidence)
+        self.port_amps = sp.hstack([grid.port_admittance, switched_amps], format="csr")
+        self._winding_volts = sp.hstack([grid.incidence, winding_volts], format="csr")
+        self._own_amps = grid.elements.amps(np.zeros(nodes))
+
+        self._u = u = legs.sense @ at.volts + TINY_VOLTS
+        spread = legs.incidence.T
+        mirrored = np.conj((at.siemens * abs(u) ** 2 - at.newton * at.va) / u**2)
+        direct = grid.admittance - spread @ sp.diags_array(at.siemens.conj()) @ legs.sense
+        mirrored = -spread @ sp.diags_array(mirrored) @ legs.sense.conj()
+        if at.mirrored_siemens is not None:
+            mirrored = mirrored + at.mirrored_siemens
+        mismatch = grid.injection_amps + spread @ np.conj(at.va / u) - grid.admittance @ at.volts
+        driven = spread @ (sp.diags_array(1 / u) @ self._leg_va_slope).conj()
+        driven -= sp.diags_array(1.0 * grid.nodes.solved) @ grid.incidence.T @ switched_amps
+        solved = _solve(direct, mirrored, sp.hstack([driven, sp.csr_array(mismatch[:, None])]))
+        self.slope = np.vstack([solved[:, :-1], np.eye(decisions.count)])
+        self._origin = np.append(at.volts + solved[:, -1], np.zeros(decisions.count))
+
+    @cached_property
+    def _leg_va_slope(self) -> Sparse:
+        device, devices = self.decisions.controls.device, self.grid.devices
+        share = 1e3 / devices.phases[device], (device, np.arange(len(device)))
+        by_device = sp.csr_array(share, shape=(len(devices), len(device)))
+        return by_device[self.grid.legs.device] @ self.decisions.kva_slope
+
+    def padded(self, rows: Sparse) -> Sparse:
+        """Rows over the nodes, as rows over x."""
+        return sp.hstack([rows, sp.csr_array((rows.shape[0], self.decisions.count))], format="csr")
+
+    def band_rows(self, band: Band) -> Sparse:
+        """The rows over x that give the phasors which a band limits."""
+        if band.ports is None:
+            return self.padded(band.rows)
+        return sp.diags_array(1 / band.scale) @ self.port_amps[band.ports]
+
+    def x(self, z: Floats) -> Complexes:
+        return self._origin + self.slope @ (z - self.at.z)
+
+    def volts(self, x: Complexes) -> Complexes:
+        return x[: len(self.grid.nodes)]
+
+    def amps(self, x: Complexes) -> Complexes:
+        return self.port_amps @ x + self._own_amps
+
+    def device_kva(self, x: Complexes) -> Complexes:
+        legs, u = self.grid.legs, self._u
+        rise = 2 * (u.conj() * (legs.sense @ self.volts(x) - u)).real
+        va = self.at.va + self.at.siemens * rise + self._leg_va_slope @ x[len(self.grid.nodes) :]
+        return sum_by(legs.device, va / 1e3, len(self.grid.devices))
+
+    def kva(self, ports: Bools, volts: Complexes, amps: Complexes) -> tuple[complex, Complexes]:
+        """Σ volts·conj(amps) over some ports, and its slope in z as both factors follow x."""
+        volts, amps = volts * ports, amps * ports
+        slope = (amps.conj() @ self.port_volts) @ self.slope + self.amps_slope(volts)
+        return volts @ amps.conj() / 1e3, slope / 1e3
+
+    def amps_slope(self, volts: Complexes) -> Complexes:
+        """The slope in z of Σ volts·conj(amps) over the ports, at fixed volts."""
+        return np.conj((volts.conj() @ self.port_amps) @ self.slope)
+
+    @cached_property
+    def _series_siemens(self) -> Sparse:
+        elements = self.grid.elements
+        return sp.diags_array(1.0 * elements.series_ports) @ elements.blocks
+
+    def losses_kw(self, x: Complexes) -> tuple[float, Floats]:
+        """Σ Re(v·conj(Y·v)) over the series elements, with v behind the taps; and its gradient."""
+        elements, v = self.grid.elements, self._winding_volts @ x
+        amps = self._series_siemens @ v + elements.fixed_amps * elements.series_ports
+        pull = (amps.conj() + v.conj() @ self._series_siemens) @ self._winding_volts
+        return float((v @ amps.conj()).real) / 1e3, (pull @ self.slope).real / 1e3
+
+    @cached_property
+    def loss_curvature_kw(self) -> Floats:
+        """H, such that a step d adds d·H·d to the tangent of the losses."""
+        y, rows = self._series_siemens, self._winding_volts
+        return self.curvature(rows.conj().T @ ((y + y.conj().T) / 2e3) @ rows)
+
+    def curvature(self, hermitian: Sparse) -> Floats:
+        """The same for any xᴴ·hermitian·x."""
+        acted = hermitian @ self.slope
+        left, right = (np.vstack([each.real, each.imag]) for each in (self.slope, acted))
+        return left.T @ right
+
+
+def _solve(direct: Sparse, mirrored: Sparse, amps: Sparse) -> Complexes:
+    """The V with direct·V + mirrored·conj(V) = amps, for each column."""
+    both, between = direct + mirrored, direct - mirrored
+    real = sp.block_array([[both.real, -between.imag], [both.imag, between.real]], format="csc")
+    real.eliminate_zeros()
+    try:
+        lu = splu(real, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1, relax=1, panel_size=1)
+    except RuntimeError as fault:
+        raise SolverError("singular_network", f"the linear network is singular: {fault}") from None
+    top, bottom = np.split(lu.solve(sp.vstack([amps.real, amps.imag]).toarray(order="F")), 2)
+    return top + 1j * bottom
