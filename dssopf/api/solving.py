@@ -78,7 +78,8 @@ class Model:
             problem = replace(
                 problem, notes=(*problem.notes, "an exact formulation needs no repair")
             )
-        answer, rounds = self._model.solve(start._answer if start else None), ()
+        answer = self._model.solve(start._answer if start else None)
+        rounds: tuple[Any, ...] = ()
         if problem.study.repair and hasattr(self._model, "constraints"):
             answer, rounds = repaired(feeder, self._model, answer)
         solved = time.perf_counter()

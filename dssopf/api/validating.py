@@ -205,7 +205,7 @@ def _of_external(
     if study.hours is not None:
         raise InputError("bad_setting", "validate judges one snapshot of a dispatch, not a horizon")
     # The objective is the study's, whichever controls the dispatch happens to use.
-    free = ("p", "q", *({"loads", "capvars"} & set(study.control or ())))
+    free: Any = ("p", "q", *({"loads", "capvars"} & set(study.control or ())))
     problem = problem_of(network, replace(study, control=free))
     feeder, with_files = network._feeder, None
     prediction = external.read_prediction(problem.grid, voltages, currents)

@@ -92,7 +92,7 @@ def with_flags(
                     rich_help_panel=panel,
                     show_default=False,
                 )
-                hint = Annotated[kind | None, option]
+                hint: Any = Annotated[kind | None, option]
                 added.append(
                     inspect.Parameter(
                         key, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint

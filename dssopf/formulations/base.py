@@ -11,6 +11,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol
 
+import numpy as np
+
 from dssopf.errors import UnsupportedError
 from dssopf.network.arrays import Floats, Sparse
 from dssopf.network.dispatch import Dispatch, State
@@ -76,13 +78,37 @@ class Coupling:
     lower: Floats
     upper: Floats
     cost: Floats
-    y: Floats  # with the starting answers' setpoints, a point that meets the ties
+
+
+@dataclass(frozen=True)
+class Moves:
+    """Limits and prices on how far each tap group, then each bank, moves over a row of problems."""
+
+    start: Floats  # the positions before the first problem
+    most: Floats  # inf where free
+    price: Floats  # for each position moved
+
+    def made(self, positions: Floats) -> Floats:
+        """The moves of each control, given a row of positions for each problem."""
+        return abs(np.diff(positions, axis=0, prepend=self.start[None])).sum(axis=0)
 
 
 class Model(Protocol):
     """A built problem. One on CVXPY also has `constraints`, `kw`, `kvar` and `expose`."""
 
     def solve(self, start: Answer | None = None) -> Answer: ...
+
+
+@dataclass(frozen=True)
+class DirectModel:
+    """The model of a formulation that builds as it solves, in its function `solve_coupled`."""
+
+    solve_coupled: Callable[..., list[Answer]]
+    problem: Problem
+    options: Any
+
+    def solve(self, start: Answer | None = None) -> Answer:
+        return self.solve_coupled([self.problem], self.options, None, None, [start])[0]
 
 
 def refuse_discrete(problem: Problem) -> None:

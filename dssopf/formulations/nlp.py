@@ -14,7 +14,8 @@ This is the rectangular current-voltage form (Geth, Claeys and Deconinck, PES Ge
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -22,8 +23,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from dssopf.errors import SolverError
-from dssopf.formulations.base import Answer, Binding, Coupling, Status, refuse_discrete
+from dssopf.formulations.base import (
+    Answer,
+    Binding,
+    Coupling,
+    DirectModel,
+    Moves,
+    Status,
+    refuse_discrete,
+)
 from dssopf.network.arrays import Complexes, Floats, Sparse
+from dssopf.network.grid import Grid
 from dssopf.network.laws import BAND, CUTOFF_STEEPNESS, LOWEST, Laws
 from dssopf.powerflow.solver import solve_flow
 from dssopf.problem.problem import Problem
@@ -32,7 +42,7 @@ Symbol = Any  # a CasADi expression
 Pair = tuple[Symbol, Symbol]  # real and imaginary parts
 
 BASE_VA = 1e5
-STIFFEST_PU = 1e4
+STIFFEST_PU = 1e5
 ELASTIC_PRICE = 1e5  # of a unit of violation, in the scaled objective
 STATUSES: dict[str, Status] = {
     "Solve_Succeeded": "optimal",
@@ -87,6 +97,28 @@ def _law(laws: Laws, v_pu: Symbol) -> Pair:
     return parts[0], parts[1]
 
 
+def _split_stiff(grid: Grid) -> tuple[Sparse, Sparse, Sparse, Floats]:
+    """Each block Y as soft + outputs·diag(1/ohms)·inputs, by its large singular values."""
+    elements = grid.elements
+    level = np.maximum.reduceat(grid.incidence @ grid.nodes.base_volts, elements.first_port)
+    most = STIFFEST_PU * BASE_VA / np.maximum(level, 1) ** 2
+    live = np.maximum.reduceat(grid.incidence @ grid.nodes.solved, elements.first_port) > 0
+    stiff = live & (np.maximum.reduceat(abs(elements.siemens), elements.first_entry) > most)
+    soft, outputs, inputs, ohms = elements.siemens.copy(), [], [], []
+    for element, size in enumerate(elements.size):
+        left, values, right = np.zeros((size, 0)), np.zeros(0), np.zeros((0, size))
+        if stiff[element]:
+            left, values, right = np.linalg.svd(elements.block(element))
+            large = values > 1e-3 * most[element]
+            soft[elements.entries(element)] = ((left * values * ~large) @ right).ravel()
+            left, values, right = left[:, large], values[large], right[large]
+        outputs.append(left)
+        inputs.append(right)
+        ohms.append(1 / values)
+    blocks = (sp.csr_array(sp.block_diag(parts)) for parts in (outputs, inputs))
+    return replace(elements, siemens=soft).blocks, next(blocks), next(blocks), np.concatenate(ohms)
+
+
 class _Program:
     """Variables and constraints with their bounds, as Ipopt takes them."""
 
@@ -136,14 +168,22 @@ class _Snapshot:
         q = program.variable(kva.imag / size, controls.min_kvar / size, controls.max_kvar / size)
         self.kw, self.kvar = p * size, q * size
 
-        # A switch's row is scaled down until its rounding error lies under Ipopt's tolerance.
-        stiffness = abs(grid.admittance.diagonal()) * grid.nodes.base_volts**2 / BASE_VA
-        per_unit = sp.diags_array(
-            grid.nodes.base_volts / BASE_VA / np.maximum(stiffness / STIFFEST_PU, 1)
-        )
-        drawn = _times(per_unit @ grid.admittance @ to_volts, self.v)
+        soft, outputs, inputs, ohms = _split_stiff(grid)
+        # The currents through near-zero impedances are variables, in the place of huge admittances.
+        stiff_amps = inputs @ (grid.incidence @ flow.volts - grid.elements.emf_volts) / ohms
+        amp_base = BASE_VA / (level := abs(inputs) @ grid.incidence @ grid.nodes.base_volts)
+        self.j = program.phasor(stiff_amps / amp_base)
+        self.port_amps = soft @ grid.incidence @ to_volts, outputs @ sp.diags_array(amp_base)
+        self.idle_amps = grid.elements.fixed_amps - soft @ grid.elements.emf_volts
+        across = _times(sp.diags_array(1 / level) @ inputs @ grid.incidence @ to_volts, self.v)
+        emf, drop = inputs @ grid.elements.emf_volts / level, ohms * amp_base / level
+        program.require(across[0] - self.j[0] * drop - emf.real)
+        program.require(across[1] - self.j[1] * drop - emf.imag)
+
+        per_unit = sp.diags_array(grid.nodes.base_volts * grid.nodes.solved / BASE_VA)
+        drawn = self._amps(per_unit @ grid.incidence.T)
+        dead = 1.0 * ~grid.nodes.solved
         injected = _times(per_unit @ legs.incidence.T @ sp.diags_array(self.amp_base), i)
-        source = per_unit @ grid.injection_amps
         u = _times(sp.diags_array(1 / legs.base_volts) @ legs.incidence @ to_volts, self.v)
         power = _law(legs.laws, ca.sqrt(_squared(u) + 1e-24))
         share = sp.csr_array(
@@ -154,8 +194,8 @@ class _Snapshot:
             shape=(len(grid.devices), len(controls)),
         )
         spread = _matrix(share[legs.device])
-        program.require(drawn[0] - injected[0] - source.real)
-        program.require(drawn[1] - injected[1] - source.imag)
+        program.require(drawn[0] - injected[0] + self.v[0] * dead)
+        program.require(drawn[1] - injected[1] + self.v[1] * dead)
         program.require(u[0] * i[0] + u[1] * i[1] - power[0] - spread @ self.kw)
         program.require(u[1] * i[0] - u[0] * i[1] - power[1] - spread @ self.kvar)
 
@@ -165,7 +205,11 @@ class _Snapshot:
             program.require(sign * q[at] - p[at] * controls.kvar_per_kw[at], -np.inf)
         self.limit_rows = []
         for band in problem.limits.bands:
-            value = self._square(band.rows)
+            if band.ports is None:
+                value = self._square(band.rows)
+            else:
+                ports = sp.eye_array(len(grid.elements.node), format="csr")[band.ports]
+                value = _squared(self._amps(sp.diags_array(1 / band.scale) @ ports))
             value = value if band.reference is None else value / self._square(band.reference)
             # Over twice the limit, so that a change in this is one in the magnitude.
             scale, lower = (
@@ -180,6 +224,14 @@ class _Snapshot:
         )
         self.cost_size = abs(problem.value(flow.state) - problem.objective.constant)
 
+    def _amps(self, rows: Sparse) -> Pair:
+        """Linear combinations of the ports' currents."""
+        soft, stiff = (
+            _times(rows @ part, x) for part, x in zip(self.port_amps, (self.v, self.j), strict=True)
+        )
+        idle = rows @ self.idle_amps
+        return soft[0] + stiff[0] + idle.real, soft[1] + stiff[1] + idle.imag
+
     def _square(self, rows: Sparse) -> Symbol:
         return _squared(_times(rows @ self.to_volts, self.v))
 
@@ -193,9 +245,7 @@ class _Snapshot:
             elements.series_ports if name == "losses_kw" else elements.source_ports
         )
         v = _times(grid.incidence[ports] @ self.to_volts, self.v)
-        i = _times(grid.port_admittance[ports] @ self.to_volts, self.v)
-        idle = elements.amps(np.zeros(len(grid.nodes)))[ports]
-        real, imag = i[0] + idle.real, i[1] + idle.imag
+        real, imag = self._amps(sp.eye_array(len(elements.node), format="csr")[ports])
         drawn = v[1] * real - v[0] * imag if name == "source_kvar" else v[0] * real + v[1] * imag
         return ca.sum1(drawn) * (1e-3 if name == "losses_kw" else -1e-3)
 
@@ -236,6 +286,7 @@ def solve_coupled(
     problems: Sequence[Problem],
     options: Options,
     coupling: Coupling | None,
+    moves: Moves | None,
     starts: Sequence[Answer | None],
     elastic: bool = False,
 ) -> list[Answer]:
@@ -243,7 +294,7 @@ def solve_coupled(
     snapshots = [_Snapshot(program, *pair) for pair in zip(problems, starts, strict=True)]
     cost = sum(snapshot.cost for snapshot in snapshots)
     if coupling is not None:
-        y = program.variable(coupling.y)
+        y = program.variable(0 * coupling.cost)
         setpoints = [part for snapshot in snapshots for part in (snapshot.kw, snapshot.kvar)]
         program.require(
             _matrix(coupling.matrix) @ ca.vertcat(*setpoints, y), coupling.lower, coupling.upper
@@ -280,7 +331,7 @@ def solve_coupled(
     if message not in STATUSES:
         if elastic:
             raise SolverError("solver_failed", f"Ipopt gave no answer: {message}")
-        return solve_coupled(problems, options, coupling, starts, elastic=True)
+        return solve_coupled(problems, options, coupling, moves, starts, elastic=True)
     violated = float(ca.Function("violation", [x], [program.violation])(found["x"])) > 1e-5
     status = (
         "infeasible"
@@ -297,13 +348,4 @@ def solve_coupled(
     return answers
 
 
-@dataclass(frozen=True)
-class NlpModel:
-    problem: Problem
-    options: Options
-
-    def solve(self, start: Answer | None = None) -> Answer:
-        return solve_coupled([self.problem], self.options, None, [start])[0]
-
-
-build = NlpModel
+build = partial(DirectModel, solve_coupled)

@@ -28,7 +28,7 @@ def read_dispatch_script(feeder: Feeder, script: Script, original: str) -> Scrip
     replaced = {stand_in(name): name for name in feeder.quirks}
     known = {*devices.name, *grid.elements.name, *feeder.left_out}
     asked: dict[str, dict[str, str]] = {}
-    stand_ins, faults, name = {}, [], ""
+    stand_ins, faults, name = dict[str, str](), [], ""
     for number, line in enumerate(script.text.split("\n"), 1):
         command, target, params = _parts(split(line))
         name = name if command in ("~", "more", "m") else target
@@ -60,7 +60,7 @@ def read_dispatch_script(feeder: Feeder, script: Script, original: str) -> Scrip
     dispatch = Dispatch(np.array(list(power), int), np.array(list(power.values()), complex))
     if original.startswith(HEADER):
         return ScriptedDispatch(
-            dispatch, original if original == script.text else script.text, stand_ins
+            dispatch, script.text, stand_ins
         )
     pins = [HEADER, *preamble(feeder), *settings(feeder, Dispatch())]
     return ScriptedDispatch(

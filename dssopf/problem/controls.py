@@ -7,7 +7,7 @@ import numpy as np
 
 from dssopf.errors import InputError, listing
 from dssopf.network.arrays import Bools, Complexes, Floats, Frozen, Ints
-from dssopf.network.dispatch import State
+from dssopf.network.dispatch import Dispatch, State
 from dssopf.network.grid import Grid
 from dssopf.problem.study import Study, matching, or_else
 
@@ -69,6 +69,16 @@ class Controls(Frozen):
         """A positive scale for each device's power."""
         size = np.max(np.abs([self.min_kw, self.max_kw, self.min_kvar, self.max_kvar]), axis=0)
         return np.where(size > 0, size, 1.0)
+
+    def positions(self, grid: Grid, dispatch: Dispatch) -> Floats:
+        """Each tap group's position, then each bank's steps in service, under a dispatch."""
+        leaders = (grid.regulators[group[0]] for group in self.taps)
+        taps = [
+            regulator.position(dispatch.taps.get(regulator.name, regulator.tap))
+            for regulator in leaders
+        ]
+        steps = [sum(dispatch.states.get(name, grid.capacitors[name].states)) for name in self.caps]
+        return np.array([*taps, *steps], float)
 
     def nearest(self, kva: Complexes) -> Complexes:
         """Setpoints inside the capability, and close to these."""

@@ -33,12 +33,8 @@ class Prediction:
 
     @classmethod
     def blank(cls, grid: Grid) -> "Prediction":
-        return cls(
-            *(
-                np.full(size, np.nan)
-                for size in (len(grid.nodes), len(grid.nodes), len(grid.elements.node))
-            )
-        )
+        volts = np.full(len(grid.nodes), np.nan)
+        return cls(volts, volts.copy(), np.full(len(grid.elements.node), np.nan))
 
     def error_pu(self, grid: Grid, volts: Complexes) -> float:
         """The largest error in magnitude, or NaN with no prediction."""

@@ -227,9 +227,7 @@ def _read_voltages(grid: Grid, table: Table, into: Prediction, faults: list[str]
     seen: set[int] = set()
     rows = zip(table.texts("bus"), table.texts("node"), values, degrees, strict=True)
     for row, (bus, node, value, angle) in enumerate(rows):
-        name = (
-            f"{bus.lower()}.{ {'a': 1, 'b': 2, 'c': 3}.get(node.lower(), node.removesuffix('.0')) }"
-        )
+        name = f"{bus.lower()}.{PHASE_LETTERS.get(node.lower(), node.removesuffix('.0'))}"
         i = grid.nodes.index.get(name)
         if i is None:
             hint = suggest(name, grid.nodes.index) if len(faults) < 3 else ""
@@ -260,7 +258,7 @@ def _read_currents(grid: Grid, table: Table, into: Prediction, faults: list[str]
             1, elements.conductors[i] + 1
         ):
             faults.append(
-                f"{table.where(row)}: {name} has no conductor {conductor:g} at terminal {terminal:g}"
+                f"{table.where(row)}: {name} has no terminal {terminal:g}, conductor {conductor:g}"
             )
         elif (
             port := elements.first_port[i]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dssopf.network.arrays import GROUND, Floats, Ints
+from dssopf.network.arrays import GROUND, Floats, Ints, with_ground
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.network.grid import Grid
 from dssopf.network.nodes import PHASE, ROLES
@@ -157,7 +157,7 @@ def bus_columns(grid: Grid, topology: Topology) -> Columns:
         "x": buses.x,
         "y": buses.y,
         "distance_km": np.where(np.isfinite(topology.distance_km), topology.distance_km, np.nan),
-        "parent": np.where(topology.parent >= 0, buses.name[np.maximum(topology.parent, 0)], None),
+        "parent": with_ground(buses.name, None)[np.maximum(topology.parent, GROUND)],
     }
 
 

@@ -9,14 +9,18 @@ trust region and an exact penalty. This is the reduced-space method of Dommel an
 (IEEE Trans. PAS-87, 1968), with the second-order steps of sequential quadratic programming.
 
 If the limits cannot be met, it minimises Σ excess + 10·max excess first, and the objective next.
+Discrete controls are chosen around this, as `search` describes.
 """
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
-from dssopf.formulations.base import Answer
+from dssopf.formulations.base import Answer, Coupling, DirectModel, Moves
 from dssopf.formulations.exact.continuous import solve_continuous
 from dssopf.formulations.exact.descent import Budget
+from dssopf.formulations.exact.search import Search
 from dssopf.problem.problem import Problem
 
 
@@ -32,17 +36,19 @@ def check(problem: Problem) -> None:
     """It represents every problem."""
 
 
-@dataclass(frozen=True)
-class ExactModel:
-    problem: Problem
-    options: Options
+def solve_coupled(
+    problems: Sequence[Problem],
+    options: Options,
+    coupling: Coupling | None,
+    moves: Moves | None,
+    starts: Sequence[Answer | None],
+) -> list[Answer]:
+    budget = Budget(
+        options.max_iterations, time.perf_counter() + options.time_limit, options.tolerance
+    )
+    if not problems[0].controls.discrete:
+        return solve_continuous(problems, budget, coupling, starts)[0]
+    return Search(problems, budget, options.mip_gap, coupling, moves).run(starts)
 
-    def solve(self, start: Answer | None = None) -> Answer:
-        options = self.options
-        budget = Budget(
-            options.max_iterations, time.perf_counter() + options.time_limit, options.tolerance
-        )
-        return solve_continuous(self.problem, budget, start)
 
-
-build = ExactModel
+build = partial(DirectModel, solve_coupled)

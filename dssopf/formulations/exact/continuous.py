@@ -1,14 +1,17 @@
 """Solve a problem whose controls are all continuous, and report what binds it."""
 
+import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dssopf.errors import SolverError
-from dssopf.formulations.base import Answer, Binding, Status
+from dssopf.formulations.base import Answer, Binding, Coupling, Status
 from dssopf.formulations.exact.descent import Budget, Descent
 from dssopf.formulations.exact.edges import minimise
 from dssopf.formulations.exact.stage import Point, Stage
+from dssopf.formulations.exact.ties import nearest_tied, scaled
 from dssopf.network.arrays import Complexes, Floats, Ints, Texts
 from dssopf.powerflow.equations import Jacobian
 from dssopf.problem.problem import Problem
@@ -18,6 +21,7 @@ MESSAGES = {
     "infeasible": "no dispatch that meets the limits was found; this one violates them least",
     "stalled": "no step improves on this dispatch, but it is not shown to be optimal",
     "iteration_limit": "stopped at the iteration limit",
+    "gap_limit": "stopped with less than the MIP gap to gain",
     "time_limit": "stopped at the time limit",
 }
 AT_BOUND = 1e-5
@@ -37,37 +41,55 @@ class Memory:
         return type(None), ()  # a factorisation cannot be pickled, and is only a shortcut
 
 
-def first_point(stage: Stage, start: Answer | None) -> Point:
-    """From an earlier answer if it fits, else from the base state's setpoints."""
-    controls, grid = stage.problem.controls, stage.problem.grid
-    if start and len(start.state.volts) == len(grid.nodes):
-        memory = start.memory if isinstance(start.memory, Memory) else None
-        same = np.array_equal(start.dispatch.devices, controls.device)
-        x = stage.x(start.dispatch.kva if same else controls.base_kva)
-        if memory:
-            stage.equations.share_structure(memory.stage.equations)
+def _memory(stage: Stage, start: Answer | None) -> Memory | None:
+    fits = start and len(start.state.volts) == len(stage.problem.grid.nodes)
+    return start.memory if start and fits and isinstance(start.memory, Memory) else None
+
+
+def _first_x(stage: Stage, start: Answer | None) -> Floats:
+    controls = stage.problem.controls
+    same = start and np.array_equal(start.dispatch.devices, controls.device)
+    return stage.x(start.dispatch.kva if start and same else controls.base_kva)
+
+
+def _first_point(stage: Stage, x: Floats, start: Answer | None, memory: Memory | None) -> Point:
+    """The power flow at x, with whatever an earlier answer can lend."""
+    grid, jacobian = stage.problem.grid, None
+    if memory:
+        stage.equations.share_structure(memory.stage.equations)
         # Another tap changes a regulator's large admittance too much for the old Jacobian.
-        reusable = memory and np.array_equal(
-            memory.stage.problem.grid.elements.siemens, grid.elements.siemens
+        if np.array_equal(memory.stage.problem.grid.elements.siemens, grid.elements.siemens):
+            jacobian = memory.jacobian
+    if start and len(start.state.volts) == len(grid.nodes):
+        with contextlib.suppress(SolverError):
+            return stage.point(x, start.state.volts, jacobian)
+    return stage.point(x)
+
+
+def solve_continuous(
+    problems: Sequence[Problem],
+    budget: Budget,
+    coupling: Coupling | None,
+    starts: Sequence[Answer | None],
+) -> tuple[list[Answer], Descent]:
+    stages = [Stage(problem) for problem in problems]
+    xs, y = [_first_x(*pair) for pair in zip(stages, starts, strict=True)], np.zeros(0)
+    if coupling:
+        coupling = scaled(coupling, stages)
+        xs, y = nearest_tied(coupling, stages, xs)
+    memories = [_memory(*pair) for pair in zip(stages, starts, strict=True)]
+    points = [_first_point(*own) for own in zip(stages, xs, starts, memories, strict=True)]
+    descent = Descent(stages, points, budget, coupling, y)
+    lent = [m for m, stage in zip(memories, stages, strict=True) if m and _alike(m.stage, stage)]
+    hessians = [memory.hessian for memory in lent if memory.hessian is not None]
+    if len(hessians) == len(stages):
+        descent.multipliers, descent.working = (
+            [m.multipliers for m in lent],
+            [m.working for m in lent],
         )
-        try:
-            return stage.point(
-                x, start.state.volts, memory.jacobian if memory and reusable else None
-            )
-        except SolverError:
-            pass
-    return stage.point(stage.x(controls.base_kva))
-
-
-def solve_continuous(problem: Problem, budget: Budget, start: Answer | None = None) -> Answer:
-    stage = Stage(problem)
-    descent = Descent([stage], [first_point(stage, start)], budget)
-    memory = start.memory if start else None
-    if isinstance(memory, Memory) and memory.hessian is not None and _alike(memory.stage, stage):
-        descent.multipliers, descent.working = [memory.multipliers], [memory.working]
-        descent.hessians = [memory.hessian]
+        descent.hessians = hessians
     descent, status = minimise(descent)
-    return stage_answer(descent, 0, status)
+    return [_answer(descent, k, status) for k in range(len(stages))], descent
 
 
 def _alike(old: Stage, new: Stage) -> bool:
@@ -77,7 +99,7 @@ def _alike(old: Stage, new: Stage) -> bool:
     )
 
 
-def stage_answer(descent: Descent, k: int, status: Status) -> Answer:
+def _answer(descent: Descent, k: int, status: Status) -> Answer:
     stage, point = descent.stages[k], descent.points[k]
     count, priced = len(stage.limits), status == "optimal" and descent.last is not None
     memory = Memory(

@@ -142,7 +142,7 @@ class Local:
             self._rows.update(
                 zip(block, self.sensitivity.adjoint(self._pushed(weights).T), strict=True)
             )
-        shape = len(constraints), len(self.gradient)
+        shape = len(constraints), len(self.point.x)
         return np.reshape([self._rows[k] for k in constraints.tolist()], shape)
 
     def predict(self, dx: Floats) -> tuple[Complexes, Floats]:
@@ -157,11 +157,11 @@ class Local:
         if multipliers.any():
             gradient = gradient + self._pushed(multipliers)
             actions = [*actions, self.margins.curvature(self.point.flow.volts, multipliers)]
-        stage, size = self.stage, len(self.gradient)
+        stage, size = self.stage, len(self.point.x)
         hessian = np.diag(self._bend[stage.free] * stage.scale**2)
         if actions and size:
             hessian += self.sensitivity.hessian(
-                gradient, lambda dv: sum(act(dv) for act in actions)
+                gradient, lambda dv: sum((act(dv) for act in actions[1:]), actions[0](dv))
             )
         try:
             np.linalg.cholesky(hessian)

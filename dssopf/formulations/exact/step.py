@@ -1,19 +1,22 @@
-"""One step of the control-space method: a small QP over the setpoints and the limits in play."""
+"""One step of the control-space method: a small programme over the controls and the limits in play."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from dssopf.errors import SolverError
 from dssopf.formulations.base import Coupling
-from dssopf.formulations.exact.conic import Conic
-from dssopf.formulations.exact.stage import Local
+from dssopf.formulations.exact.programs import Cone, Conic, Program
+from dssopf.formulations.exact.stage import Local, Stage
 from dssopf.network.arrays import Bools, Complexes, Floats, Ints
 
 FEASIBLE = 1e-8  # a constraint's margin, in pu or as a share of a rating
 WORST_WEIGHT = 10.0
 ELASTIC_PRICE = 1e4  # of a unit of violation, in ranges of the objective
-ROW_SCALE = 100.0  # margins in per cent suit the QP solver's tolerances
+ROW_SCALE = 100.0  # margins in per cent suit the solvers' tolerances
+TRACE = 1e-7  # an interior-point method leaves this much of a multiplier on every row
+ELASTIC_ROUNDS = 6
 
 
 def violation(margins: list[Floats]) -> float:
@@ -26,10 +29,11 @@ def violation(margins: list[Floats]) -> float:
 class Step:
     dx: list[Floats]
     y: Floats
-    cost_change: float  # by the quadratic model
+    cost_change: float  # by the local model
     multipliers: list[Floats]  # by stage, for every constraint
     prices: list[dict[str, Floats]]  # of the units' own limits, for each unit of x
     elastic: bool  # the linearised limits could not all be met
+    proven: bool
     volts: list[Complexes] = field(default_factory=list)
     margins: list[Floats] = field(default_factory=list)
 
@@ -46,15 +50,15 @@ class Subproblem:
     cost_range: float
 
     def solve(self, radius: float, elastic: bool, shifts: list[Floats] | None = None) -> Step:
-        """`shifts` corrects the constraints by the error that a trial step showed."""
+        """`shifts` moves the constraints, such as by the error that a trial step showed."""
         shifts = shifts or [np.zeros(len(model.margins)) for model in self.models]
         now = [
             model.point.margins + shift for model, shift in zip(self.models, shifts, strict=True)
         ]
         if not any(map(len, self.working)):
             self._widen([margins - FEASIBLE for margins in now])
-        cuts, retried = [[margins > 0 for margins in now]], not elastic
-        for round_ in range(60):
+        cuts, retried, elastic_rounds = [[margins > 0 for margins in now]], not elastic, 0
+        while True:
             step = self._solve_once(now, radius, cuts if elastic else None)
             if step is None and elastic:
                 raise SolverError("step_failed", "the exact formulation's step could not be solved")
@@ -70,19 +74,18 @@ class Subproblem:
                 elastic, retried = False, True
                 continue
             wrong = [margins - FEASIBLE for margins in step.margins]
-            if (
-                elastic and not met
-            ):  # a sum stands for the other rows, exact while none changes side
+            if elastic and not met:
+                # A sum stands for the other rows, and is exact while none of them changes side.
                 wrong = [
                     np.where(was, -g, g) - FEASIBLE
                     for was, g in zip(cuts[-1], step.margins, strict=True)
                 ]
                 cuts = [*cuts[-3:], [margins > 0 for margins in step.margins]]
-            if (elastic and round_ >= 6) or not self._widen(wrong):
-                break
-        if step is None:
-            raise SolverError("step_failed", "the exact formulation's step could not be solved")
-        return step
+                elastic_rounds += 1
+                for excess, margins in zip(wrong, step.margins, strict=True):
+                    excess[margins.argmax()] += 1.0 * (margins.max() > 0)  # the worst is a row
+            if elastic_rounds > ELASTIC_ROUNDS or not self._widen(wrong):
+                return step
 
     def _widen(self, excesses: list[Floats]) -> bool:
         """Add the worst constraints, and a spread of the others, as neighbours are much alike."""
@@ -99,116 +102,145 @@ class Subproblem:
             added |= len(new) > 0
         return added
 
+    def new_program(self, weight: float, elastic: bool) -> Any:
+        return Conic()
+
+    def add_controls(
+        self, program: Any, columns: list[Ints], radius: float, weight: float
+    ) -> list[dict[str, Ints]]:
+        """The curvature of the objective, and where each stage's step may go."""
+        for own, hessian in zip(columns, self.hessians, strict=True):
+            program.add_hessian(own, weight * hessian)
+        return [
+            add_capability(program, m.stage, m.point.x, own, radius)
+            for m, own in zip(self.models, columns, strict=True)
+        ]
+
+    def cost_change(self, k: int, dx: Floats) -> float:
+        return self.models[k].gradient @ dx + dx @ self.hessians[k] @ dx / 2
+
     def _solve_once(
         self, now: list[Floats], radius: float, cuts: list[list[Bools]] | None
     ) -> Step | None:
-        sizes = [len(model.gradient) for model in self.models]
-        first = np.cumsum([0, *sizes])
-        count, extra = first[-1], len(self.y)
-        rows = sum(map(len, self.working))
-        # Elastic: a slack for each row, one for the worst, and one for the sum of all the others.
-        slack_cost = [] if cuts is None else [*np.ones(rows), WORST_WEIGHT, 1.0]
         weight = 1 / self.cost_range / (1 if cuts is None else ELASTIC_PRICE / ROW_SCALE)
-        linear = [model.gradient for model in self.models] + (
-            [self.coupling.cost] if self.coupling else []
-        )
-        conic = Conic(np.append(weight * np.concatenate(linear), slack_cost))
-        slack, worst, rest = (
-            count + extra + np.arange(rows),
-            count + extra + rows,
-            count + extra + rows + 1,
-        )
-
-        limit_rows, unit_rows = [], []
-        for k, model in enumerate(self.models):
-            conic.add_hessian(first[k], weight * self.hessians[k])
-            unit_rows.append(_add_capability(conic, model, first[k], radius))
-            limit_rows.append(conic.add_rows(-ROW_SCALE * now[k][self.working[k]]))
-            columns = first[k] + np.arange(sizes[k])
-            conic.put(limit_rows[k][:, None], columns, ROW_SCALE * model.rows(self.working[k]))
+        program = self.new_program(weight, cuts is not None)
+        columns = [program.add_columns(weight * model.gradient) for model in self.models]
+        unit_rows, limit_rows = self.add_controls(program, columns, radius, weight), []
+        for model, own, margins, working in zip(
+            self.models, columns, now, self.working, strict=True
+        ):
+            limit_rows.append(program.add_rows(-ROW_SCALE * margins[working]))
+            program.put(limit_rows[-1][:, None], own, ROW_SCALE * model.rows(working))
+        extra = np.zeros(0, int)
         if self.coupling:
-            _add_coupling(
-                conic, self.coupling, np.concatenate([m.point.x for m in self.models] + [self.y])
+            extra = program.add_columns(weight * self.coupling.cost)
+            xs = [model.point.x for model in self.models]
+            tied = [own[: len(x)] for own, x in zip(columns, xs, strict=True)]
+            add_coupling(
+                program,
+                self.coupling,
+                np.concatenate([*tied, extra]),
+                np.concatenate([*xs, self.y]),
             )
-        cut_rows: list[tuple[Ints, list[Floats]]] = []
+        cut_rows = []
         if cuts is not None:
-            conic.put(np.concatenate(limit_rows), slack, -1.0)
-            conic.put(conic.add_rows(np.zeros(rows + 2)), np.append(slack, [worst, rest]), -1.0)
-            under_worst = conic.add_rows(np.zeros(rows))
-            conic.put(under_worst, slack, 1.0)
-            conic.put(under_worst, worst, -1.0)
-            cut_rows = [self._add_cut(conic, now, cut, rest) for cut in cuts]
+            rest = _add_slacks(program, np.concatenate(limit_rows))
+            cut_rows = [
+                self._add_cut(program, now, cut, np.concatenate(columns), rest) for cut in cuts
+            ]
 
-        answer = conic.solve()
-        if answer is None:
+        solved = program.solve()
+        if solved is None:
             return None
-        duals = answer.duals / weight
-        dx = [answer.x[first[k] : first[k + 1]] for k in range(len(sizes))]
-        dy = answer.x[count : count + extra]
-        change = sum(
-            m.gradient @ d + d @ h @ d / 2
-            for m, h, d in zip(self.models, self.hessians, dx, strict=True)
-        )
+        duals, dx, dy = solved.duals / weight, [solved.x[own] for own in columns], solved.x[extra]
+        pressing = ROW_SCALE * duals * (solved.duals > TRACE)
         multipliers = [np.zeros(len(margins)) for margins in now]
         for k, values in enumerate(multipliers):
-            # An interior-point method leaves a trace of a multiplier on every row.
-            pressing = answer.duals[limit_rows[k]] > 1e-7
-            values[self.working[k]] = ROW_SCALE * duals[limit_rows[k]] * pressing
+            values[self.working[k]] = pressing[limit_rows[k]]
             for row, members in cut_rows:
-                values += ROW_SCALE * duals[row] * members[k] * (answer.duals[row] > 1e-7)
-        prices = [{kind: duals[at] for kind, at in found.items()} for found in unit_rows]
+                values += pressing[row] * members[k]
+        change = sum(self.cost_change(k, own) for k, own in enumerate(dx))
         change += self.coupling.cost @ dy if self.coupling else 0
-        return Step(dx, self.y + dy, float(change), multipliers, prices, cuts is not None)
+        prices = [{kind: duals[at] for kind, at in found.items()} for found in unit_rows]
+        return Step(
+            dx, self.y + dy, float(change), multipliers, prices, cuts is not None, solved.proven
+        )
 
     def _add_cut(
-        self, conic: Conic, now: list[Floats], cut: list[Bools], rest: int
+        self, program: Program, now: list[Floats], cut: list[Bools], columns: Ints, rest: int
     ) -> tuple[Ints, list[Floats]]:
         members = [violated.astype(float) for violated in cut]
         for weights, working in zip(members, self.working, strict=True):
             weights[working] = 0
         total = sum(weights @ margins for weights, margins in zip(members, now, strict=True))
-        row = conic.add_rows(np.array([-ROW_SCALE * total]))
-        slopes = np.concatenate(
-            [m.combined_row(w) for m, w in zip(self.models, members, strict=True)]
-        )
-        conic.put(row, np.arange(len(slopes)), ROW_SCALE * slopes)
-        conic.put(row, rest, -1.0)
+        row = program.add_rows(np.array([-ROW_SCALE * total]))
+        slopes = [
+            model.combined_row(weights) for model, weights in zip(self.models, members, strict=True)
+        ]
+        program.put(row, columns, ROW_SCALE * np.concatenate(slopes))
+        program.put(row, rest, -1.0)
         return row, members
 
 
-def _add_capability(conic: Conic, model: Local, first: int, radius: float) -> dict[str, Ints]:
-    """Bounds within the trust region, and the circles and power factors, all exact."""
-    stage, x = model.stage, model.point.x
-    controls, columns = stage.problem.controls, first + np.arange(len(x))
+def _add_slacks(program: Program, rows: Ints) -> int:
+    """A slack for each row, one for the worst, and one for the sum of all other constraints."""
+    every = program.add_columns(np.append(np.ones(len(rows)), [WORST_WEIGHT, 1.0]))
+    own, (worst, rest) = every[:-2], every[-2:]
+    program.put(rows, own, -1.0)
+    program.put(program.add_rows(np.zeros(len(every))), every, -1.0)
+    under_worst = program.add_rows(np.zeros(len(rows)))
+    program.put(under_worst, own, 1.0)
+    program.put(under_worst, worst, -1.0)
+    return rest
+
+
+def add_capability(
+    program: Program, stage: Stage, x: Floats, columns: Ints, radius: float
+) -> dict[str, Ints]:
+    """Bounds within the trust region, power factors, and circles: exact where cones are allowed."""
+    controls = stage.problem.controls
     rows = {
-        "upper": conic.add_rows(np.minimum(stage.upper - x, radius)),
-        "lower": conic.add_rows(np.minimum(x - stage.lower, radius)),
+        "upper": program.add_rows(np.minimum(stage.upper - x, radius)),
+        "lower": program.add_rows(np.minimum(x - stage.lower, radius)),
     }
-    conic.put(rows["upper"], columns, 1.0)
-    conic.put(rows["lower"], columns, -1.0)
-    kw, kvar = stage.place.reshape(2, -1)
-    size = controls.size_kva
+    program.put(rows["upper"], columns, 1.0)
+    program.put(rows["lower"], columns, -1.0)
+    (kw, kvar), size = stage.place.reshape(2, -1), controls.size_kva
     if len(at := controls.circled):
-        centre = np.stack([controls.rated_kva[at] / size[at], x[kw[at]], x[kvar[at]]], axis=1)
-        circles = conic.add_rows(centre.ravel(), "circles").reshape(-1, 3)
-        conic.put(circles[:, 1:], first + np.stack([kw[at], kvar[at]], axis=1), -1.0)
-        rows["kva"] = circles[:, 0]
+        pairs, rated = np.stack([kw[at], kvar[at]], axis=1), controls.rated_kva[at] / size[at]
+        if isinstance(program, Conic):
+            circles = program.add_rows(
+                np.column_stack([rated, x[pairs]]).ravel(), "circles"
+            ).reshape(-1, 3)
+            program.put(circles[:, 1:], columns[pairs], -1.0)
+            rows["kva"] = circles[:, 0]
+        else:  # tangents, the first at the present setpoint
+            for turn in np.linspace(0, 2 * np.pi, 24, endpoint=False):
+                angle = np.arctan2(x[kvar[at]], x[kw[at]]) + turn
+                normal = np.stack([np.cos(angle), np.sin(angle)], axis=1)
+                program.put(
+                    program.add_rows(rated - (normal * x[pairs]).sum(axis=1))[:, None],
+                    columns[pairs],
+                    normal,
+                )
     if len(at := controls.wedged):
         now, slope, free = stage.kva(x)[at] / size[at], controls.kvar_per_kw[at], kvar[at] >= 0
         for name, sign in (("lagging", 1.0), ("leading", -1.0)):
-            rows[name] = conic.add_rows(slope * now.real - sign * now.imag)
-            conic.put(rows[name], first + kw[at], -slope)
-            conic.put(rows[name][free], first + kvar[at][free], sign)
+            rows[name] = program.add_rows(slope * now.real - sign * now.imag)
+            program.put(rows[name], columns[kw[at]], -slope)
+            program.put(rows[name][free], columns[kvar[at][free]], sign)
     return rows
 
 
-def _add_coupling(conic: Conic, coupling: Coupling, now: Floats) -> None:
+def add_coupling(program: Program, coupling: Coupling, columns: Ints, now: Floats) -> None:
+    """The ties, for a step from `now`."""
     values, equal = coupling.matrix @ now, coupling.lower == coupling.upper
-    for sign, bound, kept, cone in (
+    sides: tuple[tuple[float, Floats, Bools, Cone], ...] = (
         (1.0, coupling.upper, equal, "equal"),
         (1.0, coupling.upper, ~equal & np.isfinite(coupling.upper), "at most"),
         (-1.0, coupling.lower, ~equal & np.isfinite(coupling.lower), "at most"),
-    ):
+    )
+    for sign, bound, kept, cone in sides:
         block = coupling.matrix[np.flatnonzero(kept)].tocoo()
-        rows = conic.add_rows(sign * (bound - values)[kept], cone)
-        conic.put(rows[block.row], block.col, sign * block.data)
+        rows = program.add_rows(sign * (bound - values)[kept], cone)
+        program.put(rows[block.row], columns[block.col], sign * block.data)

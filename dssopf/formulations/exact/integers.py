@@ -1,0 +1,144 @@
+"""The discrete controls as a vector of whole numbers, and a linear model about one setting."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dssopf.errors import SolverError
+from dssopf.formulations.exact.stage import Local, Point, Stage
+from dssopf.network.arrays import Bools, Complexes, Floats, Ints
+from dssopf.network.dispatch import Dispatch
+from dssopf.problem.problem import Problem
+
+
+class Integers:
+    """z holds each tap group's position, each bank's steps in service, then each unit's on or off."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, controls, grid = problem, problem.controls, problem.grid
+        self.units = np.flatnonzero(controls.commit)
+        self.switches = len(controls.taps) + len(controls.caps)
+        ranges = [grid.regulators[group[0]].positions for group in controls.taps]
+        ranges += [range(len(grid.capacitors[name].states) + 1) for name in controls.caps]
+        ranges += [range(2)] * len(self.units)
+        self.lower, self.upper = (np.array([span[end] for span in ranges], int) for end in (0, -1))
+
+    def nearest(self, dispatch: Dispatch | None) -> Ints:
+        """The setting of an earlier dispatch, or of the base state."""
+        controls, dispatch = self.problem.controls, dispatch or Dispatch()
+        same = np.array_equal(dispatch.devices, controls.device)
+        on = dispatch.kva[self.units] != 0 if same else np.ones(len(self.units))
+        z = np.append(controls.positions(self.problem.grid, dispatch).round(), on)
+        return np.clip(z.astype(int), self.lower, self.upper)
+
+    def settings(self, z: Ints) -> tuple[Mapping[str, float], Mapping[str, tuple[int, ...]]]:
+        controls, grid, positions = self.problem.controls, self.problem.grid, iter(z.tolist())
+        taps = {}
+        for group, position in zip(controls.taps, positions, strict=False):
+            taps |= {name: grid.regulators[name].ratio(position) for name in group}
+        banks = (grid.capacitors[name] for name in controls.caps)
+        states = {
+            b.name: b.states if sum(b.states) == count else b.first_steps(count)
+            for b, count in zip(banks, positions, strict=False)
+        }
+        return taps, states
+
+    def on(self, z: Ints) -> Bools:
+        on = np.ones(len(self.problem.controls), bool)
+        on[self.units] = z[self.switches :] > 0
+        return on
+
+    def fixed(self, z: Ints) -> Problem:
+        return self.problem.fixed(*self.settings(z), self.on(z))
+
+    def stage(self, z: Ints) -> Stage:
+        """At these taps and steps, with each unit free to lie anywhere from off to its bounds."""
+        problem = self.problem.fixed(*self.settings(z), np.ones(len(self.problem.controls), bool))
+        controls, commit = problem.controls, self.problem.controls.commit
+        bounds = {}
+        for key, widen in (("min", np.minimum), ("max", np.maximum)):
+            for part in ("kw", "kvar"):
+                bound = getattr(controls, f"{key}_{part}")
+                bounds[f"{key}_{part}"] = np.where(commit, widen(bound, 0), bound)
+        return Stage(replace(problem, controls=replace(controls, **bounds)))
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The cost's second-order part: Σ ½·weight·(direction·d)² over a few directions."""
+
+    directions: Floats
+    weights: Floats
+
+    def of(self, d: Floats) -> float:
+        return float(self.weights @ (self.directions @ d) ** 2 / 2)
+
+
+class Neighbourhood(Local):
+    """A local model over d = [dx; dz]. A tap's or a step's column comes from true power flows."""
+
+    MOST_DIRECTIONS = 10
+
+    def __init__(self, integers: Integers, z: Ints, kva: Complexes, volts: Complexes) -> None:
+        stage = integers.stage(z)
+        x = np.append(kva.real, kva.imag)[stage.free] / stage.scale
+        super().__init__(stage, stage.point(x, volts))
+        self.integers, self.z, self.size = integers, z, len(x)
+        self.reach = np.array([integers.lower - z, integers.upper - z])  # how far dz may go
+        slopes, bends = np.zeros((2, len(z)))
+        self.columns, cross = np.zeros((len(z), len(self.margins))), np.zeros((len(z), len(x)))
+        for i in range(integers.switches):
+            found = {way: point for way in (-1, 1) if (point := self._neighbour(i, way, cross))}
+            if not found:
+                continue
+            low, high = (found.get(way, self.point) for way in (-1, 1))
+            slopes[i] = (high.cost - low.cost) / len(found)
+            self.columns[i] = (high.margins - low.margins) / len(found)
+            bends[i] = high.cost + low.cost - 2 * self.point.cost if len(found) == 2 else 0
+            cross[i] /= len(found)
+        self.curvature, shared = self._curvature(cross)
+        # What the directions already bend along a tap or a step must not be counted twice.
+        two_sided = (self.reach[0] < 0) & (self.reach[1] > 0)
+        own = np.maximum(bends - shared, 0) * two_sided
+        slopes -= shared / 2 * np.sign(self.reach.sum(axis=0)) * ~two_sided
+        axes = np.eye(len(x) + len(z))[len(x) :][own > 0]
+        self.curvature = Curvature(
+            np.vstack([self.curvature.directions, axes]),
+            np.append(self.curvature.weights, own[own > 0]),
+        )
+        self.gradient = np.append(self.gradient, slopes)
+
+    def _neighbour(self, i: int, way: int, cross: Floats) -> Point | None:
+        """The power flow one position away. Adds the change in the setpoints' gradient to `cross`."""
+        side = int(way > 0)
+        if not self.reach[side, i]:
+            return None
+        stage = self.integers.stage(self.z + way * (np.arange(len(self.z)) == i))
+        stage.equations.share_structure(self.stage.equations)
+        try:
+            point = stage.point(self.point.x, self.point.flow.volts)
+            if self.size:
+                cross[i] += way * (Local(stage, point).gradient - self.gradient)
+        except SolverError:
+            self.reach[side, i] = 0
+            return None
+        return point
+
+    def _curvature(self, cross: Floats) -> tuple[Curvature, Floats]:
+        """The Hessian's main directions, tilted so that vars can stand in for a capacitor."""
+        values, vectors = np.linalg.eigh(self.hessian(np.zeros(len(self.margins))))
+        kept = np.flatnonzero(values > 1e-3 * values.max(initial=0))[-self.MOST_DIRECTIONS :]
+        values, vectors = values[kept], vectors[:, kept]
+        tilt = cross @ vectors / values
+        return Curvature(np.vstack([vectors, tilt]).T, values), tilt**2 @ values
+
+    def rows(self, constraints: Ints) -> Floats:
+        return np.hstack([super().rows(constraints), self.columns[:, constraints].T])
+
+    def combined_row(self, weights: Floats) -> Floats:
+        return np.append(super().combined_row(weights), self.columns @ weights)
+
+    def predict(self, dx: Floats) -> tuple[Complexes, Floats]:
+        volts, margins = super().predict(dx[: self.size])
+        return volts, margins + dx[self.size :] @ self.columns

@@ -1,0 +1,124 @@
+"""Choose the next whole-number setting, by a MILP on the local linear model."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dssopf.formulations.base import Moves
+from dssopf.formulations.exact.descent import WHOLE_RANGE
+from dssopf.formulations.exact.integers import Neighbourhood
+from dssopf.formulations.exact.programs import Mixed
+from dssopf.formulations.exact.step import ROW_SCALE, Subproblem, add_capability
+from dssopf.network.arrays import Floats, Ints, spans
+
+# Where a parabola's tangents touch it, as shares of the furthest that a step can go.
+TANGENTS = np.outer([-1, 1], 2.0 ** -np.arange(7)).ravel()
+
+
+@dataclass
+class Proposal(Subproblem):
+    """The radius bounds how many positions each whole number moves."""
+
+    models: list[Neighbourhood]  # type: ignore[assignment]
+    moves: Moves | None = None
+    tried: list[Ints] = field(default_factory=list)  # settings of a single stage, to be left out
+    relaxed: bool = False
+    enough_cost: float = 0.0
+    enough_violation: float = 0.0
+    deadline: float = np.inf
+
+    def new_program(self, weight: float, elastic: bool) -> Mixed:
+        enough = ROW_SCALE * self.enough_violation if elastic else weight * self.enough_cost
+        return Mixed(self.relaxed, enough / 2, self.deadline)
+
+    def cost_change(self, k: int, dx: Floats) -> float:
+        return self.models[k].gradient @ dx + self.models[k].curvature.of(dx)
+
+    def add_controls(
+        self, program: Any, columns: list[Ints], radius: float, weight: float
+    ) -> list[dict[str, Ints]]:
+        for model, own in zip(self.models, columns, strict=True):
+            x, z = own[: model.size], own[model.size :]
+            low, high = np.clip(model.reach, -radius, radius).astype(int)
+            program.make_whole(z, low, high)
+            add_capability(program, model.stage, model.point.x, x, WHOLE_RANGE)
+            _add_commitment(program, model, x, z)
+            _add_curvature(
+                program,
+                model,
+                own,
+                np.append(model.stage.upper - model.stage.lower, np.maximum(-low, high)),
+                weight,
+            )
+            if self.tried:
+                _leave_out(program, z, low, high, np.array(self.tried) - model.z)
+        if self.moves:
+            positions = np.array(
+                [
+                    own[m.size :][: m.integers.switches]
+                    for m, own in zip(self.models, columns, strict=True)
+                ]
+            )
+            now = np.array([m.z[: m.integers.switches] for m in self.models])
+            _add_moves(program, self.moves, positions, now, weight)
+        return [{} for _ in self.models]
+
+
+def _add_commitment(program: Mixed, model: Neighbourhood, x: Ints, z: Ints) -> None:
+    """bound·on ≤ setpoint ≤ bound·on."""
+    integers, controls = model.integers, model.integers.problem.controls
+    units, on = integers.units, slice(integers.switches, None)
+    for place, part in zip(model.stage.place.reshape(2, -1)[:, units], ("kw", "kvar"), strict=True):
+        free = place >= 0
+        for sign, key in ((1.0, "max"), (-1.0, "min")):
+            bound = (getattr(controls, f"{key}_{part}") / controls.size_kva)[units][free]
+            rows = program.add_rows(sign * (bound * model.z[on][free] - model.point.x[place[free]]))
+            program.put(rows, x[place[free]], sign)
+            program.put(rows, z[on][free], -sign * bound)
+
+
+def _add_curvature(
+    program: Mixed, model: Neighbourhood, columns: Ints, reach: Floats, weight: float
+) -> None:
+    """Each ½·weight·t², with t along one direction, from below by its tangents."""
+    directions, weights = model.curvature.directions, model.curvature.weights
+    along, heights = program.add_columns(0 * weights), program.add_columns(weight * weights)
+    rows = program.add_rows(0 * weights, "equal")
+    program.put(rows[:, None], columns, directions)
+    program.put(rows, along, -1.0)
+    touch = np.outer(abs(directions) @ reach, [0, *TANGENTS])
+    rows = program.add_rows(touch.ravel() ** 2 / 2).reshape(touch.shape)
+    program.put(rows, along[:, None], touch)
+    program.put(rows, heights[:, None], -1.0)
+
+
+def _leave_out(program: Mixed, z: Ints, low: Ints, high: Ints, tried: Ints) -> None:
+    """A flag for each value of each variable; no tried setting may have all its flags up."""
+    counts = high - low + 1
+    variable, place = spans(counts)
+    flags = program.add_columns(np.zeros(len(variable)))
+    program.make_whole(flags, 0.0, 1.0)
+    one, value = (
+        program.add_rows(np.ones(len(z)), "equal"),
+        program.add_rows(np.zeros(len(z)), "equal"),
+    )
+    program.put(one[variable], flags, 1.0)
+    program.put(value[variable], flags, low[variable] + place)
+    program.put(value, z, -1.0)
+    tried = tried[((tried >= low) & (tried <= high)).all(axis=1)]
+    rows = program.add_rows(np.full(len(tried), len(z) - 1.0))
+    program.put(rows[:, None], flags[np.cumsum(counts) - counts + tried - low], 1.0)
+
+
+def _add_moves(program: Mixed, moves: Moves, columns: Ints, now: Ints, weight: float) -> None:
+    """`columns` and `now` are (stage, control). Each move is at least the change, either way."""
+    gaps = np.diff(now, axis=0, prepend=moves.start[None])
+    size = program.add_columns(weight * np.tile(moves.price, len(now))).reshape(now.shape)
+    for sign in (1.0, -1.0):
+        rows = program.add_rows(-sign * gaps.ravel()).reshape(now.shape)
+        program.put(rows, columns, sign)
+        program.put(rows[1:], columns[:-1], -sign)
+        program.put(rows, size, -1.0)
+    limited = np.isfinite(moves.most)
+    program.put(program.add_rows(moves.most[limited]), size[:, limited], 1.0)
