@@ -1,0 +1,196 @@
+"""Many scenarios of one feeder, each solved and then judged by OpenDSS."""
+
+import importlib.util
+import numbers
+import os
+import pickle
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dssopf import formulations
+from dssopf.api.network import Network, as_network
+from dssopf.api.settings import StudyFile, problem_of, study_of
+from dssopf.api.validating import script_changes
+from dssopf.errors import DssopfError, InputError, UnsupportedError
+from dssopf.files.output import staged, write_csv
+from dssopf.files.tables import TableSource
+from dssopf.problem.study import Study
+from dssopf.studies import pools
+from dssopf.studies.identity import identity
+from dssopf.studies.job import Job, failed
+from dssopf.studies.journal import RESULTS, Journal, Row, open_journal
+from dssopf.studies.scenarios import Scenarios, commands, read_scenarios
+
+FIGURE_COLUMNS = (
+    *("objective_before", "objective_model", "objective_opendss", "losses_kw", "import_kw"),
+    *("min_voltage_pu", "max_voltage_pu", "max_loading_pct"),
+    *("max_voltage_error_pu", "max_current_error_a"),
+)
+WORKER_DIED = "its worker process died, and again when it ran alone (out of memory, or a crash)"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A batch whose inputs have all been checked."""
+
+    job: Job
+    scenarios: Scenarios
+    inputs: Mapping[str, Any]
+
+
+def batch(
+    network: Any,
+    scenarios: TableSource,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    study: StudyFile = None,
+    **settings: Any,
+) -> pd.DataFrame:
+    """Solve and validate each scenario, and give a row for each, in their order.
+
+    `scenarios` is a file, a DataFrame or a dict of columns: `name`, and any of `load_mult`,
+    `irradiance`, `source_pu` and `class.name.property`. A cell replaces the script's value, and an
+    empty one leaves it. A scenario that fails keeps its row, with the reason.
+
+    The work runs on `workers` local processes (by default one for each core), or on the Dask
+    `scheduler`, an address or a Client. With `out`, results.csv is written there, and the same call
+    resumes an interrupted batch. The settings are as for `solve`.
+    """
+    check_workers(workers, scheduler)
+    plan = plan_batch(as_network(network), scenarios, study, settings)
+    return run_plan(plan, out, workers, scheduler)[0]
+
+
+def check_workers(workers: Any, scheduler: Any) -> None:
+    if workers is None:
+        return
+    if scheduler is not None:
+        raise InputError("bad_setting", "give workers or scheduler: a cluster has its own workers")
+    if isinstance(workers, bool) or not isinstance(workers, numbers.Integral) or workers < 1:
+        raise InputError("bad_setting", f"workers must be a whole number from 1, not {workers!r}")
+
+
+def plan_batch(
+    network: Network, source: TableSource, file: StudyFile, settings: Mapping[str, Any]
+) -> Plan:
+    job = Job.of(network, study_of(network, file, settings))
+    scenarios = read_scenarios(source, network)
+    try:
+        _check_problem(network, job.study)
+    except InputError as fault:
+        try:  # the scenarios may supply what it lacks, as by enabling a unit
+            _check_problem(network.edited(commands(scenarios[0], network)), job.study)
+        except DssopfError:
+            raise fault from None
+    script_changes(network._feeder)
+    return Plan(job, scenarios, identity(network._feeder.script, job, scenarios))
+
+
+def _check_problem(network: Network, study: Study) -> None:
+    """A fault in the settings is the user's, not each scenario's."""
+    problem = problem_of(network, study)
+    try:
+        formulations.module(study.formulation).check(problem)
+    except UnsupportedError:
+        formulations.build(problem)  # refuses too, and names those that would do
+        raise
+
+
+def run_plan(
+    plan: Plan, out: str | os.PathLike[str] | None, workers: int | None, scheduler: Any
+) -> tuple[pd.DataFrame, int]:
+    """The results, and how many of their rows an earlier run had finished."""
+    folder = None if out is None else Path(os.path.expanduser(out))  # noqa: PTH111  (never raises)
+    with ExitStack() as stack:
+        # Connect first, so that a wrong address leaves nothing behind.
+        client = None if scheduler is None else stack.enter_context(pools.connected(scheduler))
+        journal = stack.enter_context(open_journal(folder, plan.inputs))
+        left = [i for i, name in enumerate(plan.scenarios.names) if name not in journal.rows]
+        if left:
+            _solve(plan, left, journal, workers, client)
+        table = _table(plan, journal.rows)
+        if folder is not None:
+            with staged(folder) as scratch:
+                write_csv(table, scratch / RESULTS)
+    return table, len(table) - len(left)
+
+
+def _solve(plan: Plan, left: list[int], journal: Journal, workers: int | None, client: Any) -> None:
+    packed = pickle.dumps(plan.job, pickle.HIGHEST_PROTOCOL)
+    started = (
+        pools.local_pool(packed, min(int(workers or pools.cores()), len(left)))
+        if client is None
+        else pools.dask_pool(packed, client)
+    )
+    with _progress(len(plan.scenarios), journal.rows) as advance, started as pool:
+        for scenario, row in pools.outcomes(pool, (plan.scenarios[i] for i in left)):
+            row = row or failed(scenario, WORKER_DIED)
+            journal.add(row)
+            advance(row)
+
+
+def outcome(row: Row) -> str:
+    if row["status"] == "failed":
+        return "failed"
+    return "validated" if row["validated"] else "not validated"
+
+
+@contextmanager
+def _progress(total: int, finished: Mapping[str, Row]) -> Iterator[Callable[[Row], None]]:
+    """A bar on a terminal's standard error, or in a notebook that has widgets."""
+    in_notebook = "ipykernel" in sys.modules and importlib.util.find_spec("ipywidgets")
+    if not (in_notebook or (sys.stderr and sys.stderr.isatty())):
+        yield lambda _: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    counts = Counter(map(outcome, finished.values()))
+    columns = (
+        *(progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn()),
+        progress.TextColumn("{task.description}"),
+    )
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("starting", total=total, completed=len(finished))
+
+        def advance(row: Row) -> None:
+            counts[outcome(row)] += 1
+            tally = ", ".join(f"{count} {what}" for what, count in sorted(counts.items()))
+            bar.update(task, advance=1, description=tally)
+
+        yield advance
+
+
+def _table(plan: Plan, finished: Mapping[str, Row]) -> pd.DataFrame:
+    study, rows = plan.job.study, [finished[name] for name in plan.scenarios.names]
+    figures = [*FIGURE_COLUMNS, *["max_energy_error_kwh"] * (study.hours is not None)]
+    figures += ["lower_bound", "gap"] * study.certify
+
+    def column(key: str, kind: Any) -> pd.Series:
+        return pd.Series([row.get(key) for row in rows], dtype=kind)
+
+    return pd.DataFrame(
+        {
+            "name": plan.scenarios.names,
+            "status": [row["status"] for row in rows],
+            "validated": column("validated", bool),
+            **{key: column(key, float) for key in figures},
+            "violations": column("violations", "Int64"),
+            "formulation": study.formulation,
+            "objective": study.objective,
+            **{
+                key: [row.get(key, "") for row in rows]
+                for key in ("controls", "reason", "warnings")
+            },
+            **plan.scenarios.columns,
+        }
+    )

@@ -1,0 +1,145 @@
+"""What a worker needs to solve any scenario of a batch, and the row that it gives back."""
+
+import os
+import pickle
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from dssopf.api.network import Network
+from dssopf.api.solving import solve_study
+from dssopf.api.validating import validate
+from dssopf.errors import DssopfError, DssopfWarning, listing
+from dssopf.files.text import read_bytes
+from dssopf.problem.study import Study
+from dssopf.report import wording
+from dssopf.studies.journal import Row
+from dssopf.studies.scenarios import Scenario, commands
+
+FILE_SETTINGS = ("profiles",)  # those whose text names a file
+FIGURES = (
+    *("min_voltage_pu", "max_voltage_pu", "max_loading_pct"),
+    *("max_voltage_error_pu", "max_current_error_a"),
+    *("max_energy_error_kwh", "lower_bound", "gap"),
+)
+
+# A process has one engine and one set of warning filters, whatever threads Dask gives it.
+_one_at_a_time = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Job:
+    """Whole in itself: a worker opens none of the user's files."""
+
+    network: Network
+    study: Study
+    files: Mapping[str, tuple[str, bytes]]  # by setting: the file's name and content
+
+    @classmethod
+    def of(cls, network: Network, study: Study) -> "Job":
+        files = {
+            key: (Path(path).name, read_bytes(Path(path).expanduser()))
+            for key, path in vars(study).items()
+            if isinstance(path, os.PathLike) or (key in FILE_SETTINGS and isinstance(path, str))
+        }
+        script = replace(network._feeder.script, digests={})  # or each replay would look for them
+        return cls(replace(network, _feeder=replace(network._feeder, script=script)), study, files)
+
+    @contextmanager
+    def local_study(self) -> Iterator[Study]:
+        """The study, naming this machine's copies of its files."""
+        if not self.files:
+            yield self.study
+            return
+        with tempfile.TemporaryDirectory(prefix="dssopf-") as folder:
+            paths: dict[str, Any] = {}
+            for key, (name, content) in self.files.items():
+                path = Path(folder, key, name)
+                path.parent.mkdir()
+                path.write_bytes(content)
+                paths[key] = str(path) if isinstance(getattr(self.study, key), str) else path
+            yield replace(self.study, **paths)
+
+
+@lru_cache(maxsize=1)
+def _unpacked(packed: bytes) -> Job:
+    return pickle.loads(packed)
+
+
+def run_packed(packed: bytes, scenario: Scenario | None) -> Row:
+    """The scenario's row. Without a scenario, this only shows that the worker is sound."""
+    job = _unpacked(packed)
+    if scenario is None:
+        return {}
+    with _one_at_a_time, warnings.catch_warnings():
+        warnings.simplefilter("ignore", DssopfWarning)  # the row has them
+        try:
+            try:
+                return _solved(job, scenario)
+            except DssopfError as fault:
+                if fault.code != "engine_aborted":
+                    raise
+            return _solved(job, scenario)  # the engine may have been killed from outside
+        except DssopfError as fault:
+            return failed(scenario, fault.message)
+        except Exception as fault:
+            return failed(scenario, f"unexpected {type(fault).__name__}: {fault}")
+
+
+def failed(scenario: Scenario, reason: str) -> Row:
+    reason = " ".join(reason.split())
+    return {"name": scenario.name, "status": "failed", "validated": False, "reason": reason}
+
+
+def _solved(job: Job, scenario: Scenario) -> Row:
+    # No warm start: a row must not depend on which scenario its worker had before.
+    text = commands(scenario, job.network)
+    network = job.network.edited(text) if text else job.network
+    with job.local_study() as study:
+        summary = validate(solve_study(network, study)).summary
+    objective = summary["objective"]
+    figures = {
+        **{f"objective_{key}": objective[key] for key in ("before", "model", "opendss")},
+        **{key: summary[key]["opendss"] for key in ("losses_kw", "import_kw")},
+        **{key: summary.get(key) for key in FIGURES},
+    }
+    cautions = [*_cut_off(job.network, network), *_overruled(scenario, network)]
+    return {
+        "name": scenario.name,
+        "status": summary["status"],
+        "validated": bool(summary["validated"]),
+        **{key: float(value) for key, value in figures.items() if value is not None},
+        "violations": len(summary["violations"]),
+        "controls": " ".join(summary["controls"]),
+        "reason": "" if summary["validated"] else wording.verdict(summary),
+        "warnings": "; ".join([*cautions, *summary["warnings"]]),
+    }
+
+
+def _cut_off(before: Network, after: Network) -> list[str]:
+    """An outage can meet every limit by leaving customers in the dark."""
+    old, new = before._grid.devices, after._grid.devices
+    dark = sorted(set(new.name[~new.live]) - set(old.name[~old.live]))
+    return [f"the scenario cuts off {listing(dark)}"] if dark else []
+
+
+def _overruled(scenario: Scenario, network: Network) -> Iterator[str]:
+    """The feeder's own controls act in the base state, after the scenario's commands."""
+    feeder = network._feeder
+    for column, value in scenario.values.items():
+        element, _, key = column.rpartition(".")
+        if key == "tap" and element in feeder.taps:
+            winding, tap = feeder.taps[element]
+            same_winding = scenario.values.get(f"{element}.wdg", winding) == winding
+            if same_winding and abs(tap - float(value)) > 1e-9:
+                yield f"its RegControl moved {column} to {tap:g}"
+        elif key == "states" and element in feeder.states:
+            states = f"[{' '.join(map(str, feeder.states[element][0]))}]"
+            if states != value:
+                yield f"{column} is {states} in the base state"

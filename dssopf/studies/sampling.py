@@ -1,0 +1,74 @@
+"""Monte Carlo scenarios."""
+
+import hashlib
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dssopf.errors import InputError, suggest
+from dssopf.files.grids import key
+from dssopf.network.arrays import Floats
+from dssopf.studies.scenarios import SHORTHANDS
+
+_FORMS = "(low, high), {value: weight}, or a SciPy distribution such as norm(1, 0.1)"
+
+
+def sample_scenarios(count: int, *, seed: int = 0, **columns: Any) -> pd.DataFrame:
+    """Draw scenarios for `batch`, named s1, s2 and so on.
+
+    Each keyword is a column: `(low, high)` is uniform, `{value: weight}` picks among values, and a
+    SciPy distribution is drawn from. Give `class.name.property` as `**{"load.a.kw": (5, 20)}`.
+    Columns are independent. More scenarios or more columns leave the earlier draws as they were.
+    """
+    faults = [
+        f"{what} must be a whole number from {least}, not {value!r}"
+        for what, value, least in (("count", count, 1), ("seed", seed, 0))
+        if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least
+    ]
+    if not columns:
+        faults.append("give a column to draw, such as load_mult=(0.5, 1.2)")
+    drawn = {}
+    for column, law in {} if faults else columns.items():
+        if key(column) not in SHORTHANDS and column.count(".") < 2:
+            known = f"{', '.join(SHORTHANDS)} or class.name.property"
+            faults.append(f"'{column}' is not {known}{suggest(column, SHORTHANDS)}")
+            continue
+        try:
+            drawn[column] = _quantiles(law, _uniform(int(count), int(seed), column))
+        except (TypeError, ValueError):
+            faults.append(f"{column} must be {_FORMS}, not {law!r}")
+    if faults:
+        raise InputError("bad_setting", "; ".join(faults))
+    return pd.DataFrame({"name": [f"s{i + 1}" for i in range(count)], **drawn})
+
+
+def _uniform(count: int, seed: int, column: str) -> Floats:
+    """The column's own stream, inside (0, 1). NumPy keeps only the raw bits across releases."""
+    digest = hashlib.sha256(f"{seed} {key(column)}".encode()).digest()
+    bits = np.random.PCG64(int.from_bytes(digest, "big")).random_raw(count)
+    return ((bits >> np.uint64(12)) + 0.5) / 2.0**52
+
+
+def _quantiles(law: Any, shares: Floats) -> Any:
+    if isinstance(law, Mapping):
+        weights = np.array(list(law.values()), float)
+        if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.sum() > 0):
+            raise ValueError
+        values, edges = list(law), np.cumsum(weights)
+        return [values[i] for i in np.searchsorted(edges / edges[-1], shares)]
+    if isinstance(law, tuple | list):
+        low, high = map(float, law)
+        if not low <= high:
+            raise ValueError
+        drawn = low + (high - low) * shares
+    else:
+        inverse = getattr(law, "ppf", None) or getattr(law, "icdf", None)
+        if inverse is None:
+            raise TypeError
+        drawn = np.asarray(inverse(shares), float)
+    if drawn.shape != shares.shape or not np.isfinite(drawn).all():  # NaN would read as empty
+        raise ValueError
+    return drawn
