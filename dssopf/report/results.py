@@ -1,0 +1,86 @@
+"""What the plots and the page need of a validation: its summary and its tables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from dssopf.errors import InputError
+
+SAME_TIME_H = 1e-4  # so that 0.3333 finds the step that ends at 20 minutes
+
+
+class Result(Protocol):
+    @property
+    def summary(self) -> Mapping[str, Any]: ...
+    @property
+    def voltages(self) -> pd.DataFrame: ...
+    @property
+    def currents(self) -> pd.DataFrame: ...
+    @property
+    def dispatch(self) -> pd.DataFrame: ...
+    @property
+    def buses(self) -> pd.DataFrame: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """A result at one time. `time_h` is None unless it is a step of a horizon."""
+
+    summary: Mapping[str, Any]
+    voltages: pd.DataFrame
+    currents: pd.DataFrame
+    dispatch: pd.DataFrame
+    buses: pd.DataFrame
+    time_h: float | None
+
+    @property
+    def when(self) -> str:
+        """The tail of a title."""
+        return "" if self.time_h is None else f" at {self.time_h:g} h"
+
+
+def snapshot(result: Result, time_h: float | None = None) -> Snapshot:
+    """The step that ends at `time_h`, by default the one nearest its limits."""
+    voltages, currents, dispatch = result.voltages, result.currents, result.dispatch
+    if "horizon" not in result.summary:
+        if time_h is not None:
+            raise InputError("bad_setting", "time_h needs a horizon, and this is one snapshot")
+        return Snapshot(result.summary, voltages, currents, dispatch, result.buses, None)
+    at_h = _tightest_h(result) if time_h is None else _step_h(result, time_h)
+    voltages, currents, dispatch = (
+        table[table["time_h"] == at_h].reset_index(drop=True)
+        for table in (voltages, currents, dispatch)
+    )
+    return Snapshot(result.summary, voltages, currents, dispatch, result.buses, at_h)
+
+
+def _step_h(result: Result, time_h: Any) -> float:
+    ends_h = np.unique(result.voltages["time_h"])
+    if isinstance(time_h, Real) and not isinstance(time_h, bool):
+        for end_h in ends_h[abs(ends_h - float(time_h)) < SAME_TIME_H][:1]:
+            return float(end_h)
+    steps = f"{ends_h[0]:g} to {ends_h[-1]:g} h, every {result.summary['horizon']['step_h']:g} h"
+    raise InputError("bad_setting", f"time_h must be the end of a step ({steps}), not {time_h!r}")
+
+
+def _tightest_h(result: Result) -> float:
+    """Margins are in pu for voltages, and in shares of the rating for currents."""
+    voltages, currents = result.voltages, result.currents
+    rated = currents[currents["enforced"].astype(bool)]
+    margin = np.concatenate([-excess_pu(voltages), 1 - floats(rated["loading_pct"]) / 100])
+    times_h = np.concatenate([voltages["time_h"], rated["time_h"]])
+    return float(times_h[np.nan_to_num(margin, nan=np.inf).argmin()])
+
+
+def floats(column: Any) -> np.ndarray:
+    return np.asarray(column, dtype=float)
+
+
+def excess_pu(voltages: pd.DataFrame) -> np.ndarray:
+    """How far each limited voltage lies beyond its limits: negative inside, NaN if unlimited."""
+    value, vmin, vmax = (floats(voltages[key]) for key in ("limited_pu", "vmin", "vmax"))
+    return np.maximum(value - vmax, vmin - value)
