@@ -34,7 +34,7 @@ class Regulator(Frozen):
         return round(self.min_tap + (position - self.positions[0]) * self.step, 12)
 
     def position(self, tap: float) -> float:
-        return round((tap - self.min_tap) / self.step + self.positions[0], 6)
+        return round((tap - self.min_tap) / self.step + self.positions[0], 6) + 0.0
 
     def retapped(self, block: Complexes, tap: float) -> Complexes:
         """The admittance at another tap, which divides the winding's rows and columns."""
