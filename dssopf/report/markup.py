@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
+from itertools import zip_longest
 from numbers import Real
 from typing import Any
 
@@ -22,7 +23,7 @@ def shown(value: Any) -> str:
     if isinstance(value, float | np.floating):
         if math.isnan(value):
             return ""
-        return f"{value:.3g}" if 0 < abs(value) < 1e-4 else f"{value + 0.0:.7g}"
+        return f"{value:.3g}" if 0 < abs(float(value)) < 1e-4 else f"{value + 0.0:.7g}"
     if isinstance(value, list | tuple | np.ndarray):
         return ", ".join(map(shown, value))
     return "" if value is None or value is pd.NA else str(value)
@@ -92,9 +93,4 @@ def worst_first(violations: Sequence[Row]) -> list[Row]:
     kinds: dict[str, list[Row]] = {}
     for row in violations:
         kinds.setdefault(row["kind"], []).append(row)
-    ranked = [
-        (rank, row)
-        for rows in kinds.values()
-        for rank, row in enumerate(sorted(rows, key=lambda row: -(row["excess"] or 0)))
-    ]
-    return [row for _, row in sorted(ranked, key=lambda pair: pair[0])]
+    return [row for turn in zip_longest(*kinds.values()) for row in turn if row is not None]

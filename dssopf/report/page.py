@@ -21,7 +21,7 @@ IN_SUMMARY = "summary.json has them all"
 def report_html(validation: Result) -> str:
     require_plotly()
     summary, step = validation.summary, snapshot(validation)
-    at = {} if step.time_h is None else {"time_h": step.time_h}
+    at: dict[str, Any] = {} if step.time_h is None else {"time_h": step.time_h}
 
     def drawn(kind: str, caption: str = "", **options: Any) -> str:
         return _if_any(lambda: plot(validation, kind, **options), caption)

@@ -53,7 +53,7 @@ def _apart_from_neutrals(quantities: list[Quantity]) -> list[Quantity]:
 
 
 def parity(step: Snapshot) -> Spec:
-    quantities, traces, layout = _apart_from_neutrals(_predicted(step)), list[Spec](), {}
+    quantities, traces, layout = _apart_from_neutrals(_predicted(step)), list[Spec](), Spec()
     for panel, (name, unit, _, rows) in enumerate(quantities):
         shown, axes = _thinned(rows), style.axes_of(panel)
         both = rows[["model", "opendss"]].to_numpy()
@@ -61,10 +61,11 @@ def parity(step: Snapshot) -> Spec:
         equal = {"hoverinfo": "skip", "showlegend": not panel, "legendrank": 1001}
         traces.append(style.line("Equal", ends, ends, style.FAINT, 1, **equal, **axes))
         count = f" ({len(shown):,} of {len(rows):,})" * (len(shown) < len(rows))
+        label = f"{name}{' to ground' * (name == 'Voltage')}{count}"
         told = f"OpenDSS %{{x:.7g}} {unit}<br>model %{{y:.7g}} {unit}<br>error %{{customdata:.2e}}"
         x, y, error = (floats(shown[key]) for key in ("opendss", "model", "error"))
         traces.append(
-            style.dots(name + count, x, y, _colour(name), 5, opacity=0.7, customdata=error, **axes)
+            style.dots(label, x, y, _colour(name), 5, opacity=0.7, customdata=error, **axes)
             | style.hover(style.texts(shown["label"]), told)
         )
         across = style.domain(panel, len(quantities), PANEL_GAP)
@@ -90,7 +91,7 @@ def _thinned(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def errors(step: Snapshot) -> Spec:
-    quantities, traces, layout = _predicted(step), [], {}
+    quantities, traces, layout = _predicted(step), [], Spec()
     for panel, (name, unit, counted, rows) in enumerate(quantities):
         size = abs(floats(rows["error"]))
         power = np.log10(np.maximum(size, LEAST_ERROR))

@@ -24,7 +24,7 @@ def capability(step: Snapshot) -> Spec:
         return _together(units, size_kva, step.when)
     rows = -(-len(units) // MOST_COLUMNS)
     columns, height = -(-len(units) // rows), 100 + 180 * rows
-    traces, layout, titles = list[Spec](), {}, []
+    traces, layout, titles = list[Spec](), Spec(), []
     for panel, unit in enumerate(units.itertuples()):
         axes, (row, column) = style.axes_of(panel), divmod(panel, columns)
         region = _region("Allowed", *_outline(unit, 1.5 * size_kva[panel]))

@@ -108,11 +108,14 @@ def _buses(step: Snapshot, at: np.ndarray, colouring: Colouring, large: bool) ->
             | {"marker": {"size": 6, "opacity": 0}, "cliponaxis": False}
         )
     source = step.buses["parent"].isna().to_numpy() & (floats(step.buses["distance_km"]) == 0)
+    supplied = step.voltages.loc[step.voltages["role"] != "dead", "bus"]
+    dead = ~step.buses["bus"].isin(supplied).to_numpy()
     outside = np.flatnonzero(colouring.outside)
     worst = outside[np.argsort(-abs(colouring.value[outside] - 1))][: style.MOST_MARKERS // 5]
     count = f"{len(outside):,}"
     count = count if len(worst) == len(outside) else f"worst {len(worst)} of {count}"
     for name, where, tint, symbol, across in (
+        ("Buses without a supply", at[dead][: style.MOST_MARKERS], style.FAINT, "x-thin-open", 7),
         ("Source", at[source], style.INK, "square-open", 14),
         (
             f"Buses outside limits ({count})",

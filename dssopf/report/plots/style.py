@@ -68,7 +68,7 @@ def figure(title: str, traces: Sequence[Spec], height: int = 440, **layout: Any)
 
 
 def line(name: str, x: Any, y: Any, colour: str, width: float = 1.5, **more: Any) -> Spec:
-    stroke = {"color": colour, "width": width} | more.pop("line", {})
+    stroke = {"color": colour, "width": width, "simplify": False} | more.pop("line", {})
     return {"type": "scatter", "mode": "lines", "name": name, "x": x, "y": y, "line": stroke} | more
 
 
