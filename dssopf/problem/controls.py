@@ -9,6 +9,7 @@ from dssopf.errors import InputError, listing
 from dssopf.network.arrays import Bools, Complexes, Floats, Frozen, Ints
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.network.grid import Grid
+from dssopf.network.nodes import DEAD
 from dssopf.problem.study import Study, matching, or_else
 
 # Bounds this close, relative to the unit's size, leave nothing to choose.
@@ -114,7 +115,11 @@ def make_controls(
 ) -> tuple[Controls, list[str]]:
     """`rules` holds the study's unit rules by device, and `switchable` its choice by element."""
     devices, names = grid.devices, control_names(grid, study)
+    # A leg on a dead conductor cannot hold a constant power.
+    dead = np.append(grid.nodes.role == DEAD, False)
+    cut = np.bincount(devices.leg_device, dead[devices.leg_start] | dead[devices.leg_end])
     allowed = devices.live & (rules["control"] != 0)
+    allowed[np.flatnonzero(cut)] = False
     caps = [name for name, bank in grid.capacitors.items() if switchable[bank.element]]
     caps = [name for name in caps if devices.live[devices.index[name]]]
     unit = allowed & devices.is_unit & bool({"p", "q", "commit"} & set(names))
