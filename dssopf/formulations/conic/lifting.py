@@ -37,7 +37,7 @@ class Lifting:
     received_va: Sparse  # each current that leaves a section, times its base volts
     received_size_va: Floats
     triples: Ints  # the first coordinate of each set of three phases
-    balance_node: Ints  # by row of `balance`: the node whose own power it is, or −1
+    node_feeds: Sparse  # as `feeds`, for VA injected at each node
     pinned: bool = False  # a floating zone's voltage to earth is taken from a power flow
 
     def coordinates(self, volts: Complexes, pair_amps: Complexes) -> Complexes:

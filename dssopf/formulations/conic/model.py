@@ -12,9 +12,9 @@ from dssopf.formulations.base import Answer, Status
 from dssopf.formulations.conic.blocks import gather, scaled
 from dssopf.formulations.conic.lifting import Lifting
 from dssopf.formulations.conic.pairs import Pairs
-from dssopf.formulations.conic.program import POWER_SHARE, Affine, LiftedModel
+from dssopf.formulations.conic.program import POWER_SHARE, Affine, LiftedProgram
 from dssopf.formulations.convex.loads import zp_terms
-from dssopf.formulations.convex.model import Constraint, ConvexOptions, Expression
+from dssopf.formulations.convex.model import Constraint, ConvexModel, ConvexOptions, Expression
 from dssopf.network.arrays import Complexes, Floats
 from dssopf.network.laws import Laws
 from dssopf.powerflow.equations import TINY_VOLTS, Equations
@@ -47,6 +47,7 @@ class Recovered:
     """Phasors from one round, with each leg's current from its power (Zhou's Algorithm 1)."""
 
     kva: Complexes
+    x: Complexes
     volts: Complexes
     leg_amps: Complexes
     objective: float
@@ -65,7 +66,7 @@ def flow_volts(problem: Problem, kva: Complexes, otherwise: Complexes | None = N
         return equations.nominal_lu.solve(equations.source_amps) if otherwise is None else otherwise
 
 
-class ConicModel(LiftedModel):
+class ConicModel(LiftedProgram, ConvexModel):
     """`lift` gives the lifting, with any floating zone pinned at the volts that it is given."""
 
     options: ConicOptions
@@ -125,7 +126,7 @@ class ConicModel(LiftedModel):
             block = lifting.blocks.block[branches.indices[branches.indptr[:-1]]]
             branches = branches - scaled(branches @ x, anchors[block])
             if self._raises:
-                branch_weight = branch_weight + weight / RAISE**2
+                branch_weight = branch_weight + weight / RAISE
         weights = np.append(np.full(devices.shape[0], weight), branch_weight)
         squares = lifting.blocks.squares(sp.vstack([devices, branches]) / pairs.total_va)
         self._penalty_row = weights @ squares / POWER_SHARE
@@ -134,7 +135,8 @@ class ConicModel(LiftedModel):
     def _recover(self) -> Recovered:
         lifting, pairs, m = self.lifting, self.pairs, self.m.value
         grid, equations = pairs.grid, self._equations
-        volts = lifting.volts @ lifting.recovered(m)
+        x = lifting.recovered(m)
+        volts = lifting.volts @ x
         kva, leg_va = self.solved_kva(), self.leg_va.value
         leg_amps = np.conj(leg_va / (grid.legs.incidence @ volts + TINY_VOLTS))
         leg_amps[self._leg_pu(volts) < 1e-6] = 0
@@ -159,7 +161,7 @@ class ConicModel(LiftedModel):
         }
         exact = mismatch_va <= EXACT_SHARE * pairs.total_va and mismatch_pu <= EXACT_PU
         laws = Laws.of_zp(self.zp.p + 1e3 * (pairs.leg_share @ kva), self.zp.z)
-        return Recovered(kva, volts, leg_amps, float(objective), laws, exact, figures)
+        return Recovered(kva, x, volts, leg_amps, float(objective), laws, exact, figures)
 
     def advance(self) -> bool:
         self._last = last = self._recover()
@@ -172,7 +174,7 @@ class ConicModel(LiftedModel):
             moving |= not last.exact and self._equations.step_pu(volts - pinned_at) > EXACT_PU
         if self.options.recovery != "centred":
             return bool(moving)
-        pull = self._penalty_row @ self.m.value
+        pull = self._penalty_row @ self.lifting.blocks.lift(last.x)
         if not last.exact and self.tightens and self._raises < MOST_RAISES and not self.elastic:
             ratio = max(last.figures[f"{kind}_eigenvalue_ratio"] for kind in ("branch", "device"))
             if ratio > 1e-4 or not moving:

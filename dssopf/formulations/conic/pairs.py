@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dssopf.formulations.conic.blocks import gather
-from dssopf.network.arrays import GROUND, Floats, Ints, Sparse
+from dssopf.formulations.conic.blocks import gather, scaled
+from dssopf.network.arrays import GROUND, Complexes, Floats, Ints, Sparse
 from dssopf.network.grid import Grid
+from dssopf.powerflow.equations import factorise
 from dssopf.problem.problem import Problem
 
 
@@ -59,6 +60,12 @@ class Pairs:
     @property
     def bus(self) -> Ints:
         return self.grid.nodes.bus[self.start]
+
+    def response(self, siemens: Floats) -> tuple[Complexes, Complexes]:
+        """V = unloaded + impedance·(the pairs' currents), with a conductance across each pair."""
+        across = self.incidence
+        lu = factorise((self.grid.admittance + across.T @ scaled(siemens, across)).tocsc())
+        return lu.solve(self.grid.injection_amps), lu.solve(across.T.toarray().astype(complex))
 
     @property
     def nodes(self) -> Ints:

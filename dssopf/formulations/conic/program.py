@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from dssopf.formulations.conic.blocks import gather, real_part, scaled
 from dssopf.formulations.conic.lifting import Lifting
-from dssopf.formulations.convex.model import Constraint, ConvexModel, ConvexOptions, Expression
+from dssopf.formulations.convex.model import Constraint, ConvexProgram, ConvexOptions, Expression
 from dssopf.network.arrays import Complexes, Sparse
 from dssopf.problem.limits import Band, sequence_rows
 from dssopf.problem.problem import Problem
@@ -17,7 +17,11 @@ from dssopf.problem.problem import Problem
 # The solver sees the objective in units of this share of the devices' power: about the losses.
 POWER_SHARE = 1e-2
 SETTINGS: dict[str, dict[str, Any]] = {
-    "CLARABEL": {"chordal_decomposition_enable": False, "max_threads": 1},
+    "CLARABEL": {
+        "chordal_decomposition_enable": False,  # the blocks are small and dense
+        "static_regularization_constant": 1e-6,  # at its default it stalls short of rank one
+        "max_threads": 1,
+    },
     "SCS": {"eps_abs": 1e-7, "eps_rel": 1e-7},
 }
 
@@ -44,7 +48,7 @@ class Affine:
         return sum((matrix @ x.value for matrix, x in self.terms), self.constant)
 
 
-class LiftedModel(ConvexModel):
+class LiftedProgram(ConvexProgram):
     """The lifted network equations and limits. Subclasses say what the legs inject."""
 
     def __init__(self, problem: Problem, options: ConvexOptions, lifting: Lifting) -> None:

@@ -1,9 +1,9 @@
 """Lift a radial feeder: a block for each section, and one for each bus's device currents.
 
 A section's block is x = [u; ξ], with u its sending voltages. In the branch-flow model ξ is the
-current that it delivers. In the bus-injection model ξ is its receiving voltage. A device block is
-[u; the currents of the bus's pairs]. Blocks that meet at a junction agree on u·uᴴ and balance
-their power there.
+current that it delivers. In the bus-injection model ξ is its receiving voltage or, for a short
+section, the magnified drop of that voltage from no load. A device block is [u; the currents of the
+bus's pairs]. Blocks that meet at a junction agree on u·uᴴ and balance their power there.
 """
 
 from typing import Literal
@@ -11,6 +11,7 @@ from typing import Literal
 import numpy as np
 import scipy.sparse as sp
 
+from dssopf.formulations.base import refuse_discrete
 from dssopf.formulations.conic.blocks import Blocks, couples, gather, real_part, scaled
 from dssopf.formulations.conic.lifting import Lifting
 from dssopf.formulations.conic.pairs import Pairs
@@ -18,6 +19,7 @@ from dssopf.formulations.conic.sections import Sections
 from dssopf.network.arrays import GROUND, Bools, Complexes, Floats, Ints, Sparse, spans, with_ground
 from dssopf.network.nodes import PHASE
 from dssopf.powerflow.equations import factorise
+from dssopf.problem.problem import Problem
 
 Basis = Literal["currents", "voltages"]
 Balance = Literal["neutrals", "whole", "shares"]
@@ -25,7 +27,7 @@ Balance = Literal["neutrals", "whole", "shares"]
 # Impedances are per unit of what the section feeds, and so about its voltage drop.
 LEAK_PU = 1e-5  # added at each receiving node and taken off again, so that none floats
 FLOATING_PU = 3.0
-SHORT_PU = 1e-3  # under this, two voltages cannot tell a current within a solver's tolerance
+SHORT_PU = 3e-3  # under this, two voltages cannot tell a current within a solver's tolerance
 
 
 class Radial:
@@ -125,7 +127,7 @@ class Radial:
         k, used = self.k, self._used[:, self.k :]
         gain = self._end_pu[:, :, :k]
         impedance = self._end_pu[:, :, k:] + np.eye(k) * ~used[:, None]
-        left, size, right = np.linalg.svd(impedance)
+        size = np.linalg.svd(impedance, compute_uv=False)
         self._basis = np.tile(np.eye(2 * k, dtype=complex), (len(used), 1, 1))
         self._floating = np.zeros((len(used), k), bool)
         self._slack = np.zeros_like(impedance)
@@ -138,9 +140,12 @@ class Radial:
             self._basis[s, k : k + n, k : k + n] = turn.conj().T / np.maximum(values, 1)
             self._floating[s, :n] = (values > FLOATING_PU) & ungrounded[s]
         if basis == "voltages":
-            at = ~weak & (size[:, -1] > SHORT_PU)
-            admittance = np.linalg.inv(impedance[at])
-            self._basis[at, k:] = np.concatenate([-admittance @ gain[at], admittance], axis=2)
+            admittance = np.linalg.inv(impedance[~weak])
+            least = size[~weak, -1, None, None]
+            short = least < SHORT_PU
+            self._basis[~weak, k:] = np.concatenate(
+                [-admittance @ gain[~weak] * ~short, admittance * np.where(short, least, 1)], axis=2
+            )
         ends = self._end_pu @ self._basis
         inverse = np.linalg.inv(ends[:, :, k:] + np.eye(k) * ~used[:, None])
         self._reader = np.concatenate([-inverse @ ends[:, :, :k], inverse], axis=2)
@@ -226,7 +231,7 @@ class Radial:
         received_va = scaled(
             size_va, self._forms(self.end_section, delivered[self.end_section, self.end_place])
         )
-        balance, feeds, balance_node = self._balance(
+        balance, node_feeds = self._balance(
             sp.vstack([volts[self.end_node], copy_volts], format="csr"),
             sp.vstack(
                 [
@@ -236,6 +241,7 @@ class Radial:
                 format="csr",
             ),
         )
+        feeds = node_feeds @ gather(np.where(self.lifted, -1, pairs.start), len(base_volts)).T
         own_scale = 1 / pairs.size_va[self.lifted]
         copy_of = np.full(width, -1)
         copy_of[self.copy_at] = self.copy_node
@@ -262,7 +268,7 @@ class Radial:
             received_va=received_va,
             received_size_va=size_va,
             triples=np.append(blocks.first[self.sends == 3], (blocks.first + self.sends)[own == 3]),
-            balance_node=np.append(balance_node, np.full(len(own_scale), -1)),
+            node_feeds=sp.vstack([node_feeds, sp.csr_array((len(own_scale), len(base_volts)))]),
             pinned=pinned,
         )
 
@@ -274,9 +280,9 @@ class Radial:
         gap = products(copy_pu[i], copy_pu[j]) - products(original_pu[i], original_pu[j])
         return sp.vstack([real_part(gap), real_part(-1j * gap[i < j])], format="csr")
 
-    def _balance(self, volts: Sparse, drawn_amps: Sparse) -> tuple[Sparse, Sparse, Ints]:
+    def _balance(self, volts: Sparse, drawn_amps: Sparse) -> tuple[Sparse, Sparse]:
         """Σ V·Iᴴ over the blocks at each junction, given the forms of ends and then of copies."""
-        pairs, of_node = self.pairs, self.sections.of_node
+        of_node = self.sections.of_node
         node, span = np.append(self.end_node, self.copy_node), len(of_node)
         i, j = couples(np.append(self.end_section, len(self.sections) + self.copy_block))
         kept: Bools = (i == j) | self.whole[of_node[node[i]]]
@@ -284,12 +290,16 @@ class Radial:
         keys, row = np.unique(node[i] * span + node[j], return_inverse=True)
         scale: Floats = 1 / self.size_va[of_node[keys // span]]
         total = gather(row, len(keys), scale[row]).T
-        direct = np.where(self.lifted, -1, np.searchsorted(keys, pairs.start * (span + 1)))
+        own = np.where(keys // span == keys % span, keys % span, -1)
         return (
             total @ self.blocks.products(volts[i], drawn_amps[j]),
-            gather(direct, len(keys), scale[direct]).T,
-            np.where(keys // span == keys % span, keys % span, -1),
+            gather(own, span, scale),
         )
+
+
+def check_radial(problem: Problem) -> None:
+    refuse_discrete(problem)
+    Sections.of(Pairs.of(problem))
 
 
 def converted(m: Floats, source: Radial, target: Radial) -> Floats:

@@ -1,16 +1,22 @@
-from dssopf.formulations.base import refuse_discrete
-from dssopf.formulations.conic.model import ConicModel, ConicOptions
-from dssopf.formulations.conic.pairs import Pairs
-from dssopf.formulations.conic.radial import Radial
-from dssopf.formulations.conic.sections import Sections
+"""The bus-injection SDP of Zhou, Zamzam, Low and Sidiropoulos, (11) and (15).
 
-Options = ConicOptions
+With W = V·Vᴴ, the admittances Y of the sections, and X and ρ as in `sdp_bfm`:
+
+    s + diag(X·Γ) = Σ over the sections at j of diag(W_jj·Y_jjᴴ + W_jk·Y_jkᴴ)
+    s_Δ = diag(Γ·X),    [W_jj W_jk; W_kj W_kk] ⪰ 0,    [W_jj X; Xᴴ ρ] ⪰ 0
+
+On a tree the blocks can be completed to a whole W ⪰ 0. `radial.converted` maps a point of this
+model to one of the branch-flow model, and back.
+"""
+
+from dssopf.formulations.conic.model import ConicModel
+from dssopf.formulations.conic.radial import check_radial as check
+from dssopf.formulations.conic.usman import SdpOptions as Options
+from dssopf.formulations.conic.usman import radial_sdp
+from dssopf.problem.problem import Problem
+
+__all__ = ["Options", "build", "check"]
 
 
-def check(problem):
-    refuse_discrete(problem)
-    Sections.of(Pairs.of(problem))
-
-
-def build(problem, options):
-    return ConicModel(problem, options, Radial(Pairs.of(problem), "voltages").lifting)
+def build(problem: Problem, options: Options) -> ConicModel:
+    return radial_sdp(problem, options, "voltages")

@@ -30,8 +30,8 @@ class ConvexOptions:
     max_rounds: int = 10  # of solving and linearising again
 
 
-class ConvexModel(ABC):
-    """A convex model that may be linearised again at its own answer until that settles.
+class ConvexProgram(ABC):
+    """A problem's setpoints, limits and objective in CVXPY.
 
     `kw` and `kvar` are the setpoints of the controls' rows. They and `constraints`, which is for
     the user, last through every round.
@@ -63,17 +63,6 @@ class ConvexModel(ABC):
     @abstractmethod
     def network_quantity(self, name: str) -> Expression:
         """One of the quantities of `problem.objectives` besides kw and kvar, after `equations`."""
-
-    @abstractmethod
-    def advance(self) -> bool:
-        """Take in the solver's answer and linearise there. True if another round is needed."""
-
-    @abstractmethod
-    def answer(self, status: Status, message: str) -> Answer:
-        """The last round's dispatch and prediction."""
-
-    def restart(self, start: Answer) -> None:  # noqa: B027
-        """Linearise at an earlier answer."""
 
     def cost(self) -> Expression:
         """The objective, after `equations`."""
@@ -149,6 +138,21 @@ class ConvexModel(ABC):
         cost = self.cost()
         violation = sum(cp.sum(slack) for slack in self._slacks)
         return cost / self.objective_scale + self.penalty() + ELASTIC_PRICE * violation, constraints
+
+
+class ConvexModel(ConvexProgram):
+    """A programme that is linearised again at its own answer until that settles."""
+
+    @abstractmethod
+    def advance(self) -> bool:
+        """Take in the solver's answer and linearise there. True if another round is needed."""
+
+    @abstractmethod
+    def answer(self, status: Status, message: str) -> Answer:
+        """The last round's dispatch and prediction."""
+
+    def restart(self, start: Answer) -> None:
+        """Linearise at an earlier answer."""
 
     def solve(self, start: Answer | None = None) -> Answer:
         if start is not None:

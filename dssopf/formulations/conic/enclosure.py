@@ -1,0 +1,122 @@
+"""Sets that hold every power flow within the limits: of the laws' powers, voltages and currents."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dssopf.formulations.conic.pairs import Pairs
+from dssopf.network.arrays import Bools, Complexes, Floats
+from dssopf.network.laws import CUTOFF_STEEPNESS, Laws
+from dssopf.problem.problem import Problem
+
+# Of its voltage at no load, for a pair that no limit holds closer. This rules out the low-voltage
+# solutions of the power flow, where a constant power draws any current.
+ASSUMED_RANGE = (0.5, 1.5)
+SAMPLES = 33
+CUTOFF_REACH_PU = 20 / CUTOFF_STEEPNESS  # this far above it, a cut-off scales by 1 to rounding
+
+
+class LawRange:
+    """The legs' laws between two voltages, sampled on each piece up to both sides of any jump."""
+
+    def __init__(self, laws: Laws, low_pu: Floats, high_pu: Floats) -> None:
+        self.laws, self.low_pu, self.high_pu = laws, low_pu, high_pu
+        uncut, count = replace(laws, cutoff_pu=0 * laws.cutoff_pu), len(laws)
+        edges = np.vstack([np.zeros(count), laws.edges_pu.T, np.full(count, np.inf)])
+        # A cut-off scales a law towards zero, so zero counts as a fifth piece as far as it reaches.
+        reach = np.where(laws.cutoff_pu > 0, laws.cutoff_pu + CUTOFF_REACH_PU, -1)
+        start = np.maximum(np.vstack([edges[:-1], edges[0]]), low_pu)
+        end = np.minimum(np.vstack([edges[1:], reach]), high_pu)
+        self._present = start <= end
+        start, end = np.where(self._present, [start, end], low_pu)
+        self._v, self._step = np.linspace(start, end, SAMPLES), (end - start) / (SAMPLES - 1)
+        _, piece, leg = np.indices(self._v.shape).reshape(3, -1)
+        s, _, bend = uncut.take(leg).derivatives(self._v.ravel(), np.minimum(piece, 3), order=2)
+        self._s, self._bend = ((x * (piece < 4)).reshape(self._v.shape) for x in (s, bend))
+
+    def span(self, turn: complex, slope: Floats | float = 0.0) -> Floats:
+        """The least and the most of Re(turn·s) − slope·v², allowing for what samples can miss."""
+        values = (turn * self._s).real - slope * self._v**2
+        margin = abs((turn * self._bend).real - 2 * slope).max(axis=0) * self._step**2 / 8
+        least = np.where(self._present, values.min(axis=0) - margin, np.inf).min(axis=0)
+        most = np.where(self._present, values.max(axis=0) + margin, -np.inf).max(axis=0)
+        return np.array([least, most])
+
+    def most_va_per_pu(self) -> Floats:
+        """The most of |s|/v, which is the current."""
+        sampled = abs(self._s) / self._v * (1 + 2 * self._step / self._v)
+        return (sampled.max(axis=0) * self._present).max(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Enclosure:
+    """By pair: |U| and S in boxes, and the current in a disc. V = unloaded + impedance·current."""
+
+    volts: Floats  # (2, pairs): the least and the most
+    watts: Floats
+    vars: Floats
+    amps_centre: Complexes
+    amps_radius: Floats
+    laws: LawRange
+    assumed: Bools  # the range started from ASSUMED_RANGE, not from a limit
+    unloaded: Complexes
+    impedance: Complexes
+
+
+def _limited_volts(problem: Problem, pairs: Pairs) -> Floats:
+    limits, span = problem.limits, len(pairs.grid.nodes) + 1
+    keys = np.maximum(limits.start, limits.end) * span + np.minimum(limits.start, limits.end)
+    _, pair, row = np.intersect1d(pairs.start * span + pairs.end, keys, return_indices=True)
+    volts = np.tile([[0.0], [np.inf]], len(pairs))
+    volts[:, pair] = (np.array([limits.voltage.lower, limits.voltage.upper]) * limits.base_volts)[
+        :, row
+    ]
+    return volts
+
+
+def enclose(problem: Problem, pairs: Pairs) -> Enclosure | None:
+    """Bound the currents by the voltages' ranges, and those by the currents, until neither shrinks.
+
+    None if a range comes out empty, so that no power flow meets the limits.
+    """
+    controls, legs = problem.controls, pairs.grid.legs
+    unloaded, impedance = pairs.response(np.zeros(len(pairs)))
+    open_volts, across = pairs.incidence @ unloaded, pairs.incidence @ impedance
+    reach, volts = abs(across), _limited_volts(problem, pairs)
+    missing = (volts == 0) | np.isinf(volts)
+    volts = np.where(missing, np.outer(ASSUMED_RANGE, np.maximum(abs(open_volts), 1e-9)), volts)
+    share = 1e3 * pairs.collect @ pairs.leg_share
+    set_watts = (share @ np.array([controls.min_kw, controls.max_kw]).T).T
+    set_vars = (share @ np.array([controls.min_kvar, controls.max_kvar]).T).T
+    set_va = np.hypot(abs(set_watts).max(axis=0), abs(set_vars).max(axis=0))
+    centre, radius = open_volts, np.full(len(pairs), np.inf)
+    for _ in range(50):
+        if (volts[0] > volts[1]).any():
+            return None
+        laws = LawRange(legs.laws, *(volts[:, pairs.of_leg] / legs.base_volts))
+        watts = set_watts + (pairs.collect @ laws.span(1).T).T
+        vars_ = set_vars + (pairs.collect @ laws.span(-1j).T).T
+        most_amps = pairs.collect @ (laws.most_va_per_pu() / legs.base_volts) + set_va / volts[0]
+
+        # conj(S/U), where the inverse of a disc that leaves out 0 is a disc.
+        va = watts.mean(axis=0) + 1j * vars_.mean(axis=0)
+        va_radius = np.hypot(watts[1] - watts[0], vars_[1] - vars_[0]) / 2
+        clear = radius < 0.9 * abs(centre)
+        inverse = np.divide(1, abs(centre) ** 2 - radius**2, out=np.zeros(len(pairs)), where=clear)
+        spread = abs(va) * np.where(clear, radius, 0) * inverse + va_radius / volts[0]
+        narrower = clear & (spread < most_amps)
+        amps = np.where(narrower, va.conj() * centre * inverse, 0)
+        amps_radius = np.where(narrower, spread, most_amps)
+        found = Enclosure(
+            volts, watts, vars_, amps, amps_radius, laws, missing.any(axis=0), unloaded, impedance
+        )
+
+        before = radius
+        centre, radius = open_volts + across @ amps, reach @ amps_radius
+        radius += 1e-6 * pairs.base_volts  # the rounding of the impedances, and more
+        if (radius > (1 - 1e-3) * before).all():
+            break
+        volts = np.array(
+            [np.maximum(volts[0], abs(centre) - radius), np.minimum(volts[1], abs(centre) + radius)]
+        )
+    return found
