@@ -106,11 +106,14 @@ def device_laws(devices: Devices) -> Laws:
     """The law of one leg of each device."""
     count = len(devices)
     low, vmin, vmax = devices.edges_pu.T
-    vmin = np.maximum(vmin, low)
+    is_load, is_generator = devices.kind == "load", devices.kind == "generator"
+    one_delta_leg = ~is_load & devices.delta & (devices.phases == 1)
+    limited = ~is_load & (devices.model == 7)
+    # The engine takes a delta inverter's current limit as a line current, even on one phase.
+    vmin = np.maximum(vmin * np.where(limited & one_delta_leg & ~is_generator, np.sqrt(3), 1), low)
     vmax = np.maximum(vmax, vmin)
     # The engine takes an edge of 0 as 1 when it scales the impedance beyond it.
     under, over = np.where(vmin > 0, vmin, 1.0), np.where(vmax > 0, vmax, 1.0)
-    is_load, is_generator = devices.kind == "load", devices.kind == "generator"
 
     def shape(k: int) -> Floats:
         """The coefficients of a law that is v^k inside the band."""
@@ -129,7 +132,7 @@ def device_laws(devices: Devices) -> Laws:
 
     # Units follow the load model of the same meaning.
     as_load = np.where(is_generator, np.array([0, 1, 2, 1, 6, 7, 0, 1, 0])[devices.model], 0)
-    model = np.where(is_generator, as_load, devices.model)
+    model = np.where(is_generator | limited, as_load, devices.model)
     p = np.where(is_load[:, None, None], power, stiff)
     p[model == 2] = impedance[model == 2]
     p[model == 5] = current[model == 5]
@@ -151,12 +154,12 @@ def device_laws(devices: Devices) -> Laws:
     polynomial = va.real[:, None, None] * p + 1j * var[:, :, None] * q
 
     # The engine divides a delta unit's admittance by three even when it has a single phase.
-    polynomial[~is_load & devices.delta & (devices.phases == 1), :, 2] /= 3
+    polynomial[one_delta_leg, :, 2] /= 3
     regulating = is_generator & (devices.model == 3)
     polynomial[regulating] = va[regulating, None, None] * [1, 0, 0]
-    limited = is_generator & (devices.model == 7)
     polynomial[limited, BAND:] = va[limited, None, None] * [1, 0, 0]
-    polynomial[limited, :BAND] = (va.conj() / under)[limited, None, None] * [0, 1, 0]
+    held_va = np.where(is_generator, va.conj(), va)  # a generator's Q changes sign there
+    polynomial[limited, :BAND] = (held_va / under)[limited, None, None] * [0, 1, 0]
 
     return Laws(
         edges_pu=np.stack([low, vmin, vmax], axis=1),

@@ -19,17 +19,21 @@ def misread_devices(
     injected = grid.legs.amps(volts)
     ours = sum_by(end, injected, len(engine_amps)) - sum_by(start, injected, len(engine_amps))
     size = np.bincount(device, abs(injected), len(devices))[device]
-    wrong = ~(abs(ours - engine_amps)[start] <= RELATIVE_TOLERANCE * size + FLOOR_AMPS)
+    error = abs(ours - engine_amps)
+    wrong = ~(np.maximum(error[start], error[end]) <= RELATIVE_TOLERANCE * size + FLOOR_AMPS)
     return list(devices.name[np.unique(device[wrong])])
 
 
 def unbalanced_nodes(grid: Grid, volts: Complexes) -> Ints:
     """The nodes where our currents, at the engine's voltages, do not add up to zero."""
-    injected = grid.legs.amps(volts)
-    residual = grid.admittance @ volts - grid.injection_amps - grid.legs.incidence.T @ injected
-    rounding = 1e-9 * (abs(grid.admittance) @ abs(volts))
-    allowed = 10 * RELATIVE_TOLERANCE * (abs(grid.legs.incidence).T @ abs(injected)) + rounding
-    return np.flatnonzero(~(abs(residual) <= allowed + 10 * FLOOR_AMPS))
+    legs, y, count = grid.legs, grid.admittance, len(volts)
+    injected, ends = legs.amps(volts), np.append(legs.start, legs.end) % (count + 1)
+    by_legs = sum_by(ends, np.append(injected, -injected), count + 1)[:count]
+    residual = y @ volts - grid.injection_amps - by_legs
+    through = np.bincount(ends, np.tile(abs(injected), 2), count + 1)[:count]
+    rounding = 1e-9 * np.add.reduceat(abs(y.data) * abs(volts)[y.indices], y.indptr[:-1])
+    allowed = 10 * (RELATIVE_TOLERANCE * through + FLOOR_AMPS) + rounding
+    return np.flatnonzero(~(abs(residual) <= allowed))
 
 
 def suspects(grid: Grid, nodes: Ints) -> list[str]:

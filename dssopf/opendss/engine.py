@@ -16,11 +16,14 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from dssopf.errors import DssopfError, EngineError, InputError
+from dssopf.errors import DssopfError, EngineError, InputError, UnsupportedError
 from dssopf.opendss.script import Script
 
 DEFAULT_TIMEOUT_S = 300.0
 KEPT_SCRIPTS = 4
+BAD_INPUT = frozenset(
+    ("script_error", "no_circuit", "no_source", "bad_value", "dispatch_error", "too_many_nodes")
+)
 
 
 class _Worker:
@@ -28,6 +31,8 @@ class _Worker:
         self.folder = Path(tempfile.mkdtemp(prefix="dssopf-"))
         self.scripts: dict[str, Path] = {}
         self.timed_out = False
+        self.prepared = ""  # the script that it was told to compile ahead
+        self.preparing_pays = True  # until a compile made ahead goes unused
         environment = os.environ | {
             "PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path),
             "OPENBLAS_NUM_THREADS": "1",
@@ -108,11 +113,17 @@ if hasattr(os, "register_at_fork"):
 
 
 def prepare(script: Script) -> None:
-    """Have the worker compile the script for its next call, while the caller does other work."""
+    """Have the worker compile the script for its next call, while the caller does other work.
+
+    A compile that goes unused delays the next call, so after one this waits for a replay.
+    """
     if _lock.acquire(blocking=False):
         try:
             with contextlib.suppress(OSError):  # the call that needs it will report the fault
-                start().send("session:prepare", script, {}, reply=False)
+                worker = start()
+                if worker.preparing_pays and not worker.prepared:
+                    worker.prepared = script.fingerprint
+                    worker.send("session:prepare", script, {}, reply=False)
         finally:
             _lock.release()
 
@@ -120,24 +131,51 @@ def prepare(script: Script) -> None:
 def call(job: str, script: Script, timeout_s: float, **arguments: Any) -> Any:
     """Run `module:function` of the worker package on a fresh compile of the script."""
     with _lock:
-        worker = start()
-        timer = threading.Timer(min(timeout_s, threading.TIMEOUT_MAX), worker.expire)
-        timer.daemon = True
-        timer.start()
+        # An earlier script may have damaged the engine, so an abort counts only in a new one.
+        for _ in range(2):
+            try:
+                return _call(job, script, timeout_s, arguments)
+            except EngineError as fault:
+                if fault.code != "engine_aborted":
+                    raise
+        line = _fatal_line(script, timeout_s)
+        raise _error(script, "engine_aborted", "OpenDSS aborted", line, "")
+
+
+def _fatal_line(script: Script, timeout_s: float) -> int:
+    """The line of the script that the engine aborts on, or 0 if the script alone does not."""
+    with tempfile.TemporaryDirectory(prefix="dssopf-") as folder:
+        progress = Path(folder, "line")
         try:
-            worker.send(job, script, arguments, reply=True)
-            fault, result = pickle.load(worker.process.stdout)
-        except (EOFError, BrokenPipeError, pickle.UnpicklingError):
-            stop()
-            if worker.timed_out:
-                message = f"OpenDSS ran past its time limit of {timeout_s:g} s on {script.name}"
-                raise EngineError("engine_timeout", f"{message} (see engine-timeout)") from None
-            raise EngineError("engine_aborted", f"OpenDSS aborted on {script.name}") from None
-        except BaseException:  # Ctrl-C: the reply would reach the wrong call
-            stop()
-            raise
-        finally:
-            timer.cancel()
+            _call("session:trace", script, timeout_s, {"progress": str(progress)})
+        except DssopfError as fault:
+            if fault.code == "engine_aborted" and progress.exists():
+                return int(progress.read_bytes() or 0)
+    return 0
+
+
+def _call(job: str, script: Script, timeout_s: float, arguments: dict[str, Any]) -> Any:
+    worker = start()
+    if job != "read:read" or worker.prepared not in ("", script.fingerprint):
+        worker.preparing_pays = job != "read:read"
+    worker.prepared = ""
+    timer = threading.Timer(min(timeout_s, threading.TIMEOUT_MAX), worker.expire)
+    timer.daemon = True
+    timer.start()
+    try:
+        worker.send(job, script, arguments, reply=True)
+        fault, result = pickle.load(worker.process.stdout)
+    except (EOFError, BrokenPipeError, pickle.UnpicklingError):
+        stop()
+        if worker.timed_out:
+            message = f"OpenDSS ran past its time limit of {timeout_s:g} s on {script.name}"
+            raise EngineError("engine_timeout", f"{message} (see engine-timeout)") from None
+        raise EngineError("engine_aborted", f"OpenDSS aborted on {script.name}") from None
+    except BaseException:  # Ctrl-C: the reply would reach the wrong call
+        stop()
+        raise
+    finally:
+        timer.cancel()
     if fault:
         raise _error(script, *result)
     return result
@@ -145,5 +183,7 @@ def call(job: str, script: Script, timeout_s: float, **arguments: Any) -> Any:
 
 def _error(script: Script, code: str, message: str, line: int, element: str) -> DssopfError:
     where = script.origin(line) if line else (element and script.locate(element)) or script.name
-    bad_input = code in ("script_error", "no_circuit", "no_source", "bad_value", "dispatch_error")
-    return (InputError if bad_input else EngineError)(code, f"{where}: {message}")
+    kind = InputError if code in BAD_INPUT else EngineError
+    return (UnsupportedError if code == "unsupported_element" else kind)(
+        code, f"{where}: {message}"
+    )

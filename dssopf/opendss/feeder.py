@@ -1,6 +1,7 @@
 """Import a script: let the engine parse and solve it, then build and check our own model."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -8,11 +9,12 @@ import numpy as np
 
 from dssopf.errors import InputError, UnsupportedError, listing
 from dssopf.network import zones as zoning
-from dssopf.network.arrays import Complexes, Floats, Frozen, Ints, spans
+from dssopf.network.arrays import Complexes, Floats, Frozen, Ints, spans, with_ground
+from dssopf.network.devices import UNIT_KINDS
 from dssopf.network.dispatch import State
 from dssopf.network.elements import Elements
 from dssopf.network.grid import Grid
-from dssopf.network.nodes import DEAD, Buses, Nodes
+from dssopf.network.nodes import DEAD, PHASE, Buses, Nodes
 from dssopf.opendss import assemble, check, engine
 from dssopf.opendss.assemble import Record, gather
 from dssopf.opendss.script import Script
@@ -35,6 +37,8 @@ class Feeder(Frozen):
     hidden_controls: tuple[str, ...]  # classes whose effect only a solve reproduces
     quirks: Mapping[str, Record]  # by device: what forcing it needs to know
     growth: Floats  # by device: the factor that even a fixed load keeps
+    switched_off: tuple[str, ...]  # open or dead, and disabled since they derail the engine
+    admittance_mode: bool  # `Set LoadModel=admittance`
     left_out: tuple[str, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -44,7 +48,7 @@ def read_feeder(
     script: Script, timeout_s: float = engine.DEFAULT_TIMEOUT_S, freeze_unsupported: bool = False
 ) -> Feeder:
     record = engine.call("read:read", script, timeout_s)
-    _check_values(script, record)
+    repeated = _check_names(script, record)
     refused = [name for found in record["unsupported"] for name in found["name"]]
     for found in record["devices"]:
         refused += list(found["name"][found["unsupported"]]) if "unsupported" in found else []
@@ -53,6 +57,7 @@ def read_feeder(
     grid, devices, warnings = _build(script, record, set(refused))
 
     volts = record["volts"]
+    _check_supply(script, grid, volts)
     amps = assemble.ports(devices, "amps", complex)
     misread = check.misread_devices(grid, volts, amps, assemble.leg_ports(devices))
     if misread and not freeze_unsupported:
@@ -60,6 +65,8 @@ def read_feeder(
     if misread:
         refused += misread
         grid, devices, warnings = _build(script, record, set(refused))
+    if refused:
+        _check_frozen(script, grid, volts, refused)
     unbalanced = check.unbalanced_nodes(grid, volts)
     if len(unbalanced):
         names = check.suspects(grid, unbalanced)
@@ -71,6 +78,8 @@ def read_feeder(
 
     if refused:
         warnings.append(f"held at their solved current, whatever the voltage: {listing(refused)}")
+    if repeated:
+        warnings.append(f"more than one element has the name {listing(repeated)}")
     lost = grid.devices.name[gather(devices, "lost_limits", False)]
     if len(lost):
         warnings.append(f"OpenDSS drops kvar limits written before kw, kvar or pf: {listing(lost)}")
@@ -86,6 +95,8 @@ def read_feeder(
         hidden_controls=tuple(record["controls"]),
         quirks=_quirks(devices),
         growth=gather(devices, "growth", 1.0),
+        switched_off=tuple(record["switched_off"]),
+        admittance_mode=record["admittance_mode"],
         left_out=left_out,
         notes=(*script.notes, *notes),
         warnings=(*script.warnings, *warnings),
@@ -99,15 +110,34 @@ def _refusal(script: Script, code: str, names: list[str], fault: str) -> Unsuppo
     return UnsupportedError(code, f"{where}: {names[0]} {fault}{others}; {remedy}")
 
 
-def _check_values(script: Script, record: Record) -> None:
-    for found in record["devices"]:
-        bad = ~(found["base_volts"] > 0) | ~np.isfinite(found["kva"])
-        for name in found["name"][bad]:
+def _check_names(script: Script, record: Record) -> list[str]:
+    """The names that several elements share. No command could tell two such units apart."""
+    found = (*record["elements"], *record["devices"]) if record["duplicates_allowed"] else ()
+    counts = Counter(name for objects in found for name in objects["name"])
+    repeated = [name for name, count in counts.items() if count > 1]
+    for name in repeated:
+        if name.partition(".")[0] in (*UNIT_KINDS, "capacitor") or name in record["taps"]:
             where = script.locate(name) or script.name
-            raise InputError("bad_value", f"{where}: {name} has kv=0 or pf=0")
-    if not abs(record["volts"]).max(initial=0) > 0:
-        cause = "the source is at 0 pu, or its frequency is not the circuit's"
-        raise InputError("no_source", f"{script.name}: every voltage is zero: {cause}")
+            message = f"{where}: {name} is defined more than once, so it cannot be dispatched"
+            raise InputError("duplicate_name", message)
+    return repeated
+
+
+def _check_supply(script: Script, grid: Grid, volts: Complexes) -> None:
+    if not (abs(volts)[grid.nodes.role == PHASE] > 0).any():
+        cause = "the source is open or at 0 pu, or its frequency is not the circuit's"
+        raise InputError("no_source", f"{script.name}: no bus is supplied: {cause}")
+
+
+def _check_frozen(script: Script, grid: Grid, volts: Complexes, frozen: list[str]) -> None:
+    """A fixed current cannot stand for an element that sets the voltage of what it feeds."""
+    elements, nodes = grid.elements, grid.nodes
+    unfed = with_ground((nodes.role == DEAD) & (abs(volts) > 0.1 * nodes.base_volts), False)
+    for name in frozen:
+        if unfed[elements.node[elements.ports(elements.index[name])]].any():
+            where = script.locate(name) or script.name
+            message = f"{where}: {name} is the only supply of a bus, so it cannot be frozen"
+            raise UnsupportedError("unsupported_element", message)
 
 
 def _split(found: Record, frozen: set[str]) -> list[Record]:
@@ -155,7 +185,7 @@ def _build(
         base_volts=base_volts,
         x=record["x"],
         y=record["y"],
-        ungrounded=zones.ungrounded(role, v_pu),
+        ungrounded=zones.ungrounded(role, v_pu) & (np.bincount(node_bus, role != DEAD) > 0),
         reversed=zoning.reversed_buses(node_bus, number, volts),
         neutral=zoning.reference_neutrals(node_bus, number, role, devices.leg_end),
     )
@@ -190,7 +220,7 @@ def _base_volts(
 
 
 def _quirks(devices: list[Record]) -> dict[str, Record]:
-    quirks = {}
+    quirks: dict[str, Record] = {}
     for found in devices:
         keys = [key for key in ("bus", "kv", "stubborn", "pmpp_kw", "idle") if key in found]
         for i, name in enumerate(found["name"] if keys else ()):
@@ -201,18 +231,24 @@ def _quirks(devices: list[Record]) -> dict[str, Record]:
 def _omissions(record: Record, grid: Grid) -> tuple[tuple[str, ...], list[str]]:
     """Everything that takes no part in the problem, and notes that say so."""
     alive = np.bincount(grid.nodes.bus, grid.nodes.role != DEAD, len(grid.buses)) > 0
-    devices = grid.devices
+    devices, off = grid.devices, set(record["switched_off"])
     groups = {
-        "disabled": list(record["disabled"]),
+        "disabled": [name for name in record["disabled"] if name not in off],
         "open": _opened(grid.elements),
-        "cut off from the source": list(devices.name[~devices.live]),
+        "cut off from the source": [*devices.name[~devices.live], *record["switched_off"]],
         "dead": [f"bus {name}" for name in grid.buses.name[~alive]],
     }
     dead_nodes = grid.nodes.name[(grid.nodes.role == DEAD) & alive[grid.nodes.bus]]
     groups["dead"] += [f"node {name}" for name in dead_nodes]
     notes = [f"left out, {why}: {listing(names)}" for why, names in groups.items() if names]
+    dead = with_ground(grid.nodes.role == DEAD, False)
+    cut = np.unique(devices.leg_device[dead[devices.leg_start] | dead[devices.leg_end]])
+    if partly := listing(devices.name[cut[devices.active[cut]]]):
+        notes.append(f"on a dead conductor, and so never a control: {partly}")
     if record["mode"] != "snap":
         notes.append(f"the script ends in {record['mode']} mode; its state is taken as a snapshot")
+    if record["admittance_mode"]:
+        notes.append("LoadModel=admittance makes every load and unit an impedance")
     if record["per_phase"]:
         notes.append("this is a positive-sequence model: powers are for one phase")
     return tuple(name for names in groups.values() for name in names), notes

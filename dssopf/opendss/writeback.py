@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from dssopf.errors import listing
+from dssopf.network.arrays import GROUND
 from dssopf.network.dispatch import Dispatch
 from dssopf.opendss.commands import BASE_STATE, number, quoted
 from dssopf.opendss.feeder import Feeder
@@ -12,6 +13,11 @@ HEADER = "! dssopf dispatch, format 1. Run it after the feeder's script, then So
 CONSTANT = "model=1 vminpu=0 vmaxpu=10"
 INVERTER = f"{CONSTANT} balanced=no limitcurrent=no %cutin=0 %cutout=0 %pminnovars=0 %pminkvarmax=0"
 GENERATOR = f"{CONSTANT} balanced=no status=fixed forceon=yes"
+# The same impedances as under LoadModel=admittance, which allows no device a constant power
+OWN_IMPEDANCES = (
+    *(f"batchedit {kind}..* model=2" for kind in ("load", "generator", "pvsystem", "storage")),
+    "set loadmodel=powerflow",
+)
 
 
 @dataclass(frozen=True)
@@ -25,7 +31,10 @@ def write_dispatch(feeder: Feeder, dispatch: Dispatch, *, keep_units: bool = Fal
     """With `keep_units`, units under an inverter control stay themselves, for it to act on."""
     devices = feeder.grid.devices
     lines = [HEADER, *preamble(feeder), *settings(feeder, dispatch)]
-    stand_ins, forced = {}, []
+    stand_ins, forced, changes = {}, [], []
+    if feeder.admittance_mode and len(dispatch.devices):
+        lines += OWN_IMPEDANCES
+        changes.append("LoadModel=admittance gave way to model=2, so that setpoints can hold")
     for device, kva in zip(dispatch.devices.tolist(), dispatch.kva.tolist(), strict=True):
         name, kind = devices.name[device], devices.kind[device]
         stubborn = feeder.quirks.get(name, {}).get("stubborn") and (
@@ -37,7 +46,6 @@ def write_dispatch(feeder: Feeder, dispatch: Dispatch, *, keep_units: bool = Fal
         else:
             forced.append(name)
             lines.append(setpoint(feeder, device, kva))
-    changes = []
     if forced:
         changes.append(f"set to constant power at any voltage, with no cut-out: {listing(forced)}")
     if stand_ins:
@@ -47,9 +55,9 @@ def write_dispatch(feeder: Feeder, dispatch: Dispatch, *, keep_units: bool = Fal
 
 def preamble(feeder: Feeder) -> list[str]:
     """The base state's mode and controls."""
-    if feeder.hidden_controls:  # only solving as the base state did gives what those leave behind
-        return list(BASE_STATE)
-    return [command for command in BASE_STATE if command != "solve"]
+    off = [f"edit {quoted(name)} enabled=no" for name in feeder.switched_off]
+    # Only solving as the base state did gives what the hidden controls leave behind.
+    return off + [command for command in BASE_STATE if command != "solve" or feeder.hidden_controls]
 
 
 def settings(feeder: Feeder, dispatch: Dispatch) -> list[str]:
@@ -89,12 +97,12 @@ def replacement(feeder: Feeder, device: int, kva: complex) -> list[str]:
 
 
 def _nodes(feeder: Feeder, device: int) -> str:
-    devices, numbers = feeder.grid.devices, [*feeder.grid.nodes.number.tolist(), 0]
+    devices, numbers = feeder.grid.devices, feeder.grid.nodes.number
     legs = devices.leg_device == device
     nodes = list(devices.leg_start[legs])
     if not (devices.delta[device] and len(nodes) == 3):
         nodes.append(devices.leg_end[legs][-1])
-    return "".join(f".{numbers[node]}" for node in nodes)
+    return "".join(f".{0 if node == GROUND else numbers[node]}" for node in nodes)
 
 
 def setpoint(feeder: Feeder, device: int, kva: complex) -> str:

@@ -1,5 +1,6 @@
 """Bulk reads of the engine's objects, through its C interface, a class at a time."""
 
+from collections.abc import Iterable
 from functools import cache, cached_property
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 from dss import dss
 from dss_python_backend import ffi, lib
 from numpy.typing import NDArray
+
+from dssopf.opendss.intake.names import PROPERTIES
 
 CONTEXT = lib.ctx_Get_Prime()
 _CLASS = {name.lower(): number for number, name in enumerate(dss.Classes, 1)}
@@ -24,6 +27,16 @@ class _Buffer:
         function(self.pointer, self.count, *arguments)
         size = self.count[0] * self.dtype.itemsize
         return ffi.buffer(self.pointer[0], size)[:] if size else b""
+
+    def joined(self, function: Any, handles: list[Any]) -> bytes:
+        """`data` for each object, end to end."""
+        pointer, count, size, view = self.pointer, self.count, self.dtype.itemsize, ffi.buffer
+        parts = []
+        for handle in handles:
+            count[0] = 0
+            function(pointer, count, handle)
+            parts.append(view(pointer[0], count[0] * size)[:])
+        return b"".join(parts)
 
     def array(self, function: Any, *arguments: Any) -> NDArray[Any]:
         return np.frombuffer(self.data(function, *arguments), self.dtype).copy()
@@ -56,11 +69,11 @@ class Objects:
     @cached_property
     def names(self) -> NDArray[Any]:
         """Each as "class.name", in lower case."""
-        names = (ffi.string(lib.Obj_GetName(handle)).decode() for handle in self.handles)
-        return np.array([f"{self.kind}.{name}".lower() for name in names], dtype=object)
+        names = _lines(map(lib.Obj_GetName, self.handles), f"{self.kind}.")
+        return np.array(names if self.handles else [], dtype=object)
 
     def _number(self, key: str) -> int:
-        return _properties(self.kind, self).index(key) + 1
+        return _numbers(self.kind)[key]
 
     def floats(self, key: str) -> NDArray[Any]:
         if not len(self):
@@ -117,22 +130,25 @@ class Objects:
 
     def open_conductors(self) -> NDArray[Any]:
         """How many phase conductors of each first terminal are open."""
-        phases = self.count("CE_Get_NumPhases")
-        counts = np.zeros(len(self), int)
+        counts, is_open = np.zeros(len(self), int), lib.Alt_CE_IsOpen
         for i, handle in enumerate(self.handles):
-            if lib.Alt_CE_IsOpen(handle, 1, 0):
-                counts[i] = sum(bool(lib.Alt_CE_IsOpen(handle, 1, k + 1)) for k in range(phases[i]))
+            if is_open(handle, 1, 0):
+                phases = range(1, lib.Alt_CE_Get_NumPhases(handle) + 1)
+                counts[i] = sum(bool(is_open(handle, 1, phase)) for phase in phases)
         return counts
 
     def nodes(self) -> NDArray[Any]:
         """The node of every port, end to end, with -1 for ground."""
-        data = b"".join([INTS.data(lib.Alt_CE_Get_NodeRef, handle) for handle in self.handles])
+        data = INTS.joined(lib.Alt_CE_Get_NodeRef, self.handles)
         return np.frombuffer(data, np.int32).astype(int) - 1
+
+    def yprims(self) -> list[NDArray[Any]]:
+        """Each primitive admittance, as real and imaginary parts."""
+        return [FLOATS.array(lib.Alt_CE_Get_YPrim, handle) for handle in self.handles]
 
     def yprim(self) -> NDArray[Any]:
         """Every primitive admittance, column by column, end to end."""
-        data = b"".join([FLOATS.data(lib.Alt_CE_Get_YPrim, handle) for handle in self.handles])
-        return np.frombuffer(data, complex)
+        return np.frombuffer(FLOATS.joined(lib.Alt_CE_Get_YPrim, self.handles), complex)
 
     def amps(self) -> NDArray[Any]:
         """The current into every port, end to end."""
@@ -141,16 +157,24 @@ class Objects:
         return FLOATS.array(lib.Alt_CEBatch_Get_Currents, *self._batch).view(complex)
 
 
-_known: dict[str, list[str]] = {}
+@cache
+def _numbers(kind: str) -> dict[str, int]:
+    return {name: number for number, name in enumerate(PROPERTIES[kind], 1)}
 
 
-def _properties(kind: str, objects: Objects) -> list[str]:
-    if kind not in _known:
-        dss.SetActiveClass(kind)
-        lib.Obj_Activate(objects.handles[0], 0)
-        names = dss.ActiveCircuit.ActiveDSSElement.AllPropertyNames
-        _known[kind] = [name.lower() for name in names]
-    return _known[kind]
+def _lines(pointers: Iterable[Any], prefix: str = "") -> list[str]:
+    """C strings in lower case, decoded in one piece."""
+    joined = ("\n" + prefix).encode().join(map(ffi.string, pointers))
+    return (prefix + joined.decode()).lower().split("\n")
+
+
+def circuit_names(getter: str) -> list[str]:
+    """One of the circuit's lists of names, such as "YNodeOrder", in lower case."""
+    pointer, count = ffi.new("char***"), ffi.new("int32_t[4]")
+    getattr(lib, f"Circuit_Get_{getter}")(pointer, count)
+    names = _lines(ffi.unpack(pointer[0], count[0])) if count[0] else []
+    lib.DSS_Dispose_PPAnsiChar(pointer, count[1])
+    return names
 
 
 @cache

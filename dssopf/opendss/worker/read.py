@@ -7,7 +7,7 @@ import numpy as np
 from dss import dss
 
 from dssopf.opendss.worker import session
-from dssopf.opendss.worker.objects import Objects, bus_values
+from dssopf.opendss.worker.objects import Objects, bus_values, circuit_names
 from dssopf.opendss.worker.read_devices import admittance_mode, read_devices
 from dssopf.opendss.worker.read_elements import Record, read_elements, read_ports, read_switching
 from dssopf.opendss.worker.session import circuit
@@ -22,16 +22,14 @@ DEFAULT_VOLTAGE_BASES = [0.208, 0.48, 12.47, 24.9, 34.5, 115.0, 230.0]
 
 
 def read(folder: Path) -> Record:
-    session.compile_script(folder)
-    left_in = circuit.Solution.ModeID.lower()
-    session.solve_base_state()
+    left_in, switched_off = session.base_state(folder)
     placed = bus_values("CoordDefined") != 0
     record = {
         "engine": dss.Version.splitlines()[0].split(" revision")[0],
         "mode": left_in,
         "frequency_hz": circuit.Solution.Frequency,
         "per_phase": is_positive_sequence(),
-        "bus": [name.lower() for name in circuit.AllBusNames],
+        "bus": circuit_names("AllBusNames"),
         "base_volts": bus_values("kVBase") * 1e3,
         "default_bases": list(circuit.Settings.VoltageBases) == DEFAULT_VOLTAGE_BASES,
         "x": np.where(placed, bus_values("X"), np.nan),
@@ -42,15 +40,17 @@ def read(folder: Path) -> Record:
         "elements": read_elements(),
         "devices": read_devices(),
         "admittance_mode": admittance_mode(),
-        "unsupported": [read_ports(Objects(kind)) for kind in UNSUPPORTED],
-        "controls": [kind for kind in HIDDEN_CONTROLS if len(Objects(kind))],
+        "unsupported": [read_ports(found) for found in map(Objects, UNSUPPORTED) if len(found)],
+        "controls": _hidden_controls(),
         "disabled": _disabled(),
+        "switched_off": switched_off,
+        "duplicates_allowed": bool(circuit.Settings.AllowDuplicates),
     }
     return record | read_switching()  # last, since it moves taps to learn what they do
 
 
 def node_names() -> list[str]:
-    return "\n".join(circuit.YNodeOrder).lower().split("\n")
+    return circuit_names("YNodeOrder")
 
 
 def is_positive_sequence() -> bool:
@@ -61,10 +61,19 @@ def losses_kw() -> float:
     return float(circuit.Losses[0]) / 1e3 / (3 if is_positive_sequence() else 1)
 
 
+def _hidden_controls() -> list[str]:
+    kinds = [kind for kind in HIDDEN_CONTROLS if len(Objects(kind))]
+    # A dispatch pins one winding of each transformer.
+    controls = Objects("regcontrol")
+    windings = set(zip(controls.texts("transformer"), controls.ints("tapwinding"), strict=True))
+    return kinds + ["regcontrol"] * (len(windings) > len(dict(windings)))
+
+
 def _disabled() -> list[Any]:
     names: list[Any] = []
     kinds = ("line", "transformer", "capacitor", "reactor", "load", "generator", "pvsystem")
     for kind in (*kinds, "storage", "vsource", "isource"):
         objects = Objects(kind, enabled=False)
-        names += list(objects.where(objects.ints("enabled") == 0).names)
+        off = objects.ints("enabled") == 0
+        names += list(objects.where(off).names) if off.any() else []
     return names

@@ -6,13 +6,14 @@ import numpy as np
 from dss import dss
 from numpy.typing import NDArray
 
+from dssopf.opendss.worker.faults import DEVICES
 from dssopf.opendss.worker.objects import Objects
 from dssopf.opendss.worker.read_elements import Record, read_ports
 from dssopf.opendss.worker.session import circuit
 
-DEVICES = ("load", "generator", "pvsystem", "storage")
 UNSET_BASE_VOLTS = 7200.0
-VARIABLE, FIXED = 0, 1
+VARIABLE = 0
+CURRENT_LIMITED = 7  # the generator model, which stands for a PV system's LimitCurrent too
 
 
 def read_devices() -> list[Record]:
@@ -39,14 +40,15 @@ def read_devices() -> list[Record]:
 def _base_volts(objects: Objects, phases: NDArray[Any], delta: NDArray[Any]) -> NDArray[Any]:
     """The voltage across one leg that counts as 1 pu."""
     order, volts = objects.order, objects.floats("kv") * 1e3
-    set_at = np.maximum(order("kv"), order("conn"))
+    set_at, several = np.maximum(order("kv"), order("conn")), phases > 1
+    across_lines = delta & several
     if objects.kind in ("generator", "storage"):
         # These fix a line-to-neutral base when kV is set, by the number of phases until then.
-        several = np.where(order("phases") > set_at, True, phases > 1)
+        several |= order("phases") > set_at
     else:
-        set_at, several = np.maximum(set_at, order("phases")), phases > 1
+        set_at = np.maximum(set_at, order("phases"))
     to_neutral = np.where(set_at > 0, volts / np.where(several, np.sqrt(3), 1), UNSET_BASE_VOLTS)
-    return to_neutral * np.where(delta & (phases > 1), np.sqrt(3), 1)
+    return to_neutral * np.where(across_lines, np.sqrt(3), 1)
 
 
 def growth(loads: Objects) -> NDArray[Any]:
@@ -100,10 +102,19 @@ def _generator(units: Objects) -> Record:
     for key in ("daily", "yearly", "duty"):
         shaped, shapes = units.linked(key, "loadshape")
         stuck[shaped] |= shapes.ints("useactual") != 0
+    # One that its dispatch value switches off is left drawing a ten-thousandth of its rating.
+    rated_kw = units.floats("kw")
+    off = (rated_kw != 0) & np.isclose(kva, -1e-4 * rated_kw, rtol=1e-9, atol=0)
+    dry = (units.ints("usefuel") != 0) & (units.floats("%fuel") <= units.floats("%reserve"))
+    if dry.any():
+        first = np.cumsum(counts := units.count("CE_Get_NumConductors")) - counts
+        dry &= np.add.reduceat(abs(units.amps()), first) == 0
+        kva[dry] = record["unscaled_kvar"][dry] = 0
+    record["min_kvar"][off | dry] = record["max_kvar"][off | dry] = 0
     return record | {
-        "target_volts": np.where(holds, target, np.nan),
+        "target_volts": np.where(holds & ~(off | dry), target, np.nan),
         "stubborn": stuck,
-        "unsupported": units.ints("model") == 6,
+        "balanced": (units.ints("balanced") != 0) & (units.ints("model") == CURRENT_LIMITED),
     }
 
 
@@ -119,7 +130,7 @@ def _inverter(units: Objects, max_kw: NDArray[Any], rated_kw: NDArray[Any]) -> R
     return limits | {
         "max_kw": max_kw,
         "stubborn": _governed(units),
-        "unsupported": (units.ints("model") == 3) | (units.ints("controlmode") != 0),
+        "unsupported": units.ints("controlmode") != 0,  # grid-forming
     }
 
 
@@ -130,7 +141,7 @@ def _governed(units: Objects) -> NDArray[Any]:
         for listed in Objects(kind, enabled=False).texts("derlist"):
             members = listed.lower().strip("[]").replace(",", " ").split()
             names.update(members or units.names)
-    return np.array([name in names for name in units.names], bool)
+    return np.array([name in names or name.partition(".")[2] in names for name in units.names])
 
 
 def _pvsystem(units: Objects) -> Record:
@@ -143,7 +154,9 @@ def _pvsystem(units: Objects) -> Record:
     record = _inverter(units, available, pmpp)
     silent = off & (units.ints("varfollowinverter") != 0)
     record["min_kvar"][silent] = record["max_kvar"][silent] = 0
-    return record | {"kva": kva, "pmpp_kw": pmpp}
+    model = units.ints("model")
+    model[(model == 1) & (units.ints("limitcurrent") != 0)] = CURRENT_LIMITED
+    return record | {"kva": kva, "pmpp_kw": pmpp, "model": model}
 
 
 def _storage(units: Objects) -> Record:

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from dssopf.opendss.commands import number, quoted
 from dssopf.opendss.worker import session
+from dssopf.opendss.worker.faults import DELIVERY
 from dssopf.opendss.worker.objects import Objects
 
 Record: TypeAlias = dict[str, Any]
 
-DELIVERY = ("line", "transformer", "autotrans", "capacitor", "reactor", "gictransformer")
 LINEAR = ("vsource", "isource", *DELIVERY, "fault")
 BUILT_IN_AMPS = 400.0
 # By the engine's number for the unit: none, mi, kft, km, m, ft, in, cm, mm

@@ -7,11 +7,15 @@ from pathlib import Path
 import numpy as np
 from dss import DSSException, dss
 
-from dssopf.opendss.commands import BASE_STATE
+from dssopf.opendss.commands import BASE_STATE, quoted
+from dssopf.opendss.worker import faults
 from dssopf.opendss.worker.objects import Objects
 
 MAX_NODES = 2_000_000
 CONTROL_ITERATIONS_EXCEEDED = 485
+SINGULAR_IMPEDANCE = 183
+# What the engine says on solving, about an element that was defined earlier
+FOUND_ON_SOLVING = (567, 1366)
 
 dss.AllowEditor = dss.AllowChangeDir = dss.AllowForms = dss.AllowDOScmd = False
 circuit = dss.ActiveCircuit
@@ -31,9 +35,12 @@ def run(commands: Iterable[str]) -> None:
 
 
 def clear() -> None:
+    """Drop the circuit, and the two options that outlive `Clear`."""
     global _untouched
     _untouched = None
+    run(["set seasonrating=no"] if dss.NumCircuits else [])
     dss.ClearAll()
+    run(["set defaultbasefrequency=60"])
 
 
 def prepare(folder: Path) -> None:
@@ -41,8 +48,6 @@ def prepare(folder: Path) -> None:
     global _untouched
     if _untouched != folder:
         clear()
-        # These two outlive `Clear`, and can be set only on a circuit.
-        run(["new circuit.blank", "set defaultbasefrequency=60 seasonrating=no", "clear"])
         dss.DataPath = str(folder)
         redirect(folder / "script.dss", "script_error")
         if not dss.NumCircuits:
@@ -55,6 +60,18 @@ def compile_script(folder: Path) -> None:
     global _untouched
     prepare(folder)
     _untouched = None
+
+
+def trace(folder: Path, progress: str) -> None:
+    """Run the script a line at a time, leaving in a file the line that an abort happens on."""
+    clear()
+    dss.DataPath = str(folder)
+    with Path(progress).open("wb", buffering=0) as file:
+        for number, line in enumerate((folder / "script.dss").read_bytes().split(b"\n"), 1):
+            if line.strip():
+                file.seek(0)
+                file.write(b"%d" % number)
+                dss.Text.Command = line
 
 
 def redirect(path: Path, code: str) -> None:
@@ -71,17 +88,55 @@ def run_dispatch(folder: Path, text: str) -> None:
         redirect(folder / "dispatch.dss", "dispatch_error")
     except JobError as fault:
         code, message, line, _ = fault.args
-        raise JobError(code, f"the dispatch, line {line}: {message}") from None
+        raise JobError(code, f"the dispatch{f', line {line}' * bool(line)}: {message}") from None
 
 
-def solve_base_state() -> None:
+def solve_base_state() -> list[str]:
+    """Solve the base state. Gives the elements that had to be disabled for it to have one."""
     if not len(Objects("vsource")):
         raise JobError("no_source", "the circuit has no enabled voltage source")
     run(["makebuslist"] if not circuit.NumNodes else [])
     if circuit.NumNodes > MAX_NODES:
         message = f"the circuit has {circuit.NumNodes:,} nodes; the limit is {MAX_NODES:,}"
-        raise JobError("bad_value", message)
-    solve([*BASE_STATE, "solve"], "the base state")
+        raise JobError("too_many_nodes", message)
+    _refuse(faults.device_faults())
+    # An opened load goes on injecting whatever the engine's memory held.
+    loads = Objects("load")
+    disabled = list(loads.where(loads.open_conductors() > 0).names)
+    try:
+        solve([*_disabling(disabled), *BASE_STATE, "solve"], "the base state")
+    except JobError as fault:
+        # A dead branch with no path to earth makes the whole matrix singular.
+        floating = faults.floating_branches() if fault.args[0] == "not_a_number" else []
+        if not floating:
+            raise
+        raise FloatingError([*disabled, *floating]) from None
+    return disabled
+
+
+class FloatingError(JobError):
+    """The base state is NaN, and may not be on a fresh compile without these elements."""
+
+    def __init__(self, elements: list[str]) -> None:
+        message = f"OpenDSS gives NaN: {elements[-1]} has no path to the source or to earth"
+        super().__init__("bad_value", message, element=elements[-1])
+        self.elements = elements
+
+
+def base_state(folder: Path) -> tuple[str, list[str]]:
+    """Compile and solve. Gives the mode that the script ends in, and what had to be disabled."""
+    compile_script(folder)
+    mode = circuit.Solution.ModeID.lower()
+    try:
+        return mode, solve_base_state()
+    except FloatingError as fault:
+        compile_script(folder)
+        run(_disabling(fault.elements))
+        return mode, [*fault.elements, *solve_base_state()]
+
+
+def _disabling(names: list[str]) -> list[str]:
+    return [f"edit {quoted(name)} enabled=no" for name in names]
 
 
 def solve(commands: Iterable[str], what: str) -> None:
@@ -91,23 +146,16 @@ def solve(commands: Iterable[str], what: str) -> None:
     except DSSException as fault:
         raise _explained(fault, "engine_failed") from None
     if not np.isfinite(circuit.YNodeVarray).all():
-        raise _not_a_number(what)
+        _refuse(faults.device_faults())
+        _refuse(faults.admittance_faults())
+        raise JobError("not_a_number", f"OpenDSS gives NaN on {what}")
     if not circuit.Solution.Converged:
         raise JobError("no_convergence", f"OpenDSS does not converge on {what}")
 
 
-def _not_a_number(what: str) -> JobError:
-    message = f"OpenDSS gives NaN on {what}"
-    for kind in ("load", "generator", "pvsystem", "storage"):
-        objects = Objects(kind)
-        for key in ("kv", "pf"):
-            for name in objects.names[objects.floats(key) == 0]:
-                return JobError("bad_value", f"{name} has {key}=0, so {message}", element=name)
-    floating = [name.lower() for name in circuit.Topology.AllIsolatedBranches if name]
-    if floating:
-        cause = f"{floating[0]} has no path to the source or to earth: disable it"
-        return JobError("bad_value", f"{message}: {cause}", element=floating[0])
-    return JobError("not_a_number", f"{message}: look for a zero impedance, rating or voltage")
+def _refuse(found: Iterable[faults.Fault]) -> None:
+    for code, name, what in found:
+        raise JobError(code, f"{name} {what}", element=name)
 
 
 def _explained(fault: DSSException, code: str) -> JobError:
@@ -116,4 +164,9 @@ def _explained(fault: DSSException, code: str) -> JobError:
     text = " ".join(re.sub(r"\[file: .*", "", text, flags=re.DOTALL).split())
     if number == CONTROL_ITERATIONS_EXCEEDED:
         code, text = "no_convergence", "the feeder's controls do not settle (see MaxControlIter)"
+    elif number == SINGULAR_IMPEDANCE and (line := re.search(r'Line "([^"]+)"', text)):
+        name = f"line.{line[1].lower()}"
+        return JobError("bad_value", f"{name} has a length or an impedance of zero", element=name)
+    elif number in FOUND_ON_SOLVING:
+        _refuse(faults.device_faults())
     return JobError(code, f"OpenDSS error {number}: {text}", int(place[1]) if place else 0)

@@ -1,0 +1,73 @@
+"""Name the element behind a fault that the engine hides, or reports only as NaN."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from dss import dss
+
+from dssopf.opendss.worker.objects import Objects
+
+DEVICES = ("load", "generator", "pvsystem", "storage")
+DELIVERY = ("line", "transformer", "autotrans", "capacitor", "reactor", "gictransformer")
+USER_WRITTEN_MODEL = {"generator": 6, "pvsystem": 3, "storage": 3}
+# The error's code, the element and what is wrong with it
+Fault = tuple[str, str, str]
+
+
+def device_faults() -> Iterator[Fault]:
+    """Faults after which even a converged solution means nothing."""
+    inverters = 0
+    for kind in DEVICES:
+        objects = Objects(kind)
+        if len(objects):
+            inverters += kind in ("pvsystem", "storage")
+            yield from _values(objects)
+            yield from _behaviours(objects)
+    for name in () if inverters else Objects("invcontrol").names:
+        yield "bad_value", name, "has no PV system or storage to act on, which derails OpenDSS"
+
+
+def _values(objects: Objects) -> Iterator[Fault]:
+    power = "pmpp" if objects.kind == "pvsystem" else "kw"
+    kw = objects.floats(power)
+    by_pf = (objects.order("pf") > objects.order("kvar")) & (kw != 0)
+    for wrong, what in (
+        (objects.floats("kv") == 0, "kv=0"),
+        (by_pf & (objects.floats("pf") == 0), "pf=0"),
+        (~np.isfinite(kw + objects.floats("kvar")), "a power that is not a number"),
+    ):
+        for name in objects.names[wrong] if wrong.any() else ():
+            yield "bad_value", name, f"has {what}"
+
+
+def _behaviours(objects: Objects) -> Iterator[Fault]:
+    model = objects.ints("model")
+    if objects.kind == "load":
+        zipped = objects.where(model == 8)
+        for name in zipped.names[zipped.order("zipv") == 0]:
+            yield "bad_value", name, "has model=8 but no ZIPV"
+    else:
+        for name in objects.where(model == USER_WRITTEN_MODEL[objects.kind]).names:
+            yield "unsupported_element", name, "needs a user-written model, which is never loaded"
+    phases = objects.count("CE_Get_NumPhases")
+    for name in objects.where(phases > 3).names:
+        yield "unsupported_element", name, "has more than three phases, which corrupts OpenDSS"
+    opened = objects.open_conductors()
+    if objects.kind != "generator" and opened.any():
+        for name in objects.names[(opened > 0) & (opened < phases)]:
+            remedy = "open the line's conductor, or define one element for each phase"
+            yield "unsupported_element", name, f"is partly open, which OpenDSS gets wrong: {remedy}"
+
+
+def admittance_faults() -> Iterator[Fault]:
+    """Once the matrix has been built: the linear elements that put NaN into it."""
+    for objects in filter(len, map(Objects, ("vsource", *DELIVERY, "fault"))):
+        for name, block in zip(objects.names, objects.yprims(), strict=True):
+            if not np.isfinite(block).all():
+                yield "bad_value", name, "has kv=0, or a rating or an impedance of zero"
+
+
+def floating_branches() -> list[str]:
+    """The branches that no path joins to a source."""
+    names = (name.lower() for name in dss.ActiveCircuit.Topology.AllIsolatedBranches)
+    return [name for name in names if name.partition(".")[0] in DELIVERY]
