@@ -40,6 +40,15 @@ from dssopf.problem.limits import Band
 from dssopf.problem.problem import Problem
 
 ACCURATE_PU = 5e-7
+HIGHS_SETTINGS = {
+    "mip_abs_gap": 0.0,
+    "mip_feasibility_tolerance": 1e-7,
+    # With few integers and dense rows, these cost more than the search that they save.
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+}
 NOMINAL_STEP_DEG = 30  # every winding connection shifts by a multiple of this
 
 
@@ -126,7 +135,7 @@ class Milp(LinearModel):
     def solver_settings(self) -> dict[str, Any]:
         solver, gap = self.options.solver.upper(), self.options.mip_gap
         if solver == "HIGHS":
-            return {"mip_rel_gap": gap, "mip_abs_gap": 0.0, "mip_feasibility_tolerance": 1e-7}
+            return HIGHS_SETTINGS | {"mip_rel_gap": gap}
         if gap != Options.mip_gap:
             raise InputError("bad_setting", f"dssopf cannot give {solver} a mip_gap")
         return {}

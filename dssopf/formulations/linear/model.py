@@ -13,6 +13,7 @@ from dssopf.formulations.base import Answer, Status
 from dssopf.formulations.convex.model import Constraint, ConvexModel, ConvexOptions, Expression
 from dssopf.formulations.linear.decisions import Decisions
 from dssopf.formulations.linear.limits import LinearLimits
+from dssopf.formulations.linear.moves import MoveLimits
 from dssopf.formulations.linear.norms import Planes
 from dssopf.formulations.linear.quadratic import Quadratic
 from dssopf.formulations.linear.response import Response
@@ -25,7 +26,7 @@ from dssopf.problem.problem import Problem
 
 CIRCLE_SIDES = 64  # inscribed in a unit's kVA circle, they give up at most 0.12 % of it
 SETTLED = 1e-6  # of the objective's scale
-MOVE_PRICE = 2.0  # of passing a move limit: more than the scaled objective can gain by it
+FAR_OUTSIDE = 2e-3  # an answer that breaks a missing plane by more is no place to linearise
 
 
 def refuse_floating_legs(problem: Problem) -> None:
@@ -50,8 +51,8 @@ def refuse_floating_legs(problem: Problem) -> None:
 class LinearModel(ConvexModel):
     """Each round solves over the decisions alone, with everything expanded around a centre.
 
-    A round whose answer breaks a plane that the solver did not have only adds planes. Otherwise
-    the centre moves to the answer, until that changes neither the limits nor the objective.
+    Planes that the answer breaks are added, and the centre moves to the answer, until that
+    changes neither the limits nor the objective.
     """
 
     response: Response  # set by `relinearise`
@@ -108,8 +109,7 @@ class LinearModel(ConvexModel):
     def _forget(self) -> None:
         """Start the rounds afresh: the bounds or the user's constraints may have changed."""
         self._visited: list[Floats] = []
-        self._last_move = np.zeros(self.decisions.count)
-        self._radius = np.full(self.decisions.count, np.inf)
+        self._moves = MoveLimits(self.decisions)
         self._answer: Answer | None = None
         self._recentre(self._centre)
         self._kept = self._limits.nearest(self._x)
@@ -180,8 +180,7 @@ class LinearModel(ConvexModel):
             free = cp.hstack([self.kw, self.kvar])[row + len(decisions.controls) * decisions.part]
             constraints.append(z[decisions.setpoints] == free / decisions.controls.size_kva[row])
         if self._kept.any():
-            excess, slopes = self._limits.excess(self._x), self._limits.slopes(self._kept)
-            constraints.append(self.at_most(slopes @ (z - self._centre), -excess[self._kept]))
+            constraints += self._kept_planes()
         self._objective = self._objective or self._quadratic(objective.terms, objective.constant)
         self._cost, stretches = self._objective.expression(z, self.objective_scale)
         constraints += stretches
@@ -190,6 +189,15 @@ class LinearModel(ConvexModel):
             self._losses, stretches = losses.expression(z, max(losses.value, 1e-3))
             constraints += stretches
         return constraints
+
+    def _kept_planes(self) -> list[Constraint]:
+        limits, kept = self._limits, self._kept
+        excess = limits.excess(self._x)[kept] + limits.slopes(kept) @ (self._z - self._centre)
+        if not self.elastic:
+            return [excess <= 0]
+        groups, group = np.unique(limits.group[kept], return_inverse=True)
+        worst = cp.Variable(len(groups))
+        return [excess <= worst[group], self.at_most(worst, 0)]
 
     def cost(self) -> Expression:
         return self._cost
@@ -201,12 +209,7 @@ class LinearModel(ConvexModel):
         return value + jacobian @ (self._z - self._centre)
 
     def penalty(self) -> Expression:
-        """Move limits are priced, not imposed, so that they never hide a feasible point."""
-        at = np.flatnonzero(np.isfinite(self._radius))
-        if not len(at):
-            return 0.0
-        move = self._z[at] - self._centre[at]
-        return MOVE_PRICE * cp.sum(cp.maximum(move - self._radius[at], -move - self._radius[at], 0))
+        return self._moves.price(self._z - self._centre, sticky=not self.squares)
 
     def advance(self) -> bool:
         if not abs(self._z.value[-1] - 1) < 1e-3:  # stopped before it had any point
@@ -216,42 +219,37 @@ class LinearModel(ConvexModel):
         z = self.decisions.vector(dispatch)
         x = self.response.x(z)
         self._answer = self.described(self._predicted(dispatch, x))
-        missing = self._limits.missing(x, self._kept, every=self.elastic)
-        if missing.any():
-            self._kept |= missing
+        missing = self._limits.missing(x, self._kept)
+        self._kept |= missing
+        if (self._limits.excess(x)[missing] > FAR_OUTSIDE).any() and not self.elastic:
             return True
+        move = z - self._centre
+        try:
+            accurate, gain = self._move_centre(z, x)
+        except SolverError:  # no power flow exists there, so the step was too long
+            self._moves.shorten(move)
+            return True
+        if missing.any():
+            return True
+        pressed = self._moves.record(move)
+        if not accurate or (pressed and gain > SETTLED * self.objective_scale):
+            return True
+        return self._moves.lift_once()
 
+    def _move_centre(self, z: Floats, x: Complexes) -> tuple[bool, float]:
+        """Whether the last centre's model was right about z, and the gain that it promised."""
         assert self._objective
         limits, move, expected = self._limits, z - self._centre, self._objective.at(z)
         gain = self._objective.value - expected
         exposed = {name: self._tangent(name, self._x) for name in self._exposed}
-        try:
-            accurate = self.relinearise(z)
-        except SolverError:  # no power flow exists there, so the step was too long
-            self._radius = np.minimum(self._radius, abs(move).max() / 2)
-            return True
-        pressed = self._limit_moves(move)
+        accurate = self.relinearise(z)
         self._visited.append(self._centre)
         self._recentre(z)
-        close = SETTLED * self.objective_scale
         for name, (value, jacobian) in exposed.items():
             now = self._tangent(name, self._x, False)[0]
             accurate &= np.allclose(value + jacobian @ move, now, rtol=SETTLED, atol=SETTLED)
-        return not (
-            accurate
-            and self._limits.agrees(self._x, limits, x)
-            and abs(self._value(self._x) - expected) <= close
-            and not (pressed and gain > close)
-        )
-
-    def _limit_moves(self, move: Floats) -> bool:
-        """Halve the reach of what swings back and forth. True if a limit held the move back."""
-        last, self._last_move = self._last_move, move
-        swings = (move * last < 0) & (abs(move) > np.maximum(0.5 * abs(last), 1e-6))
-        pressed = (abs(move) >= 0.99 * self._radius) & ~swings
-        self._radius = np.where(swings, abs(move) / 2, self._radius)
-        self._radius[pressed & (move * last > 0)] *= 2
-        return bool(pressed.any())
+        accurate &= abs(self._value(self._x) - expected) <= SETTLED * self.objective_scale
+        return accurate and self._limits.agrees(self._x, limits, x), gain
 
     def _predicted(self, dispatch: Dispatch, x: Complexes) -> Answer:
         response = self.response
@@ -271,4 +269,5 @@ class LinearModel(ConvexModel):
     def answer(self, status: Status, message: str) -> Answer:
         if self._answer is None:
             raise SolverError("solver_failed", f"the solver stopped with no answer: {message}")
+        status = "stalled" if status == "optimal" and self._moves.hold_steps else status
         return replace(self._answer, status=status, message=message)

@@ -1,0 +1,59 @@
+"""Move limits, which stop a sequence of linear programmes from swinging between two answers."""
+
+import cvxpy as cp
+import numpy as np
+
+from dssopf.formulations.convex.model import Expression
+from dssopf.formulations.linear.decisions import Decisions
+from dssopf.network.arrays import Floats
+
+PASSING_PRICE = 2.0  # more than the scaled objective can gain by passing a limit
+STICKY_PRICE = 2e-6  # of any move: among equal answers, the simplex method then keeps its last
+STILL = 1e-6
+GROWTH = 1.3  # twice over, still less than one halving takes away
+
+
+class MoveLimits:
+    """How far each decision may go in a round. There is no limit until it swings back.
+
+    The limits are priced, not imposed, so that they never hide a feasible point.
+    """
+
+    def __init__(self, decisions: Decisions) -> None:
+        self._reach = np.full(decisions.count, np.inf)
+        self._last = np.zeros(decisions.count)
+        self._discrete = np.arange(decisions.count) >= decisions.taps.start
+        self._discrete[-1] = self._lifted = False
+
+    @property
+    def hold_steps(self) -> bool:
+        """Whether a tap or a bank is limited, so that a better setting may have been passed by."""
+        return bool(np.isfinite(self._reach[self._discrete]).any())
+
+    def price(self, move: Expression, sticky: bool) -> Expression:
+        price = STICKY_PRICE * cp.norm1(move) if sticky else 0.0
+        if len(at := np.flatnonzero(np.isfinite(self._reach))):
+            price += PASSING_PRICE * cp.sum(cp.pos(cp.abs(move[at]) - self._reach[at]))
+        return price
+
+    def record(self, move: Floats) -> bool:
+        """Take in a round's move. True if a limit held some part of it back."""
+        size, onward = abs(move), move * self._last
+        swings = (onward < 0) & (size > np.maximum(0.45 * abs(self._last), STILL))
+        pressed = (size >= 0.99 * self._reach) & ~swings
+        self._reach[swings] = np.minimum(self._reach, size)[swings] / 2
+        self._reach[pressed & (onward > 0) & ~self._discrete] *= GROWTH
+        self._last = np.where(size > STILL, move, self._last)
+        return bool(pressed.any())
+
+    def shorten(self, move: Floats) -> None:
+        """Allow half of a move that went too far."""
+        self._reach = np.minimum(self._reach, abs(move).max() / 2)
+
+    def lift_once(self) -> bool:
+        """Free the taps and banks, to see whether they stay. False if there is no call for it."""
+        if self._lifted or not self.hold_steps:
+            return False
+        self._reach[self._discrete], self._last[self._discrete] = np.inf, 0
+        self._lifted = True
+        return True
