@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from dssopf.problem.problem import Problem
 
 
 class Integers:
-    """z holds each tap group's position, each bank's steps in service, then each unit's on or off."""
+    """z holds the tap groups' positions, the banks' steps in service, then 1 for each unit on."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, controls, grid = problem, problem.controls, problem.grid
@@ -75,55 +76,87 @@ class Curvature:
         return float(self.weights @ (self.directions @ d) ** 2 / 2)
 
 
+class Differences(NamedTuple):
+    """What one position of each whole number changes, measured about `origin`."""
+
+    origin: Ints
+    slopes: Floats  # of the cost
+    bends: Floats
+    margins: Floats
+    cross: Floats  # the cost's gradient in x
+
+
 class Neighbourhood(Local):
     """A local model over d = [dx; dz]. A tap's or a step's column comes from true power flows."""
 
     MOST_DIRECTIONS = 10
 
-    def __init__(self, integers: Integers, z: Ints, kva: Complexes, volts: Complexes) -> None:
+    def __init__(
+        self,
+        integers: Integers,
+        z: Ints,
+        kva: Complexes,
+        volts: Complexes,
+        near: "Neighbourhood | None" = None,
+    ) -> None:
+        """`near`, the model about another setting, lends its differences."""
         stage = integers.stage(z)
         x = np.append(kva.real, kva.imag)[stage.free] / stage.scale
         super().__init__(stage, stage.point(x, volts))
         self.integers, self.z, self.size = integers, z, len(x)
         self.reach = np.array([integers.lower - z, integers.upper - z])  # how far dz may go
-        slopes, bends = np.zeros((2, len(z)))
-        self.columns, cross = np.zeros((len(z), len(self.margins))), np.zeros((len(z), len(x)))
-        for i in range(integers.switches):
-            found = {way: point for way in (-1, 1) if (point := self._neighbour(i, way, cross))}
-            if not found:
-                continue
-            low, high = (found.get(way, self.point) for way in (-1, 1))
-            slopes[i] = (high.cost - low.cost) / len(found)
-            self.columns[i] = (high.margins - low.margins) / len(found)
-            bends[i] = high.cost + low.cost - 2 * self.point.cost if len(found) == 2 else 0
-            cross[i] /= len(found)
-        self.curvature, shared = self._curvature(cross)
+        self.differences: Differences = near.differences if near else self._differences()
+        origin, slopes, bends, self.columns, cross = self.differences
+        curvature, shared = self._curvature(cross)
         # What the directions already bend along a tap or a step must not be counted twice.
         two_sided = (self.reach[0] < 0) & (self.reach[1] > 0)
         own = np.maximum(bends - shared, 0) * two_sided
-        slopes -= shared / 2 * np.sign(self.reach.sum(axis=0)) * ~two_sided
-        axes = np.eye(len(x) + len(z))[len(x) :][own > 0]
+        slopes = (
+            slopes
+            + bends * (z - origin)
+            - shared / 2 * np.sign(self.reach.sum(axis=0)) * ~two_sided
+        )
+        axes = np.eye(len(z), len(x) + len(z), len(x))[own > 0]
         self.curvature = Curvature(
-            np.vstack([self.curvature.directions, axes]),
-            np.append(self.curvature.weights, own[own > 0]),
+            np.vstack([curvature.directions, axes]), np.append(curvature.weights, own[own > 0])
         )
         self.gradient = np.append(self.gradient, slopes)
 
-    def _neighbour(self, i: int, way: int, cross: Floats) -> Point | None:
-        """The power flow one position away. Adds the change in the setpoints' gradient to `cross`."""
-        side = int(way > 0)
+    def _differences(self) -> Differences:
+        count = len(self.z)
+        found = Differences(
+            self.z,
+            np.zeros(count),
+            np.zeros(count),
+            np.zeros((count, len(self.margins))),
+            np.zeros((count, self.size)),
+        )
+        here = self.point, self.gradient
+        for i in range(self.integers.switches):
+            sides = [self._neighbour(i, way) for way in (-1, 1)]
+            (low, low_gradient), (high, high_gradient) = (side or here for side in sides)
+            span = max(sum(map(bool, sides)), 1)
+            found.slopes[i] = (high.cost - low.cost) / span
+            found.bends[i] = (high.cost + low.cost - 2 * self.point.cost) * (span == 2)
+            found.margins[i] = (high.margins - low.margins) / span
+            found.cross[i] = (high_gradient - low_gradient) / span
+        return found
+
+    def _neighbour(self, i: int, way: int) -> tuple[Point, Floats] | None:
+        """The power flow one position away, and the gradient in x there."""
+        side, flow = int(way > 0), self.point.flow
         if not self.reach[side, i]:
             return None
         stage = self.integers.stage(self.z + way * (np.arange(len(self.z)) == i))
         stage.equations.share_structure(self.stage.equations)
         try:
-            point = stage.point(self.point.x, self.point.flow.volts)
-            if self.size:
-                cross[i] += way * (Local(stage, point).gradient - self.gradient)
+            point = stage.point(
+                self.point.x, flow.volts, stage.equations.jacobian(flow.volts, flow.injection)
+            )
+            return point, Local(stage, point).gradient if self.size else self.gradient
         except SolverError:
             self.reach[side, i] = 0
             return None
-        return point
 
     def _curvature(self, cross: Floats) -> tuple[Curvature, Floats]:
         """The Hessian's main directions, tilted so that vars can stand in for a capacitor."""

@@ -100,14 +100,14 @@ class Conic(Program):
 class Mixed(Program):
     """Linear, with some columns whole numbers. It has no circles, and gives no duals."""
 
-    def __init__(self, relaxed: bool, enough: float, deadline: float) -> None:
+    def __init__(self, enough: float, deadline: float) -> None:
         """`enough` is the gap in the objective that need not be closed."""
         super().__init__()
-        self._relaxed, self._enough, self._deadline = relaxed, enough, deadline
-        self._whole: list[tuple[Ints, Any, Any]] = []
+        self._enough, self._deadline = enough, deadline
+        self._bounded: list[tuple[Ints, Any, Any, Any]] = []
 
-    def make_whole(self, columns: Ints, lower: Floats | float, upper: Floats | float) -> None:
-        self._whole.append((columns, lower, upper))
+    def bound(self, columns: Ints, lower: Any, upper: Any, whole: Any = True) -> None:
+        self._bounded.append((columns, lower, upper, whole))
 
     def solve(self) -> Solved | None:
         import highspy
@@ -115,14 +115,21 @@ class Mixed(Program):
         cost, matrix, upper = self._arrays()
         lower = np.concatenate([b if cone == "equal" else b - np.inf for b, cone in self._blocks])
         low, high, whole = cost - np.inf, cost + np.inf, np.zeros(self.columns, np.int32)
-        for columns, *bounds in self._whole:
-            (low[columns], high[columns]), whole[columns] = bounds, not self._relaxed
+        for columns, *values in self._bounded:
+            low[columns], high[columns], whole[columns] = values
         solver = highspy.Highs()
         for option, value in {
             "output_flag": False,
             "mip_rel_gap": 1e-2,  # the objective is the change from the best setting so far
             "mip_abs_gap": float(self._enough),
             "mip_max_nodes": MOST_NODES,
+            # With a few dozen integers, plain branching is several times faster than these.
+            "mip_allow_restart": False,
+            "mip_heuristic_run_rins": False,
+            "mip_heuristic_run_rens": False,
+            "mip_heuristic_run_root_reduced_cost": False,
+            "mip_heuristic_run_feasibility_jump": False,
+            "mip_pscost_minreliable": 2,
             "time_limit": max(self._deadline - time.perf_counter(), 1e-3),
         }.items():
             solver.setOptionValue(option, value)

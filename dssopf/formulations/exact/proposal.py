@@ -1,36 +1,79 @@
 """Choose the next whole-number setting, by a MILP on the local linear model."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from dssopf.formulations.base import Moves
-from dssopf.formulations.exact.descent import WHOLE_RANGE
+from dssopf.formulations.exact.descent import LIMITS_MET, WHOLE_RANGE
 from dssopf.formulations.exact.integers import Neighbourhood
 from dssopf.formulations.exact.programs import Mixed
-from dssopf.formulations.exact.step import ROW_SCALE, Subproblem, add_capability
-from dssopf.network.arrays import Floats, Ints, spans
+from dssopf.formulations.exact.step import (
+    ELASTIC_ROUNDS,
+    ROW_SCALE,
+    Step,
+    Subproblem,
+    add_capability,
+)
+from dssopf.network.arrays import Bools, Floats, Ints, spans
 
+KEPT_ROWS = 120  # of a stage, from one programme to the next
 # Where a parabola's tangents touch it, as shares of the furthest that a step can go.
 TANGENTS = np.outer([-1, 1], 2.0 ** -np.arange(7)).ravel()
 
 
 @dataclass
 class Proposal(Subproblem):
-    """The radius bounds how many positions each whole number moves."""
+    """A step in the setpoints and the whole numbers together."""
 
     models: list[Neighbourhood]  # type: ignore[assignment]
     moves: Moves | None = None
     tried: list[Ints] = field(default_factory=list)  # settings of a single stage, to be left out
-    relaxed: bool = False
+    # By stage: the least and most dz, and which of its entries must be whole.
+    boxes: list[tuple[Ints, Ints, Bools]] = field(default_factory=list)
     enough_cost: float = 0.0
     enough_violation: float = 0.0
     deadline: float = np.inf
 
     def new_program(self, weight: float, elastic: bool) -> Mixed:
         enough = ROW_SCALE * self.enough_violation if elastic else weight * self.enough_cost
-        return Mixed(self.relaxed, enough / 2, self.deadline)
+        return Mixed(enough / 2, self.deadline)
+
+    def steps(
+        self, radius: int, elastic: bool, shifts: list[Floats], tried: list[Ints]
+    ) -> Iterator[Step]:
+        """Whole-number steps of at most `radius` positions: a quick one, then a thorough one."""
+        self.may_violate = elastic
+        reach = [np.clip(model.reach, -radius, radius) for model in self.models]
+        is_tap = [np.arange(len(m.z)) < len(m.integers.problem.controls.taps) for m in self.models]
+        # The relaxation finds most of the limits in play cheaply. Then banks and units are made
+        # whole, and then the taps, near where they went.
+        for whole in (False, True):
+            self.boxes = [(*own, whole & ~taps) for own, taps in zip(reach, is_tap, strict=True)]
+            self.tried, step = [], self.solve(WHOLE_RANGE, elastic, shifts)
+            for k, (rows, margins) in enumerate(zip(self.working, step.margins, strict=True)):
+                from_worst = margins.max(initial=0) - margins[rows]
+                distance = np.minimum(abs(margins[rows]), from_worst)
+                self.working[k] = rows[np.argsort(distance)[:KEPT_ROWS]]
+        self.boxes = []
+        for model, d, (low, high), taps in zip(self.models, step.dx, reach, is_tap, strict=True):
+            near = d[model.size :].round().astype(int)
+            self.boxes.append(
+                (np.maximum(near - taps, low), np.minimum(near + taps, high), taps | True)
+            )
+        yield self.solve(WHOLE_RANGE, elastic, shifts)
+        if any(model.point.margins.max(initial=0) > LIMITS_MET for model in self.models):
+            reach = [np.clip(own, -1, 1) for own in reach]  # thousands of rows may be in play
+        self.boxes = [(*own, taps | True) for own, taps in zip(reach, is_tap, strict=True)]
+        self.tried = tried
+        yield self.solve(WHOLE_RANGE, elastic, shifts)
+
+    def will_do(self, step: Step, rounds: int) -> bool:
+        """Rows are cheap to add to the relaxation only, and a trial will judge the step anyway."""
+        whole = any(box[2].any() for box in self.boxes)
+        return rounds > 1 if whole else rounds > ELASTIC_ROUNDS
 
     def cost_change(self, k: int, dx: Floats) -> float:
         return self.models[k].gradient @ dx + self.models[k].curvature.of(dx)
@@ -38,17 +81,18 @@ class Proposal(Subproblem):
     def add_controls(
         self, program: Any, columns: list[Ints], radius: float, weight: float
     ) -> list[dict[str, Ints]]:
-        for model, own in zip(self.models, columns, strict=True):
+        for model, own, (low, high, whole) in zip(self.models, columns, self.boxes, strict=True):
             x, z = own[: model.size], own[model.size :]
-            low, high = np.clip(model.reach, -radius, radius).astype(int)
-            program.make_whole(z, low, high)
-            add_capability(program, model.stage, model.point.x, x, WHOLE_RANGE)
+            program.bound(z, low, high, whole)
+            add_capability(program, model.stage, model.point.x, x, radius)
             _add_commitment(program, model, x, z)
             _add_curvature(
                 program,
                 model,
                 own,
-                np.append(model.stage.upper - model.stage.lower, np.maximum(-low, high)),
+                np.append(
+                    model.stage.upper - model.stage.lower, abs(model.reach).max(axis=0).clip(max=8)
+                ),
                 weight,
             )
             if self.tried:
@@ -98,7 +142,7 @@ def _leave_out(program: Mixed, z: Ints, low: Ints, high: Ints, tried: Ints) -> N
     counts = high - low + 1
     variable, place = spans(counts)
     flags = program.add_columns(np.zeros(len(variable)))
-    program.make_whole(flags, 0.0, 1.0)
+    program.bound(flags, 0.0, 1.0)
     one, value = (
         program.add_rows(np.ones(len(z)), "equal"),
         program.add_rows(np.zeros(len(z)), "equal"),

@@ -6,9 +6,11 @@ never proposed twice. The search ends when the model, even with the limits eased
 no better one.
 """
 
+import contextlib
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +26,7 @@ from dssopf.network.arrays import Floats, Ints
 from dssopf.problem.problem import Problem
 
 FULL_RADIUS = 8
+CHEAP_DIFFERENCES = 50_000  # whole numbers times constraints
 COST_GAIN = 1e-6  # the least relative gain that is worth a trial
 VIOLATION_GAIN = 1e-3
 EASING_PU = 1e-4  # about the linear model's error over a few positions
@@ -56,6 +59,9 @@ class Search:
     ) -> None:
         self.integers = [Integers(problem) for problem in problems]
         self.budget, self.mip_gap, self.coupling, self.moves = budget, mip_gap, coupling, moves
+        self.radius = FULL_RADIUS  # in positions
+        self.status: Status = "optimal"
+        self.models: Sequence[Any] = []
         self.tried: list[list[Ints]] = []
         self.working = [np.zeros(0, int) for _ in problems]
 
@@ -64,12 +70,10 @@ class Search:
             own.nearest(start.dispatch if start else None)
             for own, start in zip(self.integers, starts, strict=True)
         ]
-        best, radius = self._evaluate(zs, starts), FULL_RADIUS
-        while True:
-            better, status, radius = self._improve(best, radius)
-            if better is None:
-                break
+        best = self._evaluate(zs, starts)
+        while not self._stop() and (better := self._improve_cheaply(best) or self._improve(best)):
             best = better
+        status = self._stop() or self.status
         inner = best.answers[0].status
         if status in ("optimal", "stalled", "gap_limit") and inner != "optimal":
             status = inner
@@ -112,10 +116,13 @@ class Search:
             self.moves.price @ self.moves.made(np.array(zs)[:, : self.integers[0].switches])
         )
 
-    def _proposal(self, best: Candidate) -> Proposal:
-        models = [
-            Neighbourhood(own, z, answer.dispatch.kva, answer.state.volts)
-            for own, z, answer in zip(self.integers, best.zs, best.answers, strict=True)
+    def _proposal(self, best: Candidate, stale: bool) -> Proposal:
+        lenders = self.models if stale else [None] * len(best.zs)
+        self.models = models = [
+            Neighbourhood(own, z, answer.dispatch.kva, answer.state.volts, near)
+            for own, z, answer, near in zip(
+                self.integers, best.zs, best.answers, lenders, strict=True
+            )
         ]
         cost_range = float(np.mean([abs(model.gradient).sum() for model in models])) or 1.0
         return Proposal(
@@ -134,71 +141,68 @@ class Search:
             deadline=self.budget.deadline,
         )
 
-    def _improve(self, best: Candidate, radius: int) -> tuple[Candidate | None, Status, int]:
-        """A better candidate or, if none is found, why the search ends. Also the next radius."""
-        if stop := self._stop():
-            return None, stop, radius
-        proposal, status = self._proposal(best), "optimal"
+    def _improve_cheaply(self, best: Candidate) -> Candidate | None:
+        """Where differences are dear, the last ones are tried first."""
+        dear = sum(model.columns.size for model in self.models) > CHEAP_DIFFERENCES
+        return self._improve(best, stale=True) if dear else None
+
+    def _improve(self, best: Candidate, stale: bool = False) -> Candidate | None:
+        """First fewer violations; then a lower cost with none worse; then the same, eased."""
+        proposal, self.status = self._proposal(best, stale), "optimal"
         self.working = proposal.working
-        # First fewer violations; then a lower cost with none worse; then the same, eased.
-        phases = [("violation", FAILED_TRIALS // 2)] * (best.violation > 0) + [
-            ("cost", FAILED_TRIALS)
-        ]
-        phases += [("eased", EASED_TRIALS)] * (
-            len(best.zs) == 1 and not best.violation and not self.mip_gap
-        )
-        for phase, trials in phases:
-            allowed = 0.0 if phase == "violation" else 1 + VIOLATION_GAIN / 2
-            shifts = [
-                -allowed * np.maximum(g, 0) - EASING_PU * (phase == "eased") for g in best.margins
-            ]
+        allowed = [-(1 + VIOLATION_GAIN / 2) * np.maximum(g, 0) for g in best.margins]
+        phases = [([0 * g for g in allowed], True, FAILED_TRIALS // 2)] if best.violation else []
+        phases.append((allowed, False, FAILED_TRIALS))
+        if len(best.zs) == 1 and not best.violation and not self.mip_gap:
+            phases.append(([g - EASING_PU for g in allowed], False, EASED_TRIALS))
+        for shifts, elastic, trials in [(*phases[0][:2], 1)] if stale else phases:
             for _ in range(trials):
-                if stop := self._stop():
-                    return None, stop, radius
-                step = self._propose(proposal, radius, phase == "violation", shifts)
-                if step is None:
+                found = None if self._stop() else self._promising(proposal, best, elastic, shifts)
+                if found is None:
                     break
-                zs = [
-                    m.z + d[m.size :].round().astype(int)
-                    for m, d in zip(proposal.models, step.dx, strict=True)
-                ]
-                gain = self._moving_cost(best.zs) - self._moving_cost(zs) - step.cost_change
-                if phase == "violation":
-                    promising = violation(step.margins) < best.violation - proposal.enough_violation
-                else:
-                    promising = (
-                        violation(step.margins) <= LIMITS_MET and gain > proposal.enough_cost
-                    )
-                    if promising and gain <= self.mip_gap * abs(best.cost):
-                        return None, "gap_limit", radius
-                if not promising or any(np.array_equal(zs, old) for old in self.tried):
-                    status = status if step.proven else "stalled"
-                    break
+                zs, step = found
                 length = max(abs(z - old).max() for z, old in zip(zs, best.zs, strict=True))
                 trial = self._trial(zs, best)
                 if trial and trial.beats(best):
-                    return trial, "optimal", min(max(radius, 2 * length), FULL_RADIUS)
+                    self.radius = min(max(self.radius, 2 * length), FULL_RADIUS)
+                    return trial
                 if trial and len(zs) > 1:  # no cut leaves it out, so learn from its error
                     for shift, true, predicted in zip(
                         shifts, trial.margins, step.margins, strict=True
                     ):
                         shift += np.maximum(true + shift - predicted, 0) * (true > 0)
-                radius = max(1, length // 2) if length > 2 or len(zs) > 1 else radius
+                if length > 2 or len(zs) > 1:
+                    self.radius = max(1, length // 2)
             else:
-                status = "stalled" if phase == "cost" else status
-        return None, self._stop() or status, radius  # type: ignore[return-value]
+                self.status = "stalled" if shifts is allowed else self.status
+        return None
 
-    def _propose(
-        self, proposal: Proposal, radius: int, elastic: bool, shifts: list[Floats]
-    ) -> Step | None:
-        """The relaxation is solved first, to find most of the limits in play cheaply."""
-        proposal.tried = [zs[0] for zs in self.tried if len(zs) == 1]
-        try:
-            for proposal.relaxed in (True, False):
-                step = proposal.solve(radius, elastic, shifts)
-        except SolverError:  # every setting within reach has been tried
-            return None
-        return step
+    def _promising(
+        self, proposal: Proposal, best: Candidate, elastic: bool, shifts: list[Floats]
+    ) -> tuple[list[Ints], Step] | None:
+        """A new setting that the local model expects to beat the best."""
+        tried = [zs[0] for zs in self.tried if len(zs) == 1]
+        # A step fails only when every setting within reach has been tried.
+        with contextlib.suppress(SolverError):
+            for step in proposal.steps(self.radius, elastic, shifts, tried):
+                zs = [
+                    m.z + d[m.size :].round().astype(int)
+                    for m, d in zip(proposal.models, step.dx, strict=True)
+                ]
+                gain = self._moving_cost(best.zs) - self._moving_cost(zs) - step.cost_change
+                if elastic:
+                    gains = violation(step.margins) < best.violation - proposal.enough_violation
+                else:
+                    gains = violation(step.margins) <= LIMITS_MET and gain > proposal.enough_cost
+                within_gap = gains and not elastic and gain <= self.mip_gap * abs(best.cost)
+                if (
+                    gains
+                    and not within_gap
+                    and not any(np.array_equal(zs, old) for old in self.tried)
+                ):
+                    return zs, step
+            self.status = "gap_limit" if within_gap else self.status if step.proven else "stalled"
+        return None
 
     def _trial(self, zs: list[Ints], best: Candidate) -> Candidate | None:
         try:

@@ -1,4 +1,4 @@
-"""One step of the control-space method: a small programme over the controls and the limits in play."""
+"""One step of the control-space method: a small programme over the limits in play."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -48,6 +48,7 @@ class Subproblem:
     coupling: Coupling | None
     y: Floats
     cost_range: float
+    may_violate: bool = True  # if the limits cannot be met, take the least violating step
 
     def solve(self, radius: float, elastic: bool, shifts: list[Floats] | None = None) -> Step:
         """`shifts` moves the constraints, such as by the error that a trial step showed."""
@@ -60,7 +61,7 @@ class Subproblem:
         cuts, retried, elastic_rounds = [[margins > 0 for margins in now]], not elastic, 0
         while True:
             step = self._solve_once(now, radius, cuts if elastic else None)
-            if step is None and elastic:
+            if step is None and (elastic or not self.may_violate):
                 raise SolverError("step_failed", "the exact formulation's step could not be solved")
             if step is None:
                 elastic = True
@@ -84,7 +85,7 @@ class Subproblem:
                 elastic_rounds += 1
                 for excess, margins in zip(wrong, step.margins, strict=True):
                     excess[margins.argmax()] += 1.0 * (margins.max() > 0)  # the worst is a row
-            if elastic_rounds > ELASTIC_ROUNDS or not self._widen(wrong):
+            if not self._widen(wrong) or (elastic_rounds and self.will_do(step, elastic_rounds)):
                 return step
 
     def _widen(self, excesses: list[Floats]) -> bool:
@@ -101,6 +102,10 @@ class Subproblem:
             self.working[k] = np.append(self.working[k], new)
             added |= len(new) > 0
         return added
+
+    def will_do(self, step: Step, rounds: int) -> bool:
+        """Whether to take a step whose violation the rows so far have only estimated."""
+        return rounds > ELASTIC_ROUNDS
 
     def new_program(self, weight: float, elastic: bool) -> Any:
         return Conic()
