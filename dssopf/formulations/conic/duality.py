@@ -7,7 +7,9 @@ For min c·x with b − A·x in the cone K, any z in the dual cone gives
 So the solver's z is moved into the cone, and its residual is charged at the most that |x| can be.
 """
 
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -19,12 +21,14 @@ from dssopf.network.arrays import Floats
 def proven_minimum(program: Any, most: Mapping[int, Floats], settings: dict[str, Any]) -> float:
     """A value under the linear objective at every feasible x with |x| ≤ `most`, by variable id.
 
-    Where there is no such x, the value may be inf.
+    Where there is no such x, the value may be inf. The variables take the solver's values, if any.
     """
     data, chain, inverse = program.get_problem_data(
         cp.CLARABEL, solver_opts=settings, canon_backend=cp.SCIPY_CANON_BACKEND
     )
     raw = chain.solve_via_data(program, data, solver_opts=settings)
+    with suppress(cp.error.SolverError), warnings.catch_warnings(action="ignore"):
+        program.unpack_results(raw, chain, inverse)
     z, reach = _in_cone(np.nan_to_num(raw.z), data["dims"]), np.full(len(data["c"]), np.inf)
     for key, column in data[cp.settings.PARAM_PROB].var_id_to_col.items():
         reach[column : column + most[key].size] = most[key].ravel("F")

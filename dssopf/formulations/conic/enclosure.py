@@ -52,9 +52,7 @@ class LawRange:
 class Enclosure:
     """By pair: |U| and S in boxes, and the current in a disc. V = unloaded + impedance·current."""
 
-    volts: Floats  # (2, pairs): the least and the most
-    watts: Floats
-    vars: Floats
+    boxes: Floats  # (3, 2, pairs): the least and the most of the volts, the watts and the vars
     amps_centre: Complexes
     amps_radius: Floats
     laws: LawRange
@@ -74,10 +72,10 @@ def _limited_volts(problem: Problem, pairs: Pairs) -> Floats:
     return volts
 
 
-def enclose(problem: Problem, pairs: Pairs) -> Enclosure | None:
+def enclose(problem: Problem, pairs: Pairs, known: Floats | None = None) -> Enclosure | None:
     """Bound the currents by the voltages' ranges, and those by the currents, until neither shrinks.
 
-    None if a range comes out empty, so that no power flow meets the limits.
+    `known` holds boxes that are already proven. None if a range comes out empty, so that no power flow meets the limits.
     """
     controls, legs = problem.controls, pairs.grid.legs
     unloaded, impedance = pairs.response(np.zeros(len(pairs)))
@@ -85,6 +83,9 @@ def enclose(problem: Problem, pairs: Pairs) -> Enclosure | None:
     reach, volts = abs(across), _limited_volts(problem, pairs)
     missing = (volts == 0) | np.isinf(volts)
     volts = np.where(missing, np.outer(ASSUMED_RANGE, np.maximum(abs(open_volts), 1e-9)), volts)
+    if known is None:
+        known = np.tile([[-np.inf], [np.inf]], (3, 1, len(pairs)))
+    volts = _within(volts, known[0])
     share = 1e3 * pairs.collect @ pairs.leg_share
     set_watts = (share @ np.array([controls.min_kw, controls.max_kw]).T).T
     set_vars = (share @ np.array([controls.min_kvar, controls.max_kvar]).T).T
@@ -94,8 +95,8 @@ def enclose(problem: Problem, pairs: Pairs) -> Enclosure | None:
         if (volts[0] > volts[1]).any():
             return None
         laws = LawRange(legs.laws, *(volts[:, pairs.of_leg] / legs.base_volts))
-        watts = set_watts + (pairs.collect @ laws.span(1).T).T
-        vars_ = set_vars + (pairs.collect @ laws.span(-1j).T).T
+        watts = _within(set_watts + (pairs.collect @ laws.span(1).T).T, known[1])
+        vars_ = _within(set_vars + (pairs.collect @ laws.span(-1j).T).T, known[2])
         most_amps = pairs.collect @ (laws.most_va_per_pu() / legs.base_volts) + set_va / volts[0]
 
         # conj(S/U), where the inverse of a disc that leaves out 0 is a disc.
@@ -107,16 +108,17 @@ def enclose(problem: Problem, pairs: Pairs) -> Enclosure | None:
         narrower = clear & (spread < most_amps)
         amps = np.where(narrower, va.conj() * centre * inverse, 0)
         amps_radius = np.where(narrower, spread, most_amps)
-        found = Enclosure(
-            volts, watts, vars_, amps, amps_radius, laws, missing.any(axis=0), unloaded, impedance
-        )
+        boxes = np.array([volts, watts, vars_])
+        found = Enclosure(boxes, amps, amps_radius, laws, missing.any(axis=0), unloaded, impedance)
 
         before = radius
         centre, radius = open_volts + across @ amps, reach @ amps_radius
         radius += 1e-6 * pairs.base_volts  # the rounding of the impedances, and more
         if (radius > (1 - 1e-3) * before).all():
             break
-        volts = np.array(
-            [np.maximum(volts[0], abs(centre) - radius), np.minimum(volts[1], abs(centre) + radius)]
-        )
+        volts = _within(volts, np.array([abs(centre) - radius, abs(centre) + radius]))
     return found
+
+
+def _within(span: Floats, other: Floats) -> Floats:
+    return np.array([np.maximum(span[0], other[0]), np.minimum(span[1], other[1])])

@@ -1,7 +1,7 @@
 """Solve a relaxation, recover phasors from it, and judge whether they are a power flow."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -9,9 +9,8 @@ import scipy.sparse as sp
 
 from dssopf.errors import InputError, SolverError
 from dssopf.formulations.base import Answer, Status
-from dssopf.formulations.conic.blocks import gather, scaled
+from dssopf.formulations.conic.blocks import scaled
 from dssopf.formulations.conic.lifting import Lifting
-from dssopf.formulations.conic.pairs import Pairs
 from dssopf.formulations.conic.program import POWER_SHARE, Affine, LiftedProgram
 from dssopf.formulations.convex.loads import zp_terms
 from dssopf.formulations.convex.model import Constraint, ConvexModel, ConvexOptions, Expression

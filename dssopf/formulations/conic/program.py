@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from dssopf.formulations.conic.blocks import gather, real_part, scaled
 from dssopf.formulations.conic.lifting import Lifting
-from dssopf.formulations.convex.model import Constraint, ConvexProgram, ConvexOptions, Expression
+from dssopf.formulations.convex.model import Constraint, ConvexOptions, ConvexProgram, Expression
 from dssopf.network.arrays import Complexes, Sparse
 from dssopf.problem.limits import Band, sequence_rows
 from dssopf.problem.problem import Problem

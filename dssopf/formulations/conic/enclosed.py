@@ -1,0 +1,172 @@
+"""The relaxation behind a certificate, which holds every power flow of an enclosure.
+
+It has no penalty and no pinned zone. Each law lies between lines in |U|² that enclose it over the
+range of |U|, and each lifted current is cut by envelopes of |I|²·|U|² = |S|².
+"""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from dssopf.errors import SolverError
+from dssopf.formulations.conic.blocks import couples, gather, scaled
+from dssopf.formulations.conic.duality import proven_minimum
+from dssopf.formulations.conic.enclosure import Enclosure
+from dssopf.formulations.conic.lifting import Lifting
+from dssopf.formulations.conic.program import Affine, LiftedProgram
+from dssopf.formulations.convex.model import Constraint, ConvexOptions, Expression
+from dssopf.formulations.convex.solver import run_solver
+from dssopf.network.arrays import Complexes, Floats
+from dssopf.problem.objectives import Term
+from dssopf.problem.problem import Problem
+
+AFFINE_SHARE = 1e-12  # a law that is this near to a line is that line
+TIGHTENED = 4  # boxes of each quantity in one pass, at two solves each
+
+
+class Enclosed(LiftedProgram):
+    """`near_volts` only chooses where the lines touch the laws; any choice is valid."""
+
+    def __init__(
+        self, problem: Problem, lifting: Lifting, enclosure: Enclosure, near_volts: Complexes
+    ) -> None:
+        super().__init__(problem, ConvexOptions(), lifting)
+        self._enclosure, self._most = enclosure, dict[int, Floats]()
+        legs, laws = self.pairs.grid.legs, enclosure.laws
+        v_pu = np.nan_to_num(abs(legs.incidence @ near_volts)) / legs.base_volts
+        self._near_pu = np.clip(v_pu, laws.low_pu, laws.high_pu)
+
+    def law_va(self) -> tuple[Affine, list[Constraint]]:
+        """Each of P and Q is its law's chord, plus a departure that lines of other slopes hold."""
+        ranged, leg_sq = self._enclosure.laws, self.leg_sq
+        laws, low, high = ranged.laws, ranged.low_pu, ranged.high_pu
+        chord = (laws.power_va(high) - laws.power_va(low)) / np.maximum(high**2 - low**2, 1e-12)
+        touching = (self._near_pu, (3 * low + high) / 4, (low + 3 * high) / 4)
+        tangents = [laws.derivatives(v)[1] / (2 * v) for v in touching]
+        total, constraints = Affine(0 * chord, (scaled(chord, leg_sq), self.m)), []
+        size_va, joined = self.pairs.size_va[self.pairs.of_leg], self.pairs.of_leg >= 0
+        for turn in (1 + 0j, -1j):
+            slope = (turn * chord).real
+            least, most = ranged.span(turn, slope)
+            middle, half = (least + most) / 2, (most - least) / 2
+            total += Affine(middle / turn)
+            if not len(at := np.flatnonzero((half > AFFINE_SHARE * size_va) & joined)):
+                continue
+            departure = cp.Variable(len(at))
+            self._most[departure.id] = np.ones(len(at))
+            total += Affine(0 * chord, (gather(at, len(laws), half[at] / turn).T, departure))
+            constraints += [departure <= 1, departure >= -1]
+            scale = 1 / np.maximum(half, 1e-3 * size_va)[at]
+            for tangent in tangents:
+                tilt = (turn * tangent).real
+                least, most = (ranged.span(turn, tilt) - middle)[:, at] * scale
+                value = scaled((slope - tilt)[at] * scale, leg_sq[at]) @ self.m
+                value += cp.multiply(half[at] * scale, departure)
+                constraints += [value >= least, value <= most]
+        return total, constraints
+
+    def equations(self) -> list[Constraint]:
+        constraints = super().equations()
+        lifting, pairs, box = self.lifting, self.pairs, self._enclosure
+        w = scaled(pairs.base_volts**-2.0, lifting.pair_sq) @ self.m
+        power = self.leg_va.mapped(scaled(1 / pairs.size_va, pairs.collect))
+        self._measures = w, power.real(), power.real(-1j)
+        w_range = (box.boxes[0] / pairs.base_volts) ** 2
+        constraints += [w >= w_range[0], w <= w_range[1]]
+        if not len(at := np.flatnonzero(lifting.lifted)):
+            return constraints
+
+        # ρ·w = P² + Q², where each square lies under its chord.
+        size_va, w, w_range = pairs.size_va[at], w[at], w_range[:, at]
+        rho = lifting.blocks.squares(scaled(pairs.base_volts[at] / size_va, lifting.lifted_amps))
+        rho, power = rho @ self.m, self.leg_va.mapped(scaled(1 / size_va, pairs.collect[at]))
+        chords, squares = 0, np.zeros((2, len(at)))
+        for turn, ends in ((1, box.boxes[1]), (-1j, box.boxes[2])):
+            low, high = ends[:, at] / size_va
+            chords += cp.multiply(low + high, power.real(turn)) - low * high
+            squares += [np.clip(0, low, high) ** 2, np.maximum(low**2, high**2)]
+        for w_edge, rho_edge in zip(w_range, squares / w_range[::-1], strict=True):
+            constraints.append(
+                cp.multiply(w_edge, rho) + cp.multiply(rho_edge, w - w_edge) <= chords
+            )
+        inverse_chord = cp.multiply(squares[1] / w_range.prod(axis=0), w_range.sum(axis=0) - w)
+        return [*constraints, rho <= inverse_chord]
+
+    def _most_lifted(self) -> Floats:
+        """The most that each entry of m can be, at a power flow."""
+        box, lifting = self._enclosure, self.lifting
+        centre = lifting.coordinates(
+            box.unloaded + box.impedance @ box.amps_centre, box.amps_centre
+        )
+        nodes = len(box.unloaded)
+        gain = (
+            lifting.from_flow[:, 1 : 1 + nodes] @ box.impedance + lifting.from_flow[:, 1 + nodes :]
+        )
+        most = 1.01 * (abs(centre) + abs(gain) @ box.amps_radius) + 0.01
+        i, j = couples(lifting.blocks.block)
+        return most[i] * most[j]
+
+    def _linear(self) -> None:
+        """Replace each square in the objective by its tangent at the relaxation's optimum."""
+        cost, constraints = self.program()
+        program = cp.Problem(cp.Minimize(cost), constraints)
+        outcome = run_solver(program, "CLARABEL", np.inf, self.solver_settings())
+        objective, terms = self.problem.objective, []
+        constant = objective.constant
+        if not outcome.solved and outcome.status != "infeasible":
+            raise SolverError("solver_failed", f"the relaxation was not solved: {outcome.message}")
+        for term in objective.terms:
+            if term.target is not None and term.weight.any():
+                q = self.quantity(term.quantity).value if outcome.solved else term.target
+                constant += term.weight @ (q - term.target) ** 2 - term.slope(q) @ q
+                term = Term(term.quantity, term.slope(q))
+            terms.append(term)
+        linear = replace(objective, terms=tuple(terms), constant=constant)
+        self.problem = replace(self.problem, objective=linear)
+
+    def minimum(self) -> float:
+        """A proven bound on the objective; inf if nothing is feasible."""
+        if any(term.target is not None for term in self.problem.objective.terms):
+            self._linear()
+        self._cost, self._constraints = self.program()
+        self._most[self.m.id] = self._most_lifted()
+        self._most[self._setpoints.id] = np.ones(self._setpoints.shape)
+        return self.objective_scale * self._proven(self._cost)
+
+    def _proven(self, cost: Expression, *more: Constraint) -> float:
+        program = cp.Problem(cp.Minimize(cost), [*self._constraints, *more])
+        return proven_minimum(program, self._most, self.solver_settings())
+
+    def _loosest(self) -> list[tuple[int, int]]:
+        """The boxes, as (quantity, pair), whose width the last `minimum` gained most from."""
+        lifting, pairs, m = self.lifting, self.pairs, self.m.value
+        if m is None:
+            return []
+        true_va = pairs.grid.legs.laws.power_va(np.sqrt(abs(self.leg_sq @ m)))
+        true_va += 1e3 * (pairs.leg_share @ self.solved_kva())
+        off_law = abs(pairs.collect @ (self.leg_va.value - true_va))
+        spare = np.zeros(len(pairs))
+        spare[lifting.lifted] = lifting.blocks.squares(lifting.lifted_amps) @ m
+        spare = spare * (lifting.pair_sq @ m) - abs(pairs.collect @ self.leg_va.value) ** 2
+        free = ~self.problem.controls.is_fixed @ (pairs.collect @ pairs.leg_share).T > 0
+        chosen = []
+        for quantity, gain in enumerate([off_law, *(spare * free)]):
+            best = np.argsort(-gain)[:TIGHTENED]
+            chosen += [(quantity, int(p)) for p in best if gain[p] > 0.1 * abs(gain[best[0]])]
+        return chosen
+
+    def tightened(self, cutoff: float) -> Floats:
+        """The enclosure's boxes for the power flows whose objective is at most `cutoff`."""
+        boxes, pairs = self._enclosure.boxes.copy(), self.pairs
+        under = self._cost <= cutoff / self.objective_scale
+        for quantity, pair in self._loosest():
+            measure = self._measures[quantity][pair]
+            span = np.array([self._proven(measure, under), -self._proven(-measure, under)])
+            if quantity:
+                span *= pairs.size_va[pair]
+            else:
+                span = np.sqrt(np.maximum(span, 0)) * pairs.base_volts[pair]
+            if span[0] <= span[1]:
+                boxes[quantity, :, pair] = np.clip(span, *boxes[quantity, :, pair])
+        return boxes
