@@ -52,7 +52,7 @@ def _elements(grid: Grid, kept: Bools, **columns: np.ndarray) -> pd.DataFrame:
     elements = grid.elements
     common = {
         "kind": elements.kind[kept],
-        "terminals": [_terminals(grid, i) for i in np.flatnonzero(kept)],
+        "terminals": [_terminals(grid, i) for i in np.flatnonzero(kept).tolist()],
         "phases": elements.phases[kept],
     }
     return pd.DataFrame(

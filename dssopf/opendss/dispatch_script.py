@@ -59,9 +59,7 @@ def read_dispatch_script(feeder: Feeder, script: Script, original: str) -> Scrip
     }
     dispatch = Dispatch(np.array(list(power), int), np.array(list(power.values()), complex))
     if original.startswith(HEADER):
-        return ScriptedDispatch(
-            dispatch, script.text, stand_ins
-        )
+        return ScriptedDispatch(dispatch, script.text, stand_ins)
     pins = [HEADER, *preamble(feeder), *settings(feeder, Dispatch())]
     return ScriptedDispatch(
         dispatch, "\n".join([*pins, script.text.strip(), "set controlmode=off\n"]), stand_ins

@@ -16,6 +16,7 @@ from dssopf.opendss.script import Script
 from dssopf.opendss.writeback import stand_in
 
 NAME = "the circuit in memory"
+UNSOLVED = f"{NAME} has not been solved as it stands, so only its properties were checked"
 AGREEMENT_PU = 1e-6
 UNITS = ("generator", "pvsystem", "storage")
 
@@ -52,15 +53,18 @@ def _checked(held: Any, timeout_s: float, *, solution_too: bool = True) -> Scrip
 
     _check_state(held)
     lines = transcript(held)
-    lines += engine.call("mirror:repairs", _script(lines), timeout_s, wanted=held)
-    script = _script(lines)
+    repairs, superseded = engine.call("mirror:repairs", _script(lines), timeout_s, wanted=held)
+    script = _script(lines + repairs)
     held = held if solution_too else replace(held, volts={})
-    found, volts = engine.call("mirror:differences", script, timeout_s, wanted=held)
+    found, volts = engine.call(
+        "mirror:differences", script, timeout_s, wanted=held, superseded=superseded
+    )
     if found:
         names = listing(f"{name} ({what})" for name, what in sorted(found.items()))
         remedy = "solve it and try again, or load its script"
         raise UnsupportedError("not_captured", f"{NAME}: cannot reproduce {names}; {remedy}")
-    return replace(script, warnings=(*script.warnings, *_solution_warnings(held, volts)))
+    notes = () if held.matrix_is_current else (UNSOLVED,)
+    return replace(script, notes=notes, warnings=tuple(_solution_warnings(held, volts)))
 
 
 def _check_state(held: Any) -> None:

@@ -76,9 +76,10 @@ class Reader:
             getter(self.context, texts, count)
         else:
             getter(texts, count, *arguments)
-        found = [_text(texts[0][i]) for i in range(count[0])]
+        pointers = ffi.unpack(texts[0], count[0]) if count[0] else []
+        found = _decoded(b"\0".join([ffi.string(text) if text else b"" for text in pointers]))
         lib.DSS_Dispose_PPAnsiChar(texts, count[1])
-        return found
+        return found.split("\0") if pointers else []
 
     def _floats(self, getter: Any, handle: Any) -> NDArray[Any]:
         numbers, count = ffi.new("double**"), ffi.new("int32_t[4]")
@@ -202,7 +203,10 @@ class Reader:
 
 
 def _text(pointer: Any) -> str:
-    data = ffi.string(pointer) if pointer else b""
+    return _decoded(ffi.string(pointer)) if pointer else ""
+
+
+def _decoded(data: bytes) -> str:
     try:
         return data.decode()
     except UnicodeDecodeError:

@@ -81,24 +81,6 @@ class _Pair:
         self.name, self.kind = name, name.partition(".")[0]
         self.wanted, self.ours = wanted.items[name], ours.items[name]
         self.ignored = f"{UNCOMPARED['*']} {UNCOMPARED.get(self.kind, '')}".split()
-        if self.kind == "line":
-            self._choose_impedances(wanted.matrix_is_current)
-
-    def _choose_impedances(self, current: bool) -> None:
-        """A line holds sequence values and matrices, of which one follows the other, but late."""
-        theirs = self.wanted.values
-        if theirs["geometry"] or theirs["spacing"]:
-            self.ignored += [*MATRICES, *SEQUENCE_VALUES]
-            return
-        differ = self.differences()
-        own = {*self.wanted.written, *differ} & {*SEQUENCE_VALUES, "switch", "phases"}
-        unchanged = current or _same_admittance(self.wanted, self.ours)
-        if theirs["r1"] in EMPTY or self.ours.values["r1"] in EMPTY:
-            self.ignored += SEQUENCE_VALUES
-        elif own and not unchanged and all(_is_balanced(theirs[key]) for key in MATRICES):
-            self.ignored += MATRICES
-        elif set(differ) & set(MATRICES) and not set(differ) & set(SEQUENCE_VALUES):
-            self.ignored += SEQUENCE_VALUES
 
     def differences(self) -> list[str]:
         theirs, ours = self.wanted.values, self.ours.values
@@ -110,7 +92,7 @@ class _Pair:
 
     def repairs(self, reader: Reader, handle: Any) -> list[str]:
         """Set what differs, one property at a time, since each may change others."""
-        commands, tried = [], {key: 0 for key in self.wanted.values}
+        commands, tried = [], dict.fromkeys(self.wanted.values, 0)
         while keys := [key for key in self.differences() if tried[key] < 2]:
             key = min(keys, key=tried.__getitem__)
             tried[key] += 1
@@ -121,6 +103,28 @@ class _Pair:
                 commands.append(command)
             self.ours = reader.items(self.kind, [handle])[self.name]
         return commands
+
+
+def _superseded(pair: _Pair, current: bool) -> tuple[str, ...]:
+    """A line holds sequence values and matrices. Gives the set that is not in force."""
+    theirs, differ = pair.wanted.values, set(pair.differences())
+    if theirs["geometry"] or theirs["spacing"]:
+        return MATRICES + SEQUENCE_VALUES
+    if theirs["r1"] in EMPTY or not all(_is_balanced(theirs[key]) for key in MATRICES):
+        return SEQUENCE_VALUES
+    if current:
+        return SEQUENCE_VALUES if differ & set(MATRICES) else MATRICES
+    # The matrices follow new sequence values only when the admittance is next built.
+    own = set(pair.wanted.written) & {*SEQUENCE_VALUES, "switch"}
+    if differ & set(SEQUENCE_VALUES) or (own and not _same_admittance(pair.wanted, pair.ours)):
+        return MATRICES
+    return SEQUENCE_VALUES
+
+
+def _forget(wanted: Snapshot, superseded: dict[str, tuple[str, ...]]) -> None:
+    for name, keys in superseded.items():
+        for key in keys:
+            del wanted.items[name].values[key]
 
 
 def _is_balanced(matrix: str) -> bool:
@@ -153,29 +157,30 @@ def _switching(wanted: Snapshot, ours: Snapshot) -> list[str]:
     return sorted(commands)
 
 
-def repairs(folder: Path, wanted: Snapshot) -> list[str]:
-    """The commands to add to the script, for it to build the wanted circuit."""
+def repairs(folder: Path, wanted: Snapshot) -> tuple[list[str], dict[str, tuple[str, ...]]]:
+    """The commands to add to the script, and the properties of lines that are not in force."""
     session.compile_script(folder)
     reader, commands = Reader(CONTEXT), []
     ours = _built(reader)
     handles = dict(zip(ours.items, _handles(reader, ours), strict=True))
-    for _ in range(3):  # an element takes up a change in what it refers to when it is next built
-        more = [
-            c for pair in _pairs(wanted, ours) for c in pair.repairs(reader, handles[pair.name])
-        ]
-        if not more:
-            break
-        commands += [*more, REBUILD]
+    pairs = _pairs(wanted, ours)
+    superseded = {
+        p.name: _superseded(p, wanted.matrix_is_current) for p in pairs if p.kind == "line"
+    }
+    _forget(wanted, superseded)
+    for pair in pairs:
+        commands += pair.repairs(reader, handles[pair.name])
+    if commands:
+        commands.append(REBUILD)
         session.run([REBUILD])
-        ours = _built(reader)
     commands += _switching(wanted, ours)
-    for bus, (kv, _) in ours.buses.items():
+    for bus, (kv, _) in reader.buses().items():
         their_kv, place = wanted.buses.get(bus, (kv, None))
         if their_kv and abs(their_kv - kv) > 1e-9 * their_kv:
             commands.append(f"setkvbase bus={quoted(bus)} kvln={number(their_kv)}")
         if place:
             commands.append(f"setbusxy bus={quoted(bus)} x={number(place[0])} y={number(place[1])}")
-    return commands
+    return commands, superseded
 
 
 def _handles(reader: Reader, circuit: Snapshot) -> list[Any]:
@@ -183,11 +188,14 @@ def _handles(reader: Reader, circuit: Snapshot) -> list[Any]:
     return [handle for kind in kinds for handle in reader.handles(kind)]
 
 
-def differences(folder: Path, wanted: Snapshot) -> tuple[dict[str, str], dict[str, complex]]:
+def differences(
+    folder: Path, wanted: Snapshot, superseded: dict[str, tuple[str, ...]]
+) -> tuple[dict[str, str], dict[str, complex]]:
     """What differs on each element that does and, if the wanted circuit is solved, our voltages."""
     session.compile_script(folder)
     reader = Reader(CONTEXT)
     ours = _built(reader)
+    _forget(wanted, superseded)
     found = dict.fromkeys(wanted.items.keys() ^ ours.items.keys(), "existence")
     found |= {p.name: ", ".join(keys) for p in _pairs(wanted, ours) if (keys := p.differences())}
     for name, item in wanted.items.items():

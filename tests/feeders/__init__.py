@@ -1,0 +1,1 @@
+"""Feeders for the tests, and plain OpenDSS to judge dssopf by."""

@@ -1,0 +1,74 @@
+"""Plain OpenDSS in the test's own process, sharing no code with dssopf's import."""
+
+import hashlib
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from dss import DSS
+
+import dssopf
+
+TRAPS = sorted((Path(__file__).parent / "traps").glob("*.dss"))
+BASE_STATE = (
+    "set mode=snapshot maxiterations=500 maxcontroliter=100 tolerance=1e-10",
+    "solve",
+    "set controlmode=off",
+)
+
+
+@cache
+def _context():
+    DSS.AllowChangeDir = DSS.AllowEditor = DSS.AllowForms = False
+    return DSS.NewContext()
+
+
+def solved(script, dispatch=None):
+    """The circuit in its base state, or after a dispatch's text."""
+    dss = _context()
+    dss.AllowChangeDir = False
+    dss.Text.Commands(["clear", "set defaultbasefrequency=60"])
+    with tempfile.TemporaryDirectory() as scratch:
+        dss.DataPath = scratch
+        data = Path(script).read_bytes()
+        try:
+            data.decode()
+        except UnicodeDecodeError:
+            script = Path(scratch, "recoded.dss")
+            script.write_text(data.decode("cp1252"), "utf-8")
+        commands = list(BASE_STATE)
+        if dispatch is not None:
+            Path(scratch, "dispatch.dss").write_text(dispatch, "utf-8")
+            commands = [f'redirect "{scratch}/dispatch.dss"', "set maxiter=500 tolerance=1e-10"]
+        for command in [f'redirect "{script}"', *commands, "solve"]:
+            dss.Text.Command = command
+    assert dss.ActiveCircuit.Solution.Converged
+    return dss.ActiveCircuit
+
+
+def error_pu(grid, volts, circuit):
+    """The largest distance between these phasors and the circuit's."""
+    names = map(str.lower, circuit.YNodeOrder)
+    theirs = dict(zip(names, circuit.YNodeVarray.view(complex), strict=True))
+    assert set(theirs) <= set(grid.nodes.name)
+    expected = np.array([theirs.get(name, 0) for name in grid.nodes.name])
+    return (abs(volts - expected) / grid.nodes.base_volts).max()
+
+
+def flow_error_pu(script, **options):
+    """How far dssopf's own power flow is from the base state."""
+    flow = dssopf.power_flow(dssopf.load(script, **options))
+    return error_pu(flow.network._grid, flow._state.volts, solved(script))
+
+
+def injected_kva(circuit, element):
+    assert circuit.SetActiveElement(element) >= 0
+    return -circuit.ActiveCktElement.Powers.view(complex).sum()
+
+
+def folder_hash(folder):
+    digest = hashlib.sha256()
+    for path in sorted(Path(folder).rglob("*")):
+        digest.update(bytes(path) + (path.read_bytes() if path.is_file() else b""))
+    return digest.hexdigest()
