@@ -34,7 +34,8 @@ _KINDS = {
         capcontrol.reset swtcontrol.reset refuel like safemode kwhtotal kwtotal kwhactual kwactual
         kwneed wdgcurrents %idlingkvar vv_refreactivepower regcontrol.bus vbus subname bank
         variable buses conns wires cncables tscables genlist elementlist derlist monbus
-        pvsystemlist fuse.state fuse.normal transformer element monitoredobj switchedobj""",
+        pvsystemlist fuse.state fuse.normal transformer element monitoredobj switchedobj
+        swtcontrol.state swtcontrol.normal""",
 }
 _WORDS = {
     "conn": "wye delta y ln ll",
