@@ -44,8 +44,9 @@ class ConvexProgram(ABC):
         controls = problem.controls
         # One spare entry, since CVXPY has no empty variable.
         self._setpoints = cp.Variable((2, len(controls) + 1))
+        self._size_kva = controls.size_kva  # kept, since `problem` may be given other bounds
         self.kw, self.kvar = (
-            cp.multiply(controls.size_kva, self._setpoints[part, :-1])
+            cp.multiply(self._size_kva, self._setpoints[part, :-1])
             if len(controls)
             else np.zeros(0)
             for part in (0, 1)
@@ -92,7 +93,7 @@ class ConvexProgram(ABC):
 
     def capability(self, on: Expression = 1.0, sides: int = 0) -> list[Constraint]:
         """Bounds times `on`, power factors and circles, as inscribed polygons if `sides`."""
-        controls, size = self.problem.controls, self.problem.controls.size_kva
+        controls, size = self.problem.controls, self._size_kva
         constraints = [self._setpoints[:, -1] == 0]
         if not len(controls):
             return constraints
@@ -124,7 +125,7 @@ class ConvexProgram(ABC):
     def solved_kva(self) -> Complexes:
         """The solver's setpoints, with its tolerance taken off the units' limits."""
         controls = self.problem.controls
-        kw, kvar = self._setpoints.value[:, :-1] * controls.size_kva
+        kw, kvar = self._setpoints.value[:, :-1] * self._size_kva
         off = controls.commit & (np.hypot(kw, kvar) < 1e-6 * controls.size_kva)
         return np.where(off, 0, controls.nearest(kw + 1j * kvar))
 
