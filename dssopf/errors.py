@@ -46,6 +46,12 @@ class DssopfWarning(UserWarning):
     """The result stands, but rests on something that the user should know."""
 
 
+def unknown_format(where: object, found: object, known: int) -> InputError:
+    message = f"{where} has format {found!r}, and this dssopf reads format {known}"
+    newer = isinstance(found, int) and found > known
+    return InputError("unknown_format", message + "; upgrade dssopf" * newer)
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """The tail of a message that offers the nearest known word, or nothing if none is near."""
     nearest = difflib.get_close_matches(word.lower(), list(known), n=1, cutoff=0.5)

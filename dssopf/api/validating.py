@@ -3,7 +3,9 @@
 import os
 import time
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,20 +15,23 @@ from dssopf.api.flow import PowerFlow
 from dssopf.api.network import Network, as_network
 from dssopf.api.settings import StudyFile, problem_of, study_of
 from dssopf.api.solution import Solution
-from dssopf.errors import DssopfWarning, InputError, listing
+from dssopf.errors import DssopfWarning, EngineError, InputError, listing
+from dssopf.files.output import check_writable
 from dssopf.files.text import read_text
+from dssopf.network.devices import UNIT_KINDS
 from dssopf.network.dispatch import Dispatch
-from dssopf.opendss.dispatch_script import read_dispatch_script
+from dssopf.opendss.dispatch_script import ScriptedDispatch, read_dispatch_script, with_own_units
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.intake import read_script
 from dssopf.opendss.replay import Replay, replay
 from dssopf.opendss.writeback import write_dispatch
 from dssopf.problem.problem import Problem
-from dssopf.problem.study import Study
-from dssopf.validation import external
+from dssopf.problem.study import Study, UnitRule
+from dssopf.validation import capability, external
 from dssopf.validation.attribution import error_sources
 from dssopf.validation.claim import Claim, Prediction
 from dssopf.validation.judge import judge
+from dssopf.validation.predictions import coverage, read_prediction
 from dssopf.validation.result import Validation
 
 AGREEMENT_PU = 1e-6
@@ -53,11 +58,8 @@ def validate(
     `out` saves the result there, with report.html if `report`.
     """
     started = time.perf_counter()
-    if controls not in ("fixed", "live"):
-        raise InputError("bad_setting", f"controls must be fixed or live, not {controls!r}")
-    if report and out is None:
-        raise InputError("bad_setting", "a report needs a folder: give out")
-    live = controls == "live"
+    live = is_live(controls)
+    check_output(out, report)
     if not isinstance(subject, Solution | PowerFlow):
         network = as_network(subject)
         validation = _of_external(
@@ -79,6 +81,27 @@ def validate(
     return validation
 
 
+def is_live(controls: str) -> bool:
+    if controls not in ("fixed", "live"):
+        hint = "'control' lists what the optimiser moves"
+        raise InputError(
+            "bad_setting", f"controls must be fixed or live, not {controls!r} ({hint})"
+        )
+    return controls == "live"
+
+
+def check_output(out: str | os.PathLike[str] | None, report: bool) -> None:
+    """Fail before the work, not after it."""
+    if report:
+        from dssopf.report.plots import require_plotly
+
+        require_plotly()
+    if out is not None:
+        check_writable(out)
+    elif report:
+        raise InputError("bad_setting", "a report needs a folder: give out")
+
+
 def script_changes(feeder: Feeder) -> list[str]:
     """A warning, also raised as one, if the user's files are no longer those that were loaded."""
     changed = feeder.script.changed()
@@ -97,29 +120,52 @@ def _claim(feeder: Feeder, dispatch: Dispatch, prediction: Prediction, **more: A
 
 
 def _judged(
-    network: Network, problem: Problem, claim: Claim, live: bool, feeder: Feeder | None = None
+    network: Network,
+    problem: Problem,
+    claim: Claim,
+    live: bool,
+    study: Study | None = None,
+    scripted: ScriptedDispatch | None = None,
 ) -> tuple[Validation, Replay]:
-    """`feeder` is the network's with the data files of a scripted dispatch, if it is scripted."""
-    scripted, feeder = feeder is not None, feeder or network._feeder
-    claim = replace(claim, warnings=(*claim.warnings, *script_changes(feeder)))
+    """`study` holds the units' bounds, where the problem's own does not."""
+    feeder = network._feeder
     fixed, acting = replay(feeder, claim.text, claim.stand_ins), None
     if live:
-        written = claim if scripted else write_dispatch(feeder, claim.dispatch, keep_units=True)
-        acting = replay(feeder, written.text + LIVE, written.stand_ins)
-    if scripted:  # what the commands did to taps and capacitors shows only now
-        grid = feeder.grid
-        taps = {
-            n: tap
-            for n, tap in fixed.taps.items()
-            if n in grid.regulators and tap != grid.regulators[n].tap
-        }
-        states = {
-            n: on
-            for n, on in fixed.states.items()
-            if n in grid.capacitors and on != grid.capacitors[n].states and n not in claim.stand_ins
-        }
-        claim = replace(claim, dispatch=replace(claim.dispatch, taps=taps, states=states))
-    return judge(feeder, network._topology, problem, claim, fixed, acting), fixed
+        acting = _with_live_controls(feeder, claim.dispatch, scripted)
+    if scripted:
+        claim = replace(claim, dispatch=_with_switching(feeder, claim, fixed))
+    cautions = script_changes(feeder)
+    if between := capability.between_positions(problem, claim.dispatch):
+        cautions.append(f"a tap lies between positions, which no real one can: {listing(between)}")
+    claim = replace(claim, warnings=(*claim.warnings, *cautions))
+    passed = capability.passed_capability(problem, study or problem.study, claim.dispatch, fixed)
+    return judge(feeder, network._topology, problem, claim, fixed, acting, passed), fixed
+
+
+def _with_live_controls(
+    feeder: Feeder, dispatch: Dispatch, scripted: ScriptedDispatch | None
+) -> Replay:
+    if scripted:
+        text, stand_ins = with_own_units(feeder, scripted)
+    else:
+        written = write_dispatch(feeder, dispatch, keep_units=True)
+        text, stand_ins = written.text, written.stand_ins
+    try:
+        return replay(feeder, text + LIVE, stand_ins)
+    except EngineError as fault:
+        raise EngineError(fault.code, f"with controls live, {fault.message}") from None
+
+
+def _with_switching(feeder: Feeder, claim: Claim, fixed: Replay) -> Dispatch:
+    """What commands did to taps and capacitors shows only in their replay."""
+    regulators, banks = feeder.grid.regulators, feeder.grid.capacitors
+    taps = {n: tap for n, tap in fixed.taps.items() if n in regulators and tap != regulators[n].tap}
+    states = {
+        n: on
+        for n, on in fixed.states.items()
+        if n in banks and on != banks[n].states and n not in claim.stand_ins
+    }
+    return replace(claim.dispatch, taps=taps, states=states)
 
 
 def solver_entries(solution: Solution) -> dict[str, Any]:
@@ -204,33 +250,44 @@ def _of_external(
         raise InputError("bad_setting", "validate needs a solution, or a network and a dispatch")
     if study.hours is not None:
         raise InputError("bad_setting", "validate judges one snapshot of a dispatch, not a horizon")
-    # The objective is the study's, whichever controls the dispatch happens to use.
-    free: Any = ("p", "q", *({"loads", "capvars"} & set(study.control or ())))
-    problem = problem_of(network, replace(study, control=free))
-    feeder, with_files = network._feeder, None
-    prediction = external.read_prediction(problem.grid, voltages, currents)
-    entries = {"job": "validate", "seconds": {"load": network._seconds}}
+    feeder, problem = network._feeder, _unbounded(network, study)
+    prediction = read_prediction(problem.grid, voltages, currents)
+    scripted = None
     if external.is_script(source):
         script = read_script(source)
-        found = read_dispatch_script(feeder, script, read_text(source))
-        external.check_ratings(problem, found.dispatch, script.name)
-        claim = Claim(
-            found.dispatch,
-            prediction,
-            found.text,
-            found.stand_ins,
-            entries,
-            script.notes,
-            script.warnings,
-        )
-        with_files = replace(
-            feeder, script=replace(feeder.script, files={**feeder.script.files, **script.files})
-        )
+        scripted = read_dispatch_script(feeder, script, read_text(script.path or source))
+        external.check_ratings(problem, scripted.dispatch, script.name)
+        cautions = script.warnings
+        if scripted.alterations:
+            cautions += (f"the dispatch also alters the feeder: {listing(scripted.alterations)}",)
+        claim = Claim(scripted.dispatch, prediction, scripted.text, scripted.stand_ins)
+        claim = replace(claim, notes=script.notes, warnings=cautions, inputs=tuple(script.digests))
     else:
-        claim = _claim(feeder, external.read_dispatch(problem, source), prediction, summary=entries)
-    validation, truth = _judged(network, problem, claim, live, with_files)
-    sources = error_sources(
+        claim = _claim(feeder, external.read_dispatch(problem, source), prediction)
+        if not (len(claim.dispatch.devices) or claim.dispatch.taps or claim.dispatch.states):
+            claim = replace(claim, warnings=("the dispatch sets nothing: this is the base state",))
+    files = [x for x in (source, voltages, currents) if isinstance(x, str | os.PathLike)]
+    claim = replace(
+        claim,
+        summary={"job": "validate", "seconds": {"load": network._seconds}},
+        notes=(*claim.notes, *coverage(problem.grid, prediction)),
+        inputs=(*claim.inputs, *(Path(file).absolute() for file in files)),
+    )
+    if len(np.setdiff1d(claim.dispatch.devices, problem.controls.device)):
+        problem = _unbounded(network, study, problem.grid.devices.name[claim.dispatch.devices])
+    validation, truth = _judged(network, problem, claim, live, study, scripted)
+    validation.summary["error_sources_pu"] = error_sources(
         problem.grid, claim.dispatch, prediction, truth, "network_approximation", None
     )
-    validation.summary["error_sources_pu"] = sources
     return validation
+
+
+def _unbounded(network: Network, study: Study, moved: Iterable[str] = ()) -> Problem:
+    """The study's limits and objective, whichever controls and bounds the dispatch keeps to."""
+    free: Any = ("p", "q", *({"loads", "capvars"} & set(study.control or ())))
+    units = {key: UnitRule(rule.control, rule.cost_per_kwh) for key, rule in study.units.items()}
+    if any(rule.control is False for rule in units.values()):  # the objective counts what moves
+        for name in moved:
+            if name.startswith(UNIT_KINDS) or (name.startswith("load.") and "loads" in free):
+                units[f" {name}"] = UnitRule(control=True)  # the space makes it a rule of its own
+    return problem_of(network, replace(study, control=free, units=units, min_pf=None))

@@ -47,10 +47,12 @@ def run(
 ) -> int:
     """Solve the optimal power flow, replay it in OpenDSS and report the true errors."""
     with steps.stages() as stage:
-        out, network = steps.folder_for(out, report), steps.loaded(feeder, settings, stage)
+        network = steps.loaded(feeder, settings, stage)
+        out = steps.folder_for(network, out, report)
         from dssopf.api.solving import solve
-        from dssopf.api.validating import validate
+        from dssopf.api.validating import is_live, validate
 
+        is_live(controls)  # fail before the work
         stage("Solving")
         solution = solve(network, **settings)
         stage("Replaying in OpenDSS")
@@ -69,7 +71,8 @@ def flow(
 ) -> int:
     """Set dssopf's power flow beside OpenDSS's. Judges agreement, not limits."""
     with steps.stages() as stage:
-        out, network = steps.folder_for(out, report), steps.loaded(feeder, settings, stage)
+        network = steps.loaded(feeder, settings, stage)
+        out = steps.folder_for(network, out, report)
         from dssopf.api.flow import power_flow
         from dssopf.api.validating import validate
 
@@ -104,7 +107,8 @@ def validate_command(
 ) -> int:
     """Judge anybody's dispatch in OpenDSS."""
     with steps.stages() as stage:
-        out, network = steps.folder_for(out, report), steps.loaded(feeder, settings, stage)
+        network = steps.loaded(feeder, settings, stage)
+        out = steps.folder_for(network, out, report)
         from dssopf.api.validating import validate
 
         stage("Replaying in OpenDSS")
@@ -125,7 +129,8 @@ def compare_command(
 ) -> int:
     """Solve one problem with every formulation (or a list in --formulation), and replay each."""
     with steps.stages() as stage:
-        out, network = steps.folder_for(out, report), steps.loaded(feeder, settings, stage)
+        network = steps.loaded(feeder, settings, stage)
+        out = steps.folder_for(network, out, report)
         from dssopf.report.terminal import print_comparison
         from dssopf.studies.compare import run_comparison
         from dssopf.validation.result import as_json
@@ -133,12 +138,14 @@ def compare_command(
         comparison = run_comparison(network, settings.pop("study", None), settings, stage)
     if out is not None:
         comparison.save(out, report=report)
-    rows = comparison.table.reset_index().to_dict("records")
     if json:
-        sys.stdout.write(as_json(rows))
+        sys.stdout.write(as_json(comparison.summary))
     else:
-        print_comparison(steps.console(), rows)
-    return 0 if comparison.table["validated"].any() else 3 if comparison.validations else 4
+        print_comparison(steps.console(), comparison.summary)
+        steps.say_written(out, report)
+    if comparison.validations:
+        return 0 if comparison.table["validated"].any() else 3
+    return 4 if (comparison.table["status"] == "failed").any() else 2
 
 
 @app.command("batch")

@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.text import Text
 
 from dssopf.cli.flags import ENGINE
+from dssopf.errors import InputError
 
 if TYPE_CHECKING:
     from dssopf.api.network import Network
@@ -45,12 +46,23 @@ def loaded(feeder: str, settings: dict[str, Any], stage: Callable[[str], None]) 
     return load(feeder, **{key: settings.pop(key) for key in ENGINE if key in settings})
 
 
-def folder_for(out: Path | None, report: bool) -> Path | None:
-    if report:  # fail before the work, not after it
-        from dssopf.report.plots import require_plotly
+def folder_for(network: "Network", out: Path | None, report: bool) -> Path | None:
+    """Where the outputs go, checked before the work."""
+    from dssopf.api.validating import check_output
 
-        require_plotly()
-    return out or (DEFAULT_REPORT_FOLDER if report else None)
+    if report and out is None:
+        out, script = DEFAULT_REPORT_FOLDER, network._feeder.script.path
+        if script and script.parent in (Path.cwd().resolve(), out.resolve()):
+            raise InputError(
+                "bad_setting", "this is the feeder's own folder: give --report an --out"
+            )
+    check_output(out, report)
+    return out
+
+
+def say_written(out: Path | None, report: bool) -> None:
+    if out is not None:
+        console().print(Text(f"\nWrote {out / 'report.html' if report else out}"), soft_wrap=True)
 
 
 def finish(validation: "Validation", out: Path | None, report: bool, as_json: bool) -> int:
@@ -64,6 +76,5 @@ def finish(validation: "Validation", out: Path | None, report: bool, as_json: bo
         sys.stdout.write(result.as_json(validation.summary))
     else:
         print_summary(console(), validation.summary, validation.dispatch.to_dict("records"))
-        if out is not None:
-            console().print(Text(f"\nWrote {out / 'report.html' if report else out}"))
+        say_written(out, report)
     return 0 if validation.validated else 3

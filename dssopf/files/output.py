@@ -6,7 +6,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -57,13 +57,13 @@ def _quoted(text: str) -> str:
 
 
 @contextmanager
-def staged(out_dir: str | os.PathLike[str]) -> Iterator[Path]:
+def staged(out_dir: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Iterator[Path]:
     """Yields a scratch folder, whose files move into `out_dir` only if the block succeeds.
 
-    Files of the same name are replaced, and all others stay. After any failure, `out_dir` is
-    as it was.
+    Files of the same name are replaced, unless one is among `inputs`, and all others stay.
+    After any failure, `out_dir` is as it was.
     """
-    out = Path(os.path.expanduser(out_dir)).absolute()  # noqa: PTH111  (never raises on ~name)
+    out = _absolute(out_dir)
     made: list[Path] = []
     work = None
     try:
@@ -80,6 +80,7 @@ def staged(out_dir: str | os.PathLike[str]) -> Iterator[Path]:
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise _unwritable(out, error) from None
             raise
+        _spare(work / "new", out, inputs)
         _publish(work, out, made)
         made.clear()
     finally:
@@ -88,6 +89,28 @@ def staged(out_dir: str | os.PathLike[str]) -> Iterator[Path]:
         for folder in reversed(made):
             with suppress(OSError):
                 folder.rmdir()
+
+
+def check_writable(out_dir: str | os.PathLike[str]) -> None:
+    """Fails now if `staged` is sure to fail after the work. Creates nothing."""
+    out = _absolute(out_dir)
+    nearest = next(folder for folder in (out, *out.parents) if os.path.exists(folder))  # noqa: PTH110
+    _make_folders(nearest, [])  # refuses a file
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise _unwritable(out, OSError(errno.EACCES, os.strerror(errno.EACCES)))
+
+
+def _absolute(folder: str | os.PathLike[str]) -> Path:
+    return Path(os.path.expanduser(folder)).absolute()  # noqa: PTH111  (never raises on ~name)
+
+
+def _spare(new: Path, out: Path, inputs: Iterable[Path]) -> None:
+    targets = [out / path.relative_to(new) for path in new.rglob("*")]
+    replaced = [target for target in targets if target.is_file()]
+    for path in inputs if replaced else ():
+        if path.exists() and any(path.samefile(target) for target in replaced):
+            message = f"the output would replace the input {shown(path)}; choose another folder"
+            raise InputError("output_is_input", message)
 
 
 def _make_folders(folder: Path, made: list[Path]) -> None:
@@ -137,13 +160,16 @@ def read_csv(path: Path, text_columns: Sequence[str]) -> "pd.DataFrame":
     """Reads back what `write_csv` wrote, exactly. A name such as 0650 or NA stays a text."""
     import pandas as pd
 
+    # Older parsers round the last digit unless they are told not to; newer ones lack the option.
+    older = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+    exact = {"float_precision": "round_trip"} if older else {}
     try:
         frame = pd.read_csv(
             io.StringIO(read_bytes(path).decode("utf-8-sig")),
             dtype=dict.fromkeys(text_columns, "str"),
             keep_default_na=False,
             na_values=[""],
-            float_precision="round_trip",
+            **exact,
         )
     except ValueError as fault:
         raise InputError(

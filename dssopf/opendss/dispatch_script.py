@@ -1,18 +1,33 @@
 """Find what a dispatch written as OpenDSS commands asks of each device."""
 
 import math
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dssopf.errors import InputError, suggest
+from dssopf.network.devices import UNIT_KINDS
 from dssopf.network.dispatch import Dispatch
+from dssopf.opendss import writeback
+from dssopf.opendss.commands import quoted
 from dssopf.opendss.feeder import Feeder
-from dssopf.opendss.intake.syntax import Param, split
+from dssopf.opendss.intake.names import PROPERTIES, property_index
+from dssopf.opendss.intake.syntax import split
 from dssopf.opendss.script import Script
 from dssopf.opendss.writeback import HEADER, preamble, settings, stand_in
 
-CHECKED_CLASSES = ("generator", "pvsystem", "storage", "load", "transformer", "capacitor", "line")
+CHECKED_CLASSES = (*UNIT_KINDS, "load", "transformer", "capacitor", "line")
+ON_AN_ELEMENT = ("new", "edit", "batchedit", "select", "enable", "disable", "open", "close")
+SOLVER_OPTIONS = {"mode", "controlmode", "maxiterations", "maxcontroliter", "tolerance"}
+# What gives a device its setpoint, or makes it follow one. Anything else alters the feeder.
+POWER_KEYS = {
+    *("kw", "kvar", "pf", "%pmpp", "state", "%charge", "%discharge", "enabled", "vlowpu"),
+    *("dispmode", "%idlingkw", "kvarmax", "kvarmaxabs"),
+    *re.findall(r"(\S+)=", f"{writeback.INVERTER} {writeback.GENERATOR}"),
+}
 
 
 @dataclass(frozen=True)
@@ -20,64 +35,139 @@ class ScriptedDispatch:
     dispatch: Dispatch  # NaN where the commands set no kW or kvar
     text: str
     stand_ins: dict[str, str]
+    alterations: tuple[str, ...]  # what the commands change besides setpoints
+
+
+class _Command(NamedTuple):
+    word: str
+    element: str
+    keys: dict[str, str]
 
 
 def read_dispatch_script(feeder: Feeder, script: Script, original: str) -> ScriptedDispatch:
     """`original` is the file's own text; one of dssopf's already pins the base state."""
     grid, devices = feeder.grid, feeder.grid.devices
+    pins = [HEADER, *preamble(feeder), *settings(feeder, Dispatch())]
+    own_lines = [*preamble(feeder), *writeback.OWN_IMPEDANCES * feeder.admittance_mode]
+    own = [command for _, command in _commands("\n".join(own_lines))]
     replaced = {stand_in(name): name for name in feeder.quirks}
-    known = {*devices.name, *grid.elements.name, *feeder.left_out}
+    known = dict.fromkeys([*devices.name, *grid.elements.name, *feeder.left_out])
     asked: dict[str, dict[str, str]] = {}
-    stand_ins, faults, name = dict[str, str](), [], ""
-    for number, line in enumerate(script.text.split("\n"), 1):
-        command, target, params = _parts(split(line))
-        name = name if command in ("~", "more", "m") else target
-        if command == "new":
-            known.add(name)
+    stand_ins, faults, altered = dict[str, str](), list[str](), list[str]()
+    if script.files:
+        raise InputError("bad_dispatch", f"{script.name}: a dispatch cannot read data files")
+    for number, command in _commands(script.text):
+        word, name, keys = command
+        _check_snapshot(command, script.origin(number))
+        if command in own:
+            continue
+        if word == "new":
+            known[name] = None
             stand_ins |= {replaced[name]: name} if name in replaced else {}
-        elif (
-            name not in known
-            and name.partition(".")[0] in CHECKED_CLASSES
-            and command != "batchedit"
-        ):
-            faults.append(
-                f"{script.origin(number)}: unknown element '{name}'{suggest(name, known)}"
-            )
-        asked.setdefault(replaced.get(name, name), {}).update(
-            {p.name.lower(): p.value for p in params}
-        )
+        names = _batch(name, list(known)) if word == "batchedit" or name[-2:] == ".*" else [name]
+        if name.partition(".")[0] in CHECKED_CLASSES and not known.keys() & names:
+            hint = suggest(name, known) if len(faults) < 20 else ""
+            faults.append(f"{script.origin(number)}: unknown element '{name}'{hint}")
+        for each in names:
+            asked.setdefault(replaced.get(each, each), {}).update(keys)
+        if name not in replaced:
+            altered += _alterations(feeder, command, names, asked)
     if faults:
         raise InputError("bad_dispatch", "; ".join(faults))
 
-    power = {
-        devices.index[n]: _power(feeder, n, keys, n in stand_ins)
-        for n, keys in asked.items()
-        if n in devices.index
-    }
-    power = {
-        i: kva for i, kva in power.items() if not (math.isnan(kva.real) and math.isnan(kva.imag))
-    }
+    power = {}
+    for name, keys in asked.items():
+        if name in devices.index:
+            i, kva = devices.index[name], _power(feeder, name, keys, name in stand_ins)
+            if devices.is_unit[i] or not (math.isnan(kva.real) and math.isnan(kva.imag)):
+                power[i] = kva
     dispatch = Dispatch(np.array(list(power), int), np.array(list(power.values()), complex))
-    if original.startswith(HEADER):
-        return ScriptedDispatch(dispatch, script.text, stand_ins)
-    pins = [HEADER, *preamble(feeder), *settings(feeder, Dispatch())]
-    return ScriptedDispatch(
-        dispatch, "\n".join([*pins, script.text.strip(), "set controlmode=off\n"]), stand_ins
-    )
+    text = script.text
+    if not original.startswith(HEADER):
+        text = "\n".join([*pins, text.strip(), "set controlmode=off\n"])
+    return ScriptedDispatch(dispatch, text, stand_ins, tuple(dict.fromkeys(altered)))
 
 
-def _parts(params: list[Param]) -> tuple[str, str, list[Param]]:
-    """A line's command, the element that it names and the properties that it sets."""
-    if not params:
-        return "~", "", []
-    first = params[0]
-    if first.name.count(".") >= 2:  # class.name.property=value
-        target, _, key = first.name.lower().rpartition(".")
-        return "edit", target, [first._replace(name=key), *params[1:]]
-    command = first.value.lower()
-    if command in ("~", "more", "m") or len(params) < 2:
-        return command, "", params[1:]
-    return command, params[1].value.lower(), params[2:]
+def with_own_units(feeder: Feeder, found: ScriptedDispatch) -> tuple[str, dict[str, str]]:
+    """The text and stand-ins with each replaced inverter back, for its control to act on."""
+    devices, stand_ins, lines = feeder.grid.devices, dict(found.stand_ins), []
+    for i, kva in zip(found.dispatch.devices, found.dispatch.kva, strict=True):
+        name = devices.name[i]
+        if name in stand_ins and devices.kind[i] in ("pvsystem", "storage") and not np.isnan(kva):
+            lines += [f"disable {quoted(stand_ins.pop(name))}", f"enable {quoted(name)}"]
+            lines.append(writeback.setpoint(feeder, i, kva))
+    return found.text + "".join(f"{line}\n" for line in lines), stand_ins
+
+
+def _commands(text: str) -> Iterator[tuple[int, _Command]]:
+    """Each line's command, the element that it acts on and the properties that it sets."""
+    active = ""
+    for number, line in enumerate(text.split("\n"), 1):
+        if not (params := split(line)):
+            continue
+        word = params[0].value.lower()
+        if params[0].name:  # class.name.property=value, or a property of the active element
+            owner, _, key = params[0].name.lower().rpartition(".")
+            word, active, params = (
+                "edit",
+                owner or active,
+                [params[0]._replace(name=key), *params[1:]],
+            )
+        elif word in ("~", "more", "m"):
+            word, params = "edit", params[1:]
+        elif word in ON_AN_ELEMENT and params[1:]:
+            active, params = params[1].value.lower(), params[2:]
+        else:
+            yield number, _Command(word, "", {p.name.lower(): p.value for p in params[1:]})
+            continue
+        kind, keys = active.partition(".")[0], {}
+        for param in params if word in ("new", "edit", "batchedit") else ():
+            place = property_index(kind).get(param.name.lower()) if kind in PROPERTIES else None
+            keys[param.name.lower() if place is None else PROPERTIES[kind][place]] = param.value
+        yield number, _Command(word, active, keys)
+
+
+def _check_snapshot(command: _Command, where: str) -> None:
+    if command.word == "clear" or command.element.startswith("circuit."):
+        fault = "builds a circuit; give the feeder apart, and only the setpoints here"
+    elif not command.element and command.keys.get("mode", "s")[:1].lower() != "s":
+        fault = f"sets mode={command.keys['mode']}, and validate judges one snapshot"
+    else:
+        return
+    raise InputError("bad_dispatch", f"{where}: the dispatch {fault}")
+
+
+def _batch(target: str, known: list[str]) -> list[str]:
+    """The elements that BatchEdit's regular expression, or `class.*`, picks."""
+    kind, _, pattern = target.partition(".")
+    of_kind = [name for name in known if name.startswith(f"{kind}.")]
+    try:
+        return [name for name in of_kind if re.search(pattern, name[len(kind) + 1 :])]
+    except re.error:
+        return of_kind
+
+
+def _alterations(
+    feeder: Feeder, command: _Command, names: list[str], asked: dict[str, dict[str, str]]
+) -> list[str]:
+    word, name, keys = command
+    kind = name.partition(".")[0]
+    if word in ("set", "solve"):
+        return [f"set {key}" for key in keys if key not in SOLVER_OPTIONS]
+    if word == "select" or (kind.endswith(("control", "controller")) and word != "new"):
+        return []
+    if word not in ("edit", "batchedit"):
+        switched = (kind, word) in {("capacitor", "open"), ("capacitor", "close")}
+        switched |= kind in UNIT_KINDS and word in ("enable", "disable")
+        return [] if switched else [f"{word} {name}".strip()]
+    setpoints: set[str] = set()
+    if kind in UNIT_KINDS or (kind == "load" and keys.get("vminpu") == "0"):
+        setpoints = POWER_KEYS
+    elif kind == "capacitor":
+        setpoints = {"states"}
+    elif all(n in feeder.taps and asked[n].get("wdg") == str(feeder.taps[n][0]) for n in names):
+        setpoints = {"wdg", "tap"}
+    return [f"{name} {key}" for key in keys if key not in setpoints and key != "wdg"]
 
 
 def _power(feeder: Feeder, name: str, keys: dict[str, str], is_replaced: bool) -> complex:

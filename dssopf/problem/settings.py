@@ -38,8 +38,13 @@ def _record(kind: Any, given: Mapping[str, Any], path: str, faults: list[str]) -
     for written, value in given.items():
         key = normal_key(written)
         if key not in hints:
-            faults.append(f"unknown key '{path}{written}'{suggest(key, hints)}")
+            hint = suggest(key, hints)
+            if isinstance(value, Mapping) and path.count(".") == 2:  # [units.class.name]
+                table, start, _ = path.split(".")
+                hint = f' (quote a name that has a dot: [{table}."{start}.{written}"])'
+            faults.append(f"unknown key '{path}{written}'{hint}")
             continue
+        faults += [f"{path}{key} is given twice"] * (key in values)
         try:
             values[key] = _value(hints[key], value, f"{path}{key}.", faults)
         except _WrongTypeError as expected:

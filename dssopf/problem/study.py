@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dssopf.errors import InputError, suggest
+from dssopf.errors import InputError, suggest, unknown_format
 from dssopf.files.text import read_text
 from dssopf.network.arrays import Floats, Texts
 from dssopf.problem.settings import normal_key, parse
@@ -101,13 +101,10 @@ def read_study(path: str | os.PathLike[str]) -> dict[str, Any]:
         given = tomllib.loads(read_text(Path(path)))
     except tomllib.TOMLDecodeError as fault:
         raise InputError("bad_study", f"{path} is not valid TOML: {fault}") from None
-    given = {normal_key(key): value for key, value in given.items()}
+    written, given = given, {normal_key(key): value for key, value in given.items()}
     if given.get("format", STUDY_FORMAT) != STUDY_FORMAT:
-        message = (
-            f"{path} has format {given['format']}, and this dssopf reads format {STUDY_FORMAT}"
-        )
-        raise InputError("unknown_format", message)
-    parse(Study, given, str(path))
+        raise unknown_format(path, given["format"], STUDY_FORMAT)
+    parse(Study, written, str(path))
     return given
 
 
@@ -137,6 +134,12 @@ def _faults(study: Study) -> list[str]:
         faults.append(f"vmin ({study.vmin:g}) must be below vmax ({study.vmax:g})")
     elif study.vmin < 0 or study.vmin > 2:
         faults.append(f"vmin ({study.vmin:g}) must be in per unit, from 0 to 2")
+    ceilings = {"vmax": study.vmax} | {f"buses.{k}.vmax": r.vmax for k, r in study.buses.items()}
+    faults += [
+        f"{key} ({x:g}) must be in per unit, or inf for no limit"
+        for key, x in ceilings.items()
+        if x is not None and 10 < x < np.inf
+    ]
     positive = {
         "max_neutral_pu": study.max_neutral_pu,
         "max_unbalance_pct": study.max_unbalance_pct,

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
-from itertools import zip_longest
 from numbers import Real
 from typing import Any
 
@@ -86,11 +85,3 @@ def without_noise(dispatch: pd.DataFrame) -> pd.DataFrame:
     return dispatch.astype(dict.fromkeys(powers, float)).round(
         dict.fromkeys(powers, POWER_DECIMALS)
     )
-
-
-def worst_first(violations: Sequence[Row]) -> list[Row]:
-    """The worst of each kind in turn, so that many low voltages do not hide one overload."""
-    kinds: dict[str, list[Row]] = {}
-    for row in violations:
-        kinds.setdefault(row["kind"], []).append(row)
-    return [row for turn in zip_longest(*kinds.values()) for row in turn if row is not None]

@@ -35,7 +35,7 @@ def validation_html(validation: Result) -> str:
         markup.pairs(wording.headline(summary)),
     ]
     if summary["violations"]:
-        rows = markup.worst_first(summary["violations"])
+        rows = wording.worst_first(summary["violations"])
         parts += [_title("Violations"), markup.table(rows, MOST_VIOLATIONS, rest="see .violations")]
     parts += [f"<p>Warning: {escape(warning)}</p>" for warning in summary["warnings"]]
     return _block("".join(parts))

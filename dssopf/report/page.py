@@ -91,7 +91,9 @@ def comparison_html(table: pd.DataFrame, validations: Mapping[str, Result]) -> s
     parts = [
         _subject(first["feeder"] if first else "dssopf", "formulations compared"),
         _verdict(verdict, bool(passed)),
-        _rows("Formulations, each replayed in OpenDSS", [_compared(row) for row in rows], aim),
+        _rows(
+            "Formulations, each replayed in OpenDSS", [wording.compared(row) for row in rows], aim
+        ),
         card("Without an answer", markup.pairs(reasons)) if reasons else "",
         _if_any(lambda: accuracy_against_time(table)),
         section("Each formulation", tabs({name: _brief(v) for name, v in validations.items()})),
@@ -99,22 +101,6 @@ def comparison_html(table: pd.DataFrame, validations: Mapping[str, Result]) -> s
     ]
     title = f"{first['feeder']}: formulations compared" if first else "Formulations compared"
     return document(title, "\n".join(filter(None, parts)))
-
-
-def _compared(row: markup.Row) -> markup.Row:
-    return {
-        **{key: row[key] for key in ("formulation", "status", "validated")},
-        "claimed": row["objective_model"],
-        "in OpenDSS": row["objective_opendss"],
-        "error pu": _rounded(row["max_voltage_error_pu"], 2),
-        "error A": _rounded(row["max_current_error_a"], 2),
-        **{key: row[key] for key in ("violations", "exact")},
-        "seconds": _rounded(row["seconds"], 2),
-    }
-
-
-def _rounded(value: float | None, digits: int) -> float | None:
-    return None if value is None else float(f"{value:.{digits}g}")
 
 
 def _brief(validation: Result) -> str:
@@ -213,7 +199,7 @@ def _rows(title: str, rows: Sequence[markup.Row], caption: str = "") -> str:
 
 
 def _violations(summary: Summary) -> str:
-    rows = markup.worst_first(summary["violations"])
+    rows = wording.worst_first(summary["violations"])
     kinds = pd.Series([row["kind"] for row in rows]).value_counts(sort=False)
     counts = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())
     return _rows("Violations", rows, f"{counts}. The worst of each kind come first.")
@@ -247,7 +233,7 @@ def _dispatch(dispatch: pd.DataFrame, when: str) -> str:
 
 def _errors(summary: Summary) -> str:
     rows = [
-        row | {key: _rounded(row[key], 3) for key in ("max", "mean", "rmse")}
+        row | {key: wording.rounded(row[key], 3) for key in ("max", "mean", "rmse")}
         for row in summary["errors"]
     ]
     return _rows("Errors" + " over all steps" * ("horizon" in summary), rows)
@@ -255,7 +241,7 @@ def _errors(summary: Summary) -> str:
 
 def _error_sources(summary: Summary) -> str:
     rows = [
-        {"cause": name.replace("_", " "), "pu": _rounded(size, 3)}
+        {"cause": name.replace("_", " "), "pu": wording.rounded(size, 3)}
         for name, size in summary["error_sources_pu"].items()
     ]
     caption = "The largest change in a voltage when only that cause is switched."
@@ -268,7 +254,7 @@ def _notes(summary: Summary) -> str:
 
 
 def _record(summary: Summary) -> str:
-    seconds = {stage: _rounded(value, 2) for stage, value in summary["seconds"].items()}
+    seconds = {stage: wording.rounded(value, 2) for stage, value in summary["seconds"].items()}
     kept = {"limits": {} if summary.get("job") == "flow" else summary["limits"]}
     kept |= {"horizon": summary.get("horizon"), "details": summary["details"], "seconds": seconds}
     rows = list(markup.flattened(kept))

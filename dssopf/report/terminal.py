@@ -17,6 +17,8 @@ def _cell(value: Any) -> Text:
     """Text, never markup: a name may hold brackets."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return Text("")
+    if isinstance(value, bool):
+        return Text("yes" if value else "no")
     return Text(f"{round(value, 12) + 0.0:.6g}" if isinstance(value, float) else str(value))
 
 
@@ -54,7 +56,7 @@ def print_summary(
     for label, text in wording.headline(summary):
         figures.add_row(Text(label, "dim"), Text(text))
     console.print(figures)
-    print_rows(console, "Violations", _worst_of_each_kind(summary["violations"]))
+    print_rows(console, "Violations", wording.worst_first(summary["violations"]))
     print_rows(console, "Moved by the feeder's controls", summary.get("live", {}).get("moved", ()))
     print_rows(
         console,
@@ -68,40 +70,28 @@ def print_summary(
         console.print()
     for note in summary["notes"]:
         console.print(Text(f"Note: {note}", "dim"))
+    _print_warnings(console, summary)
+
+
+def _print_warnings(console: Console, summary: wording.Summary) -> None:
     for warning in summary["warnings"]:
         console.print(Text(f"Warning: {warning}", "yellow"))
 
 
-def _worst_of_each_kind(rows: Sequence[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
-    """Interleaved, so that many low voltages do not hide one overloaded branch."""
-    seen: dict[str, int] = {}
-    ranks = []
-    for row in rows:
-        seen[row["kind"]] = seen.get(row["kind"], 0) + 1
-        ranks.append(seen[row["kind"]])
-    return [row for _, row in sorted(zip(ranks, rows, strict=True), key=lambda pair: pair[0])]
-
-
-def print_comparison(console: Console, rows: Sequence[Mapping[str, Any]]) -> None:
+def print_comparison(console: Console, summary: wording.Summary) -> None:
     """One row for each formulation, then the reasons of those that gave no answer."""
-    short = [
-        {
-            "formulation": row["formulation"],
-            "status": row["status"],
-            "claimed": row["objective_model"],
-            "in OpenDSS": row["objective_opendss"],
-            "error pu": _rounded(row["max_voltage_error_pu"]),
-            "error A": _rounded(row["max_current_error_a"]),
-            "violations": row["violations"],
-            "seconds": _rounded(row["seconds"]),
-        }
-        for row in rows
-    ]
-    print_rows(console, "", short, most=len(short))
-    for row in rows:
-        if _cell(row["reason"]).plain:
-            console.print(Text(f"{row['formulation']}: {row['reason']}", "dim"))
-
-
-def _rounded(value: float | None) -> float | None:
-    return None if value is None else float(f"{value:.2g}")
+    rows, objective = summary["formulations"], summary["objective"]
+    passed = sum(row["validated"] for row in rows)
+    outcome = f"{passed} of {wording.counted(len(rows), 'formulation')} validated"
+    console.print(
+        Text.assemble(
+            (f"{summary['feeder']}  ", "bold"),
+            (outcome, "bold green" if passed else "bold red"),
+            f"; the objective is {objective['name']}, in {objective['unit']}",
+        )
+    )
+    print_rows(console, "", [wording.compared(row) for row in rows], most=len(rows))
+    for reason in dict.fromkeys(row["reason"] for row in rows if row["reason"]):
+        names = ", ".join(row["formulation"] for row in rows if row["reason"] == reason)
+        console.print(Text(f"{names}: {reason}", "dim"))
+    _print_warnings(console, summary)

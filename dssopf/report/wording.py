@@ -1,6 +1,7 @@
 """A summary in words, shared by the terminal, notebooks and the report."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
 Summary = Mapping[str, Any]
@@ -13,21 +14,52 @@ def figure(value: float | None) -> str:
 
 def violation(row: Mapping[str, Any]) -> str:
     when = f" at {row['time_h']:g} h" if "time_h" in row else ""
-    against = "asked for" if row["kind"] == "setpoint" else f"{row['kind']} limit"
-    value = f"{row['value']:.6g} {row['unit']}"
+    kind = row["kind"].removeprefix("live ")
+    against = "asked for" if kind == "setpoint" else f"{kind} limit"
+    value = f"{row['value']:.6g} {row['unit']}".strip()
     return f"{row['where']}{when} is at {value} ({against} {row['limit']:.6g})"
+
+
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
 
 
 def verdict(summary: Summary) -> str:
     """One sentence that starts with the outcome."""
-    if summary.get("job") == "flow":
+    found = summary["violations"]
+    if summary.get("job") == "flow" and not found:
         error = f"the largest voltage error is {summary['max_voltage_error_pu']:.1e} pu"
         return f"{'Agrees' if summary['validated'] else 'Does NOT agree'} with OpenDSS: {error}"
-    found = summary["violations"]
     if not found:
         return "Validated: in OpenDSS every limit holds and every setpoint is delivered"
-    count = f"{len(found)} violation{'s' * (len(found) > 1)}"
-    return f"NOT validated: {count} in OpenDSS; {violation(found[0])}"
+    live = found[0]["kind"].startswith("live ")  # these come last, so all are
+    where = "once the feeder's own controls act" if live else "in OpenDSS"
+    return f"NOT validated: {counted(len(found), 'violation')} {where}; {violation(found[0])}"
+
+
+def worst_first(violations: Sequence[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+    """The worst of each kind in turn, so that many low voltages do not hide one overload."""
+    kinds: dict[str, list[Mapping[str, Any]]] = {}
+    for row in violations:
+        kinds.setdefault(row["kind"], []).append(row)
+    return [row for turn in zip_longest(*kinds.values()) for row in turn if row is not None]
+
+
+def rounded(value: float | None, digits: int = 2) -> float | None:
+    return None if value is None else float(f"{value:.{digits}g}")
+
+
+def compared(row: Mapping[str, Any]) -> dict[str, Any]:
+    """A formulation's row of a comparison, under short labels."""
+    return {
+        **{key: row[key] for key in ("formulation", "status", "validated")},
+        "claimed": row["objective_model"],
+        "in OpenDSS": row["objective_opendss"],
+        "error pu": rounded(row["max_voltage_error_pu"]),
+        "error A": rounded(row["max_current_error_a"]),
+        **{key: row[key] for key in ("violations", "exact")},
+        "seconds": rounded(row["seconds"]),
+    }
 
 
 def headline(summary: Summary) -> list[tuple[str, str]]:
@@ -97,14 +129,18 @@ def _extras(summary: Summary) -> list[tuple[str, str]]:
         rows.append(("Lower bound", text))
         rows += [("Assuming", text) for text in summary["certificate"]["assumptions"]]
     for entry in summary.get("repair", ()):
-        text = f"{entry['violations']} violations, objective {figure(entry['objective'])}"
+        text = (
+            f"{counted(entry['violations'], 'violation')}, objective {figure(entry['objective'])}"
+        )
         text += f" ({entry['objective_change']:+.4g})"
         rows.append((f"Repair round {entry['round']}", text))
     if "live" in summary:
         live = summary["live"]
         outcome = "hold" if live["limits_hold"] else "do NOT hold"
-        text = f"{len(live['moved'])} settings moved; the limits {outcome}"
-        rows.append(
-            ("Controls live", f"{text}; {summary['objective']['name']} {figure(live['objective'])}")
-        )
+        text = f"{counted(len(live['moved']), 'setting')} moved; the limits {outcome}"
+        if live.get("min_voltage_pu") is not None:
+            text += f"; {live['min_voltage_pu']:.4f} to {live['max_voltage_pu']:.4f} pu"
+        objective = summary["objective"]
+        text += f"; {objective['name']} {figure(live['objective'])} {objective['unit']}"
+        rows.append(("Controls live", text))
     return rows

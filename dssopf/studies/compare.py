@@ -12,12 +12,14 @@ from dssopf import formulations
 from dssopf.api.network import Network, as_network
 from dssopf.api.settings import StudyFile, problem_of, stored_settings
 from dssopf.api.solving import solve_study
-from dssopf.api.validating import validate
+from dssopf.api.validating import check_output, validate
 from dssopf.errors import DssopfError, InputError, UnsupportedError, suggest
 from dssopf.files.output import staged, write_csv
 from dssopf.problem.study import SHARED_OPTIONS, STUDY_KEYS, Study, make_study, merged
-from dssopf.validation.result import Validation, remove_report
+from dssopf.report import wording
+from dssopf.validation.result import RESULT_FORMAT, Validation, remove_report, remove_result
 
+EXACT_PU = 1e-5
 COLUMNS = (
     *("formulation", "kind", "status", "validated", "objective_model", "objective_opendss"),
     *("max_voltage_error_pu", "max_current_error_a", "violations", "exact", "seconds", "reason"),
@@ -30,6 +32,13 @@ class Comparison:
 
     table: pd.DataFrame
     validations: Mapping[str, Validation]
+    _about: Mapping[str, Any]
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What `dssopf compare --json` prints."""
+        rows = self.table.reset_index().astype(object)
+        return {**self._about, "formulations": rows.where(rows.notna(), None).to_dict("records")}
 
     def plot(self) -> Any:
         """Accuracy against time, as a Plotly figure."""
@@ -39,7 +48,8 @@ class Comparison:
 
     def save(self, out: str | os.PathLike[str], *, report: bool = False) -> None:
         """Write compare.csv, a folder for each formulation and, if asked, report.html."""
-        with staged(out) as folder:
+        inputs = {path for validation in self.validations.values() for path in validation._inputs}
+        with staged(out, inputs) as folder:
             write_csv(self.table, folder / "compare.csv")
             for name, validation in self.validations.items():
                 validation.save(folder / name)
@@ -49,8 +59,11 @@ class Comparison:
                 (folder / "report.html").write_text(
                     comparison_html(self.table, self.validations), "utf-8"
                 )
+        folder = Path(out).expanduser()
+        for name in self.table.index:  # what an earlier run left would now mislead
+            (remove_report if name in self.validations else remove_result)(folder / name)
         if not report:
-            remove_report(Path(out).expanduser())
+            remove_report(folder)
 
     def __repr__(self) -> str:
         return repr(self.table)
@@ -58,7 +71,11 @@ class Comparison:
     def _repr_html_(self) -> str:
         from dssopf.report.notebook import titled_table
 
-        return titled_table("Formulations, each replayed in OpenDSS", self.table.reset_index())
+        rows = [
+            wording.compared(row) | {"reason": row["reason"]}
+            for row in self.summary["formulations"]
+        ]
+        return titled_table("Formulations, each replayed in OpenDSS", pd.DataFrame(rows))
 
 
 def compare(
@@ -74,8 +91,7 @@ def compare(
     The settings are as for `solve`. An option goes to each formulation that has it. One that fails
     or does not apply keeps its row, with the reason.
     """
-    if report and out is None:
-        raise InputError("bad_setting", "a report needs a folder: give out")
+    check_output(out, report)
     comparison = run_comparison(as_network(network), study, settings, lambda _: None)
     if out is not None:
         comparison.save(out, report=report)
@@ -86,22 +102,24 @@ def run_comparison(
     network: Network, file: StudyFile, settings: Mapping[str, Any], stage: Callable[[str], None]
 ) -> Comparison:
     chosen = settings.get("formulation") or list(formulations.FORMULATIONS)
-    names = (
-        [name.strip() for name in chosen.split(",")] if isinstance(chosen, str) else list(chosen)
-    )
+    names = chosen.lower().replace(",", " ").split() if isinstance(chosen, str) else list(chosen)
     kinds = {name: formulations.entry(name).kind for name in names}
     options = {key: value for key, value in settings.items() if key not in STUDY_KEYS}
     study = make_study(
         stored_settings(network, file),
         {k: v for k, v in settings.items() if k in STUDY_KEYS - {"formulation"}},
     )
-    problem_of(network, study)  # a fault in the problem is the user's, not each formulation's
+    # A fault in the problem is the user's, not each formulation's.
+    objective = problem_of(network, study).objective
     accepted = {name: _option_names(name) for name in names}
     known = {key for keys in accepted.values() for key in keys}
-    for key in set(options) - known:
-        raise InputError(
-            "bad_setting", f"unknown setting '{key}'{suggest(key, known | STUDY_KEYS)}"
-        )
+    unknown = [
+        f"unknown setting '{key}'{suggest(key, known | STUDY_KEYS)}"
+        for key in options
+        if key not in known
+    ]
+    if unknown:
+        raise InputError("bad_setting", "; ".join(unknown))
 
     rows, validations = [], {}
     for name in kinds:
@@ -114,11 +132,22 @@ def run_comparison(
             row |= _figures(validations[name])
         except DssopfError as fault:
             unfit = isinstance(fault, UnsupportedError) or fault.code == "missing_extra"
-            row |= {"status": "not_applicable" if unfit else "failed", "reason": fault.message}
+            reason = fault.message.partition(". These can")[0]  # the other rows say that
+            reason = reason.removeprefix(f"{name} cannot represent this problem: ")
+            row |= {"status": "not_applicable" if unfit else "failed", "reason": reason}
+        except Exception as fault:  # a solver's own fault costs only its row
+            row |= {"status": "failed", "reason": f"unexpected {type(fault).__name__}: {fault}"}
         rows.append(row)
-    return Comparison(
-        pd.DataFrame(rows, columns=list(COLUMNS)).set_index("formulation"), validations
-    )
+    table = pd.DataFrame(rows, columns=list(COLUMNS)).set_index("formulation")
+    said = [text for validation in validations.values() for text in validation.summary["warnings"]]
+    about = {
+        "format": RESULT_FORMAT,
+        "job": "compare",
+        "feeder": network.name,
+        "objective": {"name": objective.name, "unit": objective.unit},
+        "warnings": list(dict.fromkeys([*network._feeder.warnings, *said])),
+    }
+    return Comparison(table.astype({"violations": "Int64", "exact": "boolean"}), validations, about)
 
 
 def _option_names(name: str) -> list[str]:
@@ -146,6 +175,6 @@ def _figures(validation: Validation) -> dict[str, Any]:
         "objective_opendss": summary["objective"]["opendss"],
         "violations": len(summary["violations"]),
         # Measured, whatever the formulation's kind: its answer is a power flow.
-        "exact": summary["status"] != "inexact" and summary["max_voltage_error_pu"] <= 1e-5,
+        "exact": summary["status"] != "inexact" and summary["max_voltage_error_pu"] <= EXACT_PU,
         "seconds": summary["seconds"]["solve"],
     }

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -50,3 +51,4 @@ class Claim:
     summary: Mapping[str, Any] = field(default_factory=dict)  # the claimant's entries
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    inputs: tuple[Path, ...] = ()  # the claimant's files, which no output may replace

@@ -1,4 +1,4 @@
-"""Read somebody else's dispatch and predictions, and name every fault at once."""
+"""Read somebody else's dispatch, and name every fault at once."""
 
 import math
 import os
@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 
 from dssopf.errors import InputError, suggest
-from dssopf.files.tables import Table, TableSource, read_table
-from dssopf.network.arrays import Complexes, Texts, changed
+from dssopf.files.tables import TableSource, read_table
+from dssopf.network.arrays import Texts
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.grid import Grid
 from dssopf.network.switching import Capacitor, Regulator
 from dssopf.problem.problem import Problem
-from dssopf.validation.claim import Prediction
+from dssopf.validation.capability import base_kva, rated_ranges, tap_in_range
 from dssopf.validation.tables import DISPATCH_COLUMNS
 
-RATING_TOLERANCE = 1e-4  # of the unit's kVA: other tools round their output
-PHASE_LETTERS = {"a": 1, "b": 2, "c": 3}
+MOST_HINTS = 20  # the search for a near name is slow on a large feeder
 SETTINGS = ("kw", "kvar", "tap", "states")
 
 
@@ -48,38 +47,41 @@ class Names:
             return found[0]
         if found:
             faults.append(f"{where}: '{written}' could be {' or '.join(found)}")
+        elif name:
+            near = self.full if "." in name else self.short
+            hint = suggest(name, near) if len(faults) < MOST_HINTS else ""
+            faults.append(f"{where}: unknown element '{written}'{hint}")
         else:
-            faults.append(
-                f"{where}: unknown element '{written}'"
-                + suggest(name, self.full if "." in name else self.short)
-            )
+            faults.append(f"{where}: no element is named")
         return None
 
 
 def _as_table(source: Any) -> TableSource:
-    """A dictionary by element, or a data frame indexed by element, as one of columns."""
-    if (
-        isinstance(source, Mapping)
-        and source
-        and all(isinstance(row, Mapping) for row in source.values())
-    ):
-        keys = dict.fromkeys(key for row in source.values() for key in row)
-        return {"element": list(source)} | {
-            key: [row.get(key) for row in source.values()] for key in keys
-        }
-    return source
+    """A dictionary by element, a list of rows or a data frame indexed by element, as columns."""
+    if hasattr(source, "columns") and source.index.names == [None]:
+        named = "element" in (str(name).strip().lower() for name in source.columns)
+        by_element = not named and source.index.inferred_type == "string"
+        return source.rename_axis("element") if by_element else source
+    rows = list(source.values()) if isinstance(source, Mapping) else source
+    if not isinstance(rows, list) or not all(isinstance(row, Mapping) for row in rows):
+        return source
+    keys = dict.fromkeys(key for row in rows for key in row)
+    columns = {key: [row.get(key) for row in rows] for key in keys}
+    return {"element": list(source)} | columns if isinstance(source, Mapping) else columns
 
 
 def read_dispatch(problem: Problem, source: Any) -> Dispatch:
     grid, devices = problem.grid, problem.grid.devices
     table = read_table(_as_table(source), required=["element"], what="the dispatch")
-    known = [name.replace("_", " ") for name in DISPATCH_COLUMNS]
-    strange = [name for name in table.columns if name.replace("_", " ") not in known]
+    if "time_h" in table:
+        raise_all([f"{table.label} has time_h, and validate judges one snapshot"], "bad_dispatch")
     faults = [
-        f"{table.label}: unknown column '{name}'{suggest(name, SETTINGS)}" for name in strange
+        f"{table.label}: unknown column '{name}'{suggest(name, SETTINGS)}"
+        for name in table.columns
+        if name.replace(" ", "_") not in DISPATCH_COLUMNS
     ]
-    names = Names([*devices.name, *grid.regulators])
-    base_kva = _base_kva(problem)
+    names = Names([*devices.name, *grid.elements.name])
+    held_kva = base_kva(problem)
     numbers = [table.numbers(key, faults) for key in ("kw", "kvar", "tap", "tap_position")]
     power: dict[int, complex] = {}
     taps, states, seen = {}, {}, {}
@@ -103,8 +105,8 @@ def read_dispatch(problem: Problem, source: Any) -> Dispatch:
             faults.append(f"{where}: {name} is a duplicate of {seen[name].rpartition(', ')[2]}")
         for given, owners, setting in (
             (has_power, devices.index, "kw or kvar"),
-            (has_tap, grid.regulators, "tap"),
-            (steps, grid.capacitors, "states"),
+            (has_tap, grid.regulators, "tap, which needs a transformer with a RegControl"),
+            (steps, grid.capacitors, "states, which need a shunt capacitor"),
         ):
             faults += (
                 [f"{where}: {name} takes no {setting}"] if given and name not in owners else []
@@ -114,7 +116,7 @@ def read_dispatch(problem: Problem, source: Any) -> Dispatch:
         problems: list[str] = []
         if has_power:
             i = devices.index[name]
-            sign, now = devices.table_sign[i], base_kva[i]
+            sign, now = devices.table_sign[i], held_kva[i]
             power[i] = complex(
                 now.real if math.isnan(kw) else sign * kw,
                 now.imag if math.isnan(kvar) else sign * kvar,
@@ -132,39 +134,30 @@ def read_dispatch(problem: Problem, source: Any) -> Dispatch:
     )
 
 
-def _base_kva(problem: Problem) -> Complexes:
-    return changed(problem.grid.devices.kva, problem.controls.device, problem.controls.base_kva)
-
-
 def check_ratings(problem: Problem, dispatch: Dispatch, where: str) -> None:
     """For a dispatch that gives NaN where it asks for nothing."""
-    grid, base_kva, faults = problem.grid, _base_kva(problem), []
+    grid, held_kva, faults = problem.grid, base_kva(problem), []
     for i, kva in zip(dispatch.devices, dispatch.kva, strict=True):
-        asked = complex(*np.nan_to_num([kva.real, kva.imag]))
-        faults += [
-            f"{where}: {grid.devices.name[i]} {fault}"
-            for fault in _beyond_rating(grid, i, asked, base_kva[i])
-        ]
+        if grid.devices.live[i] or not (math.isnan(kva.real) and math.isnan(kva.imag)):
+            found = _beyond_rating(grid, i, kva, held_kva[i])
+            faults += [f"{where}: {grid.devices.name[i]} {fault}" for fault in found]
     raise_all(faults, "bad_dispatch")
 
 
 def _beyond_rating(grid: Grid, i: int, kva: complex, now: complex) -> list[str]:
-    """What the device already does in the base state is never beyond its rating."""
-    devices = grid.devices
-    if not devices.live[i]:
+    if not grid.devices.live[i]:
         return ["is cut off from the source"]
-    if devices.kind[i] == "load":
-        return []
-    slack, found = RATING_TOLERANCE * devices.rated_kva[i], []
-    for value, held, low, high, unit in (
-        (kva.real, now.real, devices.min_kw[i], devices.max_kw[i], "kW"),
-        (kva.imag, now.imag, devices.min_kvar[i], devices.max_kvar[i], "kvar"),
-    ):
-        if not min(low, held) - slack <= value <= max(high, held) + slack:
-            found.append(f"is asked for {value:g} {unit}, outside its {low:g} to {high:g} {unit}")
-    if not found and abs(kva) > max(devices.rated_kva[i], abs(now)) + slack:
-        found.append(f"is asked for {abs(kva):g} kVA, beyond its {devices.rated_kva[i]:g} kVA")
-    return found
+    beyond = [span for span in rated_ranges(grid.devices, i, kva, now) if span.broken]
+    return [
+        f"is asked for {span.value:g} {span.unit}, "
+        + (
+            f"beyond its {span.high:g}"
+            if span.key == "kva"
+            else f"outside its {span.low:g} to {span.high:g}"
+        )
+        + f" {span.unit}"
+        for span in beyond[:1] + [span for span in beyond[1:] if span.key != "kva"]
+    ]
 
 
 def _tap(regulator: Regulator, tap: float, position: float, problems: list[str]) -> float:
@@ -174,7 +167,7 @@ def _tap(regulator: Regulator, tap: float, position: float, problems: list[str])
         problems.append(
             f"has tap {tap:g}, which is not tap_position {position:g}; leave one of them empty"
         )
-    if not regulator.min_tap - 1e-9 <= tap <= regulator.max_tap + 1e-9 and tap != regulator.tap:
+    if not tap_in_range(regulator, tap):
         span = f"{regulator.min_tap:g} to {regulator.max_tap:g}"
         problems.append(
             f"has tap {tap:g}, outside its ratios {span} (a position goes under tap_position)"
@@ -189,85 +182,6 @@ def _states(bank: Capacitor, text: str, problems: list[str]) -> tuple[int, ...]:
         problems.append(f"has states '{text}', but needs a 0 or 1 for each step, as in '{example}'")
         return bank.states
     return tuple(map(int, words))
-
-
-def _column(
-    table: Table, choices: tuple[str, ...], faults: list[str], needed: bool = True
-) -> tuple[str, list[float]]:
-    """The first of these columns that the table has."""
-    name = next((name for name in choices if name in table), "")
-    if not name and needed:
-        faults.append(f"{table.label} needs one of the columns {', '.join(choices)}")
-    return name, table.numbers(name or choices[0], faults)
-
-
-def read_prediction(
-    grid: Grid, voltages: "TableSource | None", currents: "TableSource | None"
-) -> Prediction:
-    prediction, faults = Prediction.blank(grid), list[str]()
-    if voltages is not None:
-        _read_voltages(
-            grid,
-            read_table(voltages, required=["bus", "node"], what="the voltages"),
-            prediction,
-            faults,
-        )
-    if currents is not None:
-        table = read_table(currents, required=["element", "conductor"], what="the currents")
-        _read_currents(grid, table, prediction, faults)
-    if len(faults) > 20:  # thousands of rows usually share one cause
-        faults[20:] = [f"and {len(faults) - 20} more faults"]
-    raise_all(faults, "bad_prediction")
-    return prediction
-
-
-def _read_voltages(grid: Grid, table: Table, into: Prediction, faults: list[str]) -> None:
-    column, values = _column(table, ("model_volts", "volts", "model_pu", "pu"), faults)
-    _, degrees = _column(table, ("model_deg", "deg"), faults, needed=False)
-    seen: set[int] = set()
-    rows = zip(table.texts("bus"), table.texts("node"), values, degrees, strict=True)
-    for row, (bus, node, value, angle) in enumerate(rows):
-        name = f"{bus.lower()}.{PHASE_LETTERS.get(node.lower(), node.removesuffix('.0'))}"
-        i = grid.nodes.index.get(name)
-        if i is None:
-            hint = suggest(name, grid.nodes.index) if len(faults) < 3 else ""
-            faults.append(f"{table.where(row)}: unknown node '{name}'{hint}")
-        elif i in seen:
-            faults.append(f"{table.where(row)}: node {name} is a duplicate")
-        else:
-            seen.add(i)
-            into.volts[i] = value * (grid.nodes.base_volts[i] if column.endswith("pu") else 1)
-            into.degrees[i] = angle
-    if column and not faults and np.isnan(into.volts).all():
-        faults.append(f"{table.label}: {column} is empty")
-
-
-def _read_currents(grid: Grid, table: Table, into: Prediction, faults: list[str]) -> None:
-    elements = grid.elements
-    _, values = _column(table, ("model_amps", "amps"), faults)
-    names, seen = Names(elements.name[elements.series]), set()
-    places = table.numbers("terminal", faults), table.numbers("conductor", faults)
-    for row, (written, terminal, conductor, amps) in enumerate(
-        zip(table.texts("element"), *places, values, strict=True)
-    ):
-        name = names.find(written, table.where(row), faults) if len(faults) <= 20 else None
-        if name is None:
-            continue
-        i, terminal = elements.index[name], 1 if math.isnan(terminal) else terminal
-        if terminal not in range(1, elements.terminals[i] + 1) or conductor not in range(
-            1, elements.conductors[i] + 1
-        ):
-            faults.append(
-                f"{table.where(row)}: {name} has no terminal {terminal:g}, conductor {conductor:g}"
-            )
-        elif (
-            port := elements.first_port[i]
-            + int((terminal - 1) * elements.conductors[i] + conductor - 1)
-        ) in seen:
-            faults.append(f"{table.where(row)}: this conductor of {name} is a duplicate")
-        else:
-            seen.add(port)
-            into.amps[port] = amps
 
 
 def is_script(source: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 import platform
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ def judge(
     claim: Claim,
     replay: Replay,
     live: Replay | None = None,
+    also_broken: Sequence[violations.Violation] = (),
 ) -> Validation:
     model, truth, study = claim.prediction, replay.state, problem.study
     voltages = tables.voltage_columns(problem, model, truth, feeder.base)
@@ -38,9 +40,11 @@ def judge(
     worst = {(row["quantity"], row["unit"]): row["max"] for row in errors}
     found = violations.broken_limits(problem.limits, truth)
     found += violations.missed_setpoints(problem, claim.dispatch, replay)
+    found += also_broken
     limited_pu = problem.limits.voltage.measure(truth)
     summary: dict[str, Any] = {
         "format": RESULT_FORMAT,
+        "job": None,
         "feeder": feeder.script.name,
         "formulation": None,
         "status": None,
@@ -91,15 +95,18 @@ def judge(
     }
     if live is not None:
         broken = violations.broken_limits(problem.limits, live.state)
+        live_pu = problem.limits.voltage.measure(live.state)
         summary["live"] = {
             "limits_hold": not broken,
+            "min_voltage_pu": finite(live_pu.min(initial=np.inf)),
+            "max_voltage_pu": finite(live_pu.max(initial=-np.inf)),
             "objective": problem.value(live.state),
             "moved": violations.moved(problem, replay, live),
         }
         summary["violations"] = found + [row | {"kind": f"live {row['kind']}"} for row in broken]
         summary["validated"] = not summary["violations"]
-        live_pu = tables.judged(problem, problem.limits.voltage.measure(live.state))
-        voltages["limited_live_pu"] = live_pu[tables.node_order(problem.grid)]
+        by_node = tables.judged(problem, live_pu)
+        voltages["limited_live_pu"] = by_node[tables.node_order(problem.grid)]
     frames = {
         "voltages": voltages,
         "currents": currents,
@@ -107,4 +114,5 @@ def judge(
         "buses": tables.bus_columns(problem.grid, topology),
     }
     as_frames = {name: pd.DataFrame(columns, copy=False) for name, columns in frames.items()}
-    return Validation(summary, as_frames, claim.text, feeder.script.encoding)
+    inputs = (*feeder.script.digests, *claim.inputs)
+    return Validation(summary, as_frames, claim.text, feeder.script.encoding, inputs)

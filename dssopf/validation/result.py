@@ -2,13 +2,14 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from dssopf.errors import InputError, ValidationError
+from dssopf.errors import InputError, ValidationError, unknown_format
 from dssopf.files.output import read_csv, staged, write_csv
 from dssopf.files.text import decode, read_bytes, read_text
 from dssopf.report import wording
@@ -16,6 +17,7 @@ from dssopf.validation.violations import VIOLATION_COLUMNS
 
 RESULT_FORMAT = 1
 TABLES = ("voltages", "currents", "dispatch", "buses")
+SUMMARY_KEYS = {"format", "feeder", "validated", "objective", "violations", "errors"}
 TEXT_COLUMNS = ("bus", "element", "role", "parent", "states", "opendss_states", "before_states")
 
 
@@ -28,16 +30,18 @@ class Validation:
         tables: Mapping[str, pd.DataFrame],
         script: str,
         encoding: str,
+        inputs: Iterable[Path] = (),
     ) -> None:
         self.summary = summary
         """The contents of summary.json."""
         self.script = script
         """The text of dispatch.dss, which is what was replayed."""
         self._tables, self._encoding = dict(tables), encoding
+        self._inputs = tuple(inputs)
 
     @property
     def validated(self) -> bool:
-        """The replay keeps every limit, and every device delivers its setpoint."""
+        """The replay keeps every limit and rating, and every device delivers its setpoint."""
         return bool(self.summary["validated"])
 
     @property
@@ -107,7 +111,7 @@ class Validation:
 
     def save(self, out: str | os.PathLike[str], *, report: bool = False) -> None:
         """Write the tables, dispatch.dss, summary.json and, if asked, report.html: all or none."""
-        with staged(out) as folder:
+        with staged(out, self._inputs) as folder:
             for name, table in self._tables.items():
                 write_csv(table, folder / f"{name}.csv")
             (folder / "dispatch.dss").write_bytes(self.script.encode(self._encoding, "replace"))
@@ -138,6 +142,16 @@ def remove_report(folder: Path) -> None:
             page.unlink()
 
 
+def remove_result(folder: Path) -> None:
+    """Remove a saved result's own files, if the folder holds one."""
+    with suppress(InputError, OSError):
+        load_result(folder)
+        remove_report(folder)
+        for name in ("summary.json", "dispatch.dss", *(f"{table}.csv" for table in TABLES)):
+            (folder / name).unlink()
+        folder.rmdir()
+
+
 def as_json(summary: Any) -> str:
     return json.dumps(_plain(summary), indent=2, allow_nan=False) + "\n"
 
@@ -155,17 +169,18 @@ def _plain(value: Any) -> Any:
 def load_result(folder: str | os.PathLike[str]) -> Validation:
     """Reopen the folder that `--out` or `Validation.save` wrote."""
     folder = Path(folder).expanduser()
-    try:
-        summary = json.loads(read_text(folder / "summary.json"))
-        version = summary["format"]
-    except (ValueError, KeyError, TypeError):
+    file = folder / "summary.json"
+    if not file.exists() and (folder / "compare.csv").exists():
         raise InputError(
-            "bad_result", f"{folder / 'summary.json'} is not a dssopf summary"
-        ) from None
-    if version != RESULT_FORMAT:
-        raise InputError(
-            "unknown_format",
-            f"{folder} has format {version}, and this dssopf reads format {RESULT_FORMAT}",
+            "bad_result", f"{folder} holds a comparison; open one formulation's folder"
         )
+    try:
+        summary = json.loads(read_text(file))
+    except ValueError:
+        summary = None
+    if isinstance(summary, dict) and summary.get("format", RESULT_FORMAT) != RESULT_FORMAT:
+        raise unknown_format(folder, summary["format"], RESULT_FORMAT)
+    if not isinstance(summary, dict) or not summary.keys() >= SUMMARY_KEYS:
+        raise InputError("bad_result", f"{file} is not a dssopf summary")
     tables = {name: read_csv(folder / f"{name}.csv", TEXT_COLUMNS) for name in TABLES}
     return Validation(summary, tables, *decode(read_bytes(folder / "dispatch.dss"), "dispatch.dss"))

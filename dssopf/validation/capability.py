@@ -1,0 +1,133 @@
+"""What a device can do, by its ratings and by the study's bounds, and where a replay passes it.
+
+The engine enforces little of this: a generator ignores its kVA, and a tap its range.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dssopf.network.arrays import Complexes, changed
+from dssopf.network.devices import Devices
+from dssopf.network.dispatch import Dispatch
+from dssopf.network.switching import Regulator
+from dssopf.opendss.replay import Replay
+from dssopf.problem.controls import control_names
+from dssopf.problem.problem import Problem
+from dssopf.problem.study import Study, UnitRule, or_else, ruled
+from dssopf.validation.violations import SETPOINT_FLOOR_KVA, Violation, violation
+
+RATING_TOLERANCE = 1e-4  # of the unit's kVA: other tools round their output
+POSITION_TOLERANCE = 0.05  # of a tap step
+
+
+class Span(NamedTuple):
+    """A value and its range. NaN, as the value or as an end, breaks nothing."""
+
+    key: str
+    unit: str
+    value: float
+    low: float
+    high: float
+    slack: float
+
+    @property
+    def broken(self) -> bool:
+        return self.value < self.low - self.slack or self.value > self.high + self.slack
+
+    def violation(self, where: str) -> Violation:
+        side, limit = ("max", self.high) if self.value > self.high else ("min", self.low)
+        return violation(f"{side}_{self.key}", where, self.value, limit, self.unit)
+
+
+def base_kva(problem: Problem) -> Complexes:
+    """What each device gives while a dispatch leaves it alone."""
+    return changed(problem.grid.devices.kva, problem.controls.device, problem.controls.base_kva)
+
+
+def _slack(devices: Devices, i: int) -> float:
+    size = devices.rated_kva[i] if math.isfinite(devices.rated_kva[i]) else abs(devices.kva[i])
+    return RATING_TOLERANCE * size + SETPOINT_FLOOR_KVA
+
+
+def rated_ranges(devices: Devices, i: int, kva: complex, now: complex) -> list[Span]:
+    """What the device already does in the base state, `now`, is never beyond its rating."""
+    if devices.kind[i] == "load":
+        return []
+    slack = _slack(devices, i)
+    return [
+        Span(key, unit, value, min(low, held), max(high, held), slack)
+        for key, unit, value, held, low, high in (
+            ("kw", "kW", kva.real, now.real, devices.min_kw[i], devices.max_kw[i]),
+            ("kvar", "kvar", kva.imag, now.imag, devices.min_kvar[i], devices.max_kvar[i]),
+            ("kva", "kVA", abs(kva), abs(now), 0.0, devices.rated_kva[i]),
+        )
+    ]
+
+
+def tap_in_range(regulator: Regulator, tap: float) -> bool:
+    return regulator.min_tap - 1e-9 <= tap <= regulator.max_tap + 1e-9 or tap == regulator.tap
+
+
+def between_positions(problem: Problem, dispatch: Dispatch) -> list[str]:
+    """The regulators that are moved to a ratio which no position gives."""
+    found = []
+    for name, tap in dispatch.taps.items():
+        regulator = problem.grid.regulators[name]
+        position = regulator.position(tap)
+        if tap != regulator.tap and abs(position - round(position)) > POSITION_TOLERANCE:
+            found.append(name)
+    return found
+
+
+def passed_capability(
+    problem: Problem, study: Study, dispatch: Dispatch, replay: Replay
+) -> list[Violation]:
+    """Where the delivered power or a tap lies beyond a rating, or beyond the study's bounds."""
+    grid, held_kva = problem.grid, base_kva(problem)
+    devices, delivered = grid.devices, replay.state.device_kva
+    spans = [
+        (devices.name[i], span)
+        for i in dispatch.devices
+        for span in rated_ranges(devices, i, delivered[i], held_kva[i])
+    ]
+    spans += _studied_ranges(problem, study, dispatch, delivered)
+    for name, tap in dispatch.taps.items():
+        regulator = grid.regulators[name]
+        if not tap_in_range(regulator, tap):
+            spans.append((name, Span("tap", "ratio", tap, regulator.min_tap, regulator.max_tap, 0)))
+    found = [span.violation(name) for name, span in spans if span.broken]
+    return sorted(found, key=lambda row: (row["kind"], -row["excess"]))
+
+
+def _studied_ranges(
+    problem: Problem, study: Study, dispatch: Dispatch, delivered: Complexes
+) -> list[tuple[str, Span]]:
+    """A bound applies to what the study makes a control, and to what the dispatch moves."""
+    if not study.units and study.min_pf is None:
+        return []
+    devices, controls = problem.grid.devices, control_names(problem.grid, study)
+    at = np.flatnonzero(devices.is_unit | ((devices.kind == "load") & ("loads" in controls)))
+    rules = ruled(study.units, UnitRule, devices.name[at], "units")
+    min_pf = or_else(rules["min_pf"], np.where(devices.is_unit[at], study.min_pf or np.nan, np.nan))
+    held_kva, dispatched, spans = base_kva(problem), set(dispatch.devices.tolist()), []
+    for row, i in enumerate(at.tolist()):
+        kva, slack = devices.table_sign[i] * delivered[i], _slack(devices, i)
+        if not devices.live[i] or ("commit" in controls and abs(kva) <= slack):
+            continue
+        moved, own = delivered[i] - held_kva[i], []
+        for key, unit, part, control in (
+            ("kw", "kW", np.real, "p"),
+            ("kvar", "kvar", np.imag, "q"),
+        ):
+            free = rules["control"][row] != 0 and (control in controls or not devices.is_unit[i])
+            if i in dispatched and (free or abs(part(moved)) > slack):
+                low, high = rules[f"min_{key}"][row], rules[f"max_{key}"][row]
+                own.append(Span(key, unit, part(kva), low, high, slack))
+        if own and abs(kva) > slack:
+            own.append(
+                Span("pf", "", abs(kva.real / abs(kva)), min_pf[row], np.nan, slack / abs(kva))
+            )
+        spans += [(devices.name[i], span) for span in own]
+    return spans

@@ -1,0 +1,120 @@
+"""Join the validations of a horizon's steps into one."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dssopf.network.arrays import Floats
+from dssopf.network.storage import Store
+from dssopf.validation import tables
+from dssopf.validation.result import Validation
+from dssopf.validation.violations import violation
+
+ENERGY_TOLERANCE = 1e-4  # of the capacity
+Summary = dict[str, Any]
+
+
+def timed(frames: Sequence[pd.DataFrame], ends_h: Floats) -> pd.DataFrame:
+    """The steps' tables, one under another, after a column that gives each step's end."""
+    table = pd.concat(frames, ignore_index=True)
+    table.insert(0, "time_h", np.repeat(ends_h, [len(frame) for frame in frames]))
+    return table
+
+
+def timed_rows(lists: Sequence[Sequence[Mapping[str, Any]]], ends_h: Floats) -> list[Summary]:
+    pairs = zip(ends_h.tolist(), lists, strict=True)
+    return [{"time_h": end_h, **row} for end_h, rows in pairs for row in rows]
+
+
+def joined(steps: Sequence[Validation], ends_h: Floats, step_h: float) -> Validation:
+    """Objectives are summed over time, powers are means, and the rest is the worst step's."""
+    first, each = steps[0], [step.summary for step in steps]
+    frames = {
+        name: timed([getattr(step, name) for step in steps], ends_h)
+        for name in ("voltages", "currents", "dispatch")
+    }
+    summary = dict(first.summary)
+    for key, scale in (
+        ("objective", step_h),
+        ("losses_kw", 1 / len(each)),
+        ("import_kw", 1 / len(each)),
+    ):
+        summed = [name for name in ("before", "model", "opendss") if name in summary[key]]
+        summary[key] = summary[key] | {n: scale * sum(s[key][n] for s in each) for n in summed}
+    for key, pick in (
+        ("min_voltage_pu", min),
+        *((key, max) for key in summary if key.startswith("max_")),
+    ):
+        summary[key] = pick((s[key] for s in each if s[key] is not None), default=None)
+    columns = ({k: v.to_numpy() for k, v in frames[n].items()} for n in ("voltages", "currents"))
+    summary["errors"] = tables.error_statistics(*columns)
+    summary["error_sources_pu"] = {
+        name: max(s["error_sources_pu"].get(name, 0.0) for s in each)
+        for name in dict.fromkeys(name for s in each for name in s["error_sources_pu"])
+    }
+    found = timed_rows([s["violations"] for s in each], ends_h)
+    kinds = list(dict.fromkeys(row["kind"] for row in found))
+    summary["violations"] = sorted(
+        found, key=lambda row: (kinds.index(row["kind"]), -row["excess"])
+    )
+    summary["validated"] = all(s["validated"] for s in each)
+    summary["binding"] = timed_rows([s["binding"] for s in each], ends_h)
+    for key in ("notes", "warnings"):
+        summary[key] = list(dict.fromkeys(text for s in each for text in s[key]))
+    if "live" in summary:
+        summary["live"] = {
+            "limits_hold": all(s["live"]["limits_hold"] for s in each),
+            "objective": step_h * sum(s["live"]["objective"] for s in each),
+            "moved": timed_rows([s["live"]["moved"] for s in each], ends_h),
+        }
+    summary["steps"] = timed_rows([[_figures(s)] for s in each], ends_h)
+    return Validation(summary, frames | {"buses": first.buses}, first.script, first._encoding)
+
+
+def _figures(summary: Summary) -> Summary:
+    figures = {key: summary[key]["opendss"] for key in ("objective", "losses_kw", "import_kw")}
+    keys = ("min_voltage_pu", "max_voltage_pu", "max_voltage_error_pu")
+    return figures | {key: summary[key] for key in keys}
+
+
+def add_energy_columns(table: pd.DataFrame, stores: Sequence[Store], **kwh: Floats) -> None:
+    """Each of `kwh` is by step and store. A store that is not dispatched has no row."""
+    for column, values in kwh.items():
+        filled = np.full(len(table), np.nan)
+        for store, own in zip(stores, values.T, strict=True):
+            rows = np.flatnonzero(table["element"] == store.name)
+            filled[rows] = own[: len(rows)]
+        table[column] = filled
+
+
+def judge_energy(
+    validation: Validation,
+    stores: Sequence[Store],
+    model_kwh: Floats,
+    opendss_kwh: Floats,
+    least_end_kwh: Mapping[str, float],
+) -> None:
+    """Add the stored energy, by step and store, to the tables and to the verdict."""
+    summary, capacity_kwh = validation.summary, np.array([s.capacity_kwh for s in stores])
+    add_energy_columns(
+        validation.dispatch,
+        stores,
+        model_kwh=model_kwh,
+        opendss_kwh=opendss_kwh,
+        capacity_kwh=capacity_kwh + 0 * model_kwh,
+    )
+    error_kwh = abs(model_kwh - opendss_kwh).max(axis=0)
+    summary["max_energy_error_kwh"] = float(error_kwh.max(initial=0))
+    for store, error, last_kwh in zip(stores, error_kwh, opendss_kwh[-1], strict=True):
+        allowed_kwh, least_kwh = (
+            ENERGY_TOLERANCE * store.capacity_kwh,
+            least_end_kwh.get(store.name, 0),
+        )
+        if error > allowed_kwh:
+            summary["warnings"].append(f"the energy of {store.name} is up to {error:.3g} kWh off")
+        if last_kwh < least_kwh - allowed_kwh:
+            row = violation("energy", store.name, last_kwh, least_kwh, "kWh")
+            summary["violations"].append({"time_h": summary["steps"][-1]["time_h"], **row})
+            summary["validated"] = False
