@@ -13,6 +13,7 @@ FEEDERS: dict[str, str] = {
     "ieee37_pv": "IEEE 37-node feeder with 10 PV systems and fixed taps",
     "ieee123": "IEEE 123-node feeder: 4.16 kV, many laterals, four regulator banks",
     "ieee123_pv": "IEEE 123-node feeder with 10 PV systems and fixed taps",
+    "ieee123_storage": "ieee123_pv with 3 batteries, and daily shapes of load and sun",
     "bus25": "25-bus unbalanced feeder: 4.16 kV, three generators",
     "baranwu33": "Baran and Wu's 33-bus feeder: 12.66 kV, balanced, no controls",
     "lv4wire": "Four-wire feeder: 400 V, 50 Hz, earthed neutral, 5 PV systems",

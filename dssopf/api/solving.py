@@ -122,6 +122,6 @@ def solve_study(network: Network, study: Study, start: Solution | None = None) -
     if study.hours is not None:
         from dssopf.api.horizon import solve_horizon
 
-        return solve_horizon(network, study)
+        return solve_horizon(network, study, start)
     engine.prepare(network._feeder.script)  # for the replay, while we solve
     return _built(network, study).solve(start=start)

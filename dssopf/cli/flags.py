@@ -55,7 +55,7 @@ LIMITS: Flags = {
     "max_unbalance_pct": (float, "PCT", "Highest ratio of negative to positive sequence."),
 }
 SOLVING: Flags = {
-    "control": (str, "LIST", "Any of p,q,taps,caps,commit,loads,capvars; or none."),
+    "control": (str, "LIST", "Any of p,q,storage,taps,caps,commit,loads,capvars; or none."),
     "formulation": (str, "NAME", "See `dssopf formulations` (default exact)."),
     "min_pf": (float, "PF", "Lowest power factor of every unit."),
     "solver": (str, "NAME", "Any solver that CVXPY has."),
@@ -71,6 +71,12 @@ HORIZON: Flags = {
     "step": (str, "15m", "The length of a step, in s, m or h (default 1h)."),
     "start_hour": (float, "H", "When the horizon starts (default 0)."),
     "profiles": (str, "FILE", "A table of multipliers and prices, a row for each step."),
+    "shapes": (str, "daily|yearly|duty", "Which of the script's shapes to follow."),
+    "storage_end_pct": (float, "PCT", "Least charge at the end (default: as at the start)."),
+    "max_tap_moves": (int, "N", "Most positions that each regulator may move in all."),
+    "max_cap_moves": (int, "N", "Most steps that each capacitor may switch in all."),
+    "tap_move_cost": (float, "COST", "Added to the objective for each position moved."),
+    "cap_move_cost": (float, "COST", "Added to the objective for each step switched."),
 }
 PANELS = {"Problem": LIMITS, "Solving": SOLVING, "Horizon": HORIZON, "Engine": ENGINE}
 

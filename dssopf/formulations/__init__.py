@@ -84,6 +84,12 @@ def options_of(study: Study) -> Any:
 
 def build(problem: Problem) -> Model:
     """The study's formulation of the problem."""
+    formulation, options = checked(problem)
+    return formulation.build(problem, options)
+
+
+def checked(problem: Problem) -> tuple[Any, Any]:
+    """The study's formulation and its options, if it can represent the problem."""
     name = problem.study.formulation
     formulation, options = module(name), options_of(problem.study)
     try:
@@ -92,4 +98,4 @@ def build(problem: Problem) -> Model:
         others = ", ".join(applicable(problem))
         message = f"{name} cannot represent this problem: {fault}. These can: {others}"
         raise UnsupportedError(fault.code, message) from None
-    return formulation.build(problem, options)
+    return formulation, options

@@ -138,6 +138,14 @@ class Grid(Frozen):
                 vars(other)[cache] = vars(self)[cache]
         return other
 
+    def with_sources(self, emf_volts: Complexes, fixed_amps: Complexes) -> "Grid":
+        """The same grid, whose matrices are shared, with its sources at other levels."""
+        elements = replace(self.elements, emf_volts=emf_volts, fixed_amps=fixed_amps)
+        vars(elements).update(vars(self.elements) | vars(elements))
+        other = replace(self, elements=elements)
+        vars(other).update(incidence=self.incidence, admittance=self.admittance)
+        return other
+
     def with_laws(self, laws: Laws) -> "Grid":
         """The same grid, with its legs on other laws."""
         other = self.with_devices(self.devices)

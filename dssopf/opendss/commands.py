@@ -1,9 +1,21 @@
 """Script text that both the worker and its parent need."""
 
-BASE_STATE = (
-    "set mode=snapshot maxiterations=500 maxcontroliter=100 tolerance=1e-10",
-    "solve",
-    "set controlmode=off",
+TOLERANCE = 1e-10
+LOOSE_TOLERANCE = 1e-8  # for circuits on which the engine's rounding noise is above TOLERANCE
+
+
+def base_commands(tolerance: float) -> tuple[str, ...]:
+    """What, with one more solve, brings a compiled script to its base state."""
+    return (
+        f"set mode=snapshot maxiterations=500 maxcontroliter=100 tolerance={tolerance:g}",
+        "solve",
+        "set controlmode=off",
+    )
+
+
+BASE_STATE = base_commands(TOLERANCE)
+SCHEDULE_HEADER = (
+    "! dssopf schedule, format 1. Run it after the feeder's script: it solves each step."
 )
 
 

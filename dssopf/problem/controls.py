@@ -107,7 +107,10 @@ def control_names(grid: Grid, study: Study) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for name in study.control if name != "none"))
     if not (grid.devices.is_unit & grid.devices.live).any():
         return ("taps", "caps")
-    return ("q",) if study.objective == "losses" else ("p", "q")
+    if study.objective != "losses":
+        return ("p", "q")
+    stores = (grid.devices.kind == "storage") & grid.devices.live
+    return ("q", "storage") if study.hours is not None and stores.any() else ("q",)
 
 
 def make_controls(
@@ -122,7 +125,8 @@ def make_controls(
     allowed[np.flatnonzero(cut)] = False
     caps = [name for name, bank in grid.capacitors.items() if switchable[bank.element]]
     caps = [name for name in caps if devices.live[devices.index[name]]]
-    unit = allowed & devices.is_unit & bool({"p", "q", "commit"} & set(names))
+    store = allowed & (devices.kind == "storage") & ("storage" in names)
+    unit = store | (allowed & devices.is_unit & bool({"p", "q", "commit"} & set(names)))
     load = allowed & (devices.kind == "load") & ("loads" in names)
     bank = (
         allowed
@@ -132,7 +136,7 @@ def make_controls(
     # No formulation follows these units' own regulation, so they keep their base-state power.
     held = devices.active & (np.isfinite(devices.target_volts) | devices.balanced)
     at = np.flatnonzero(unit | load | bank | held)
-    unit, load, bank = unit[at], load[at], bank[at]
+    unit, store, load, bank = unit[at], store[at], load[at], bank[at]
 
     nominal, delivered = devices.kva[at], base.device_kva[at]
     on_nominal = abs(delivered - nominal) <= 1e-6 * abs(nominal)
@@ -154,7 +158,8 @@ def make_controls(
         else []
     )
 
-    free_kw, free_kvar = (unit & ("p" in names)) | load, (unit & ("q" in names)) | load | bank
+    free_kw = (unit & ("p" in names)) | store | load
+    free_kvar = (unit & ("q" in names)) | load | bank
     least = study.min_load_share * nominal
     sign = devices.table_sign[at]
     bounds = {}
@@ -219,7 +224,8 @@ def make_controls(
         taps=_tap_groups(grid, study, switchable) if "taps" in names else (),
         caps=tuple(caps) if "caps" in names else (),
     )
-    moves = {"p": unit, "q": unit, "loads": load, "capvars": bank, "commit": controls.commit}
+    moves = {"p": unit, "q": unit, "storage": store, "loads": load, "capvars": bank}
+    moves["commit"] = controls.commit
     idle = [n for n in names if not (moves[n].any() if n in moves else getattr(controls, n))]
     return controls, notes + [
         f"the feeder has nothing for control {', '.join(idle)} to move"

@@ -21,7 +21,7 @@ STUDY_FORMAT = 1
 ObjectiveName = Literal[
     "losses", "import", "curtailment", "cost", "deviation", "unbalance", "tracking"
 ]
-ControlName = Literal["p", "q", "taps", "caps", "commit", "loads", "capvars", "none"]
+ControlName = Literal["p", "q", "storage", "taps", "caps", "commit", "loads", "capvars", "none"]
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,16 @@ class Study:
     buses: Mapping[str, BusRule] = field(default_factory=dict)
     tracking: Tracking = Tracking()
     hours: float | None = None  # the length of a horizon; None for one snapshot
+    step: str | None = None
+    start_hour: float | None = None
+    shapes: Literal["daily", "yearly", "duty"] | None = None
+    profiles: Any = None  # a table, or its file
+    prices_per_kwh: tuple[float, ...] | None = None
+    storage_end_pct: float | None = None  # by default, what each unit began with
+    max_tap_moves: int | None = None  # of each regulator, in positions
+    max_cap_moves: int | None = None
+    tap_move_cost: float | None = None  # in the unit of the horizon's objective
+    cap_move_cost: float | None = None
     repair: bool = False
     certify: bool = False
     solver: str | None = None  # these four are options that several formulations share
@@ -92,6 +102,11 @@ class Study:
 
 
 STUDY_KEYS = frozenset(entry.name for entry in fields(Study))
+MOVE_KEYS = ("max_tap_moves", "max_cap_moves", "tap_move_cost", "cap_move_cost")
+HORIZON_KEYS = (
+    *("step", "start_hour", "shapes", "profiles", "prices_per_kwh", "storage_end_pct"),
+    *MOVE_KEYS,
+)
 SHARED_OPTIONS = ("solver", "load_model", "time_limit", "mip_gap")
 
 
@@ -105,6 +120,8 @@ def read_study(path: str | os.PathLike[str]) -> dict[str, Any]:
     if given.get("format", STUDY_FORMAT) != STUDY_FORMAT:
         raise unknown_format(path, given["format"], STUDY_FORMAT)
     parse(Study, written, str(path))
+    if isinstance(given.get("profiles"), str):  # it lies beside the study file
+        given["profiles"] = str(Path(path).parent / Path(given["profiles"]).expanduser())
     return given
 
 
@@ -122,7 +139,7 @@ def merged(stored: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str,
 def make_study(stored: Mapping[str, Any], overrides: Mapping[str, Any]) -> Study:
     """The stored settings under the overrides. An override of None is not given."""
     study = parse(Study, merged(stored, overrides), "settings")
-    faults = _faults(study)
+    faults = _faults(study) + _horizon_faults(study)
     if faults:
         raise InputError("bad_setting", "; ".join(faults))
     return study
@@ -163,6 +180,19 @@ def _faults(study: Study) -> list[str]:
         faults.append("control takes caps or capvars, not both")
     weights = [x for key, x in vars(study.tracking).items() if key.endswith("weight")]
     return faults + ["tracking weights cannot be negative"] * (min(weights) < 0)
+
+
+def _horizon_faults(study: Study) -> list[str]:
+    given = [key for key in HORIZON_KEYS if getattr(study, key) is not None]
+    if study.hours is None:
+        return [f"hours must be given with {', '.join(given)}"] if given else []
+    amounts = {key: getattr(study, key) for key in MOVE_KEYS if key in given}
+    faults = [f"{key} must be 0 or more" for key, x in amounts.items() if not 0 <= x < np.inf]
+    if not 0 <= (study.storage_end_pct or 0) <= 100:
+        faults.append("storage_end_pct must be from 0 to 100")
+    if not np.isfinite(study.prices_per_kwh or ()).all():
+        faults.append("prices_per_kwh must be finite")
+    return faults
 
 
 def matching(pattern: str, names: Texts, what: str, classed: bool = True) -> list[int]:

@@ -1,5 +1,6 @@
 """Join the validations of a horizon's steps into one."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -43,11 +44,7 @@ def joined(steps: Sequence[Validation], ends_h: Floats, step_h: float) -> Valida
     ):
         summed = [name for name in ("before", "model", "opendss") if name in summary[key]]
         summary[key] = summary[key] | {n: scale * sum(s[key][n] for s in each) for n in summed}
-    for key, pick in (
-        ("min_voltage_pu", min),
-        *((key, max) for key in summary if key.startswith("max_")),
-    ):
-        summary[key] = pick((s[key] for s in each if s[key] is not None), default=None)
+    summary |= _extremes(each)
     columns = ({k: v.to_numpy() for k, v in frames[n].items()} for n in ("voltages", "currents"))
     summary["errors"] = tables.error_statistics(*columns)
     summary["error_sources_pu"] = {
@@ -64,13 +61,24 @@ def joined(steps: Sequence[Validation], ends_h: Floats, step_h: float) -> Valida
     for key in ("notes", "warnings"):
         summary[key] = list(dict.fromkeys(text for s in each for text in s[key]))
     if "live" in summary:
-        summary["live"] = {
+        summary["live"] = _extremes([s["live"] for s in each]) | {
             "limits_hold": all(s["live"]["limits_hold"] for s in each),
             "objective": step_h * sum(s["live"]["objective"] for s in each),
             "moved": timed_rows([s["live"]["moved"] for s in each], ends_h),
         }
     summary["steps"] = timed_rows([[_figures(s)] for s in each], ends_h)
-    return Validation(summary, frames | {"buses": first.buses}, first.script, first._encoding)
+    whole = copy.copy(first)
+    whole.summary, whole._tables = summary, first._tables | frames
+    return whole
+
+
+def _extremes(each: Sequence[Summary]) -> Summary:
+    picks = {key: {"min_": min, "max_": max}.get(key[:4]) for key in each[0]}
+    return {
+        key: pick((s[key] for s in each if s[key] is not None), default=None)
+        for key, pick in picks.items()
+        if pick
+    }
 
 
 def _figures(summary: Summary) -> Summary:

@@ -1,0 +1,38 @@
+"""Solve several problems on CVXPY as one, under the ties of a horizon."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dssopf.formulations.base import Answer, Coupling, Moves
+from dssopf.formulations.convex.model import Constraint, Expression, solve_together
+from dssopf.problem.problem import Problem
+
+
+def solve_coupled(
+    build: Callable[[Problem, Any], Any],
+    problems: Sequence[Problem],
+    options: Any,
+    coupling: Coupling | None,
+    moves: Moves | None,
+    starts: Sequence[Answer | None],
+) -> list[Answer]:
+    models = [build(problem, options) for problem in problems]
+    for model, start in zip(models, starts, strict=True):
+        if start is not None:
+            model.restart(start)
+    ties: list[Constraint] = []
+    cost: Expression = 0.0
+    if coupling:
+        y = cp.Variable(len(coupling.cost))
+        values = coupling.matrix @ cp.hstack([*(x for m in models for x in (m.kw, m.kvar)), y])
+        tied = cp.Variable(len(coupling.lower), bounds=[coupling.lower, coupling.upper])
+        ties, cost = [values == tied], coupling.cost @ y
+    if moves:
+        positions = cp.vstack([moves.start, *(cp.hstack(model.positions) for model in models)])
+        made, limited = cp.sum(cp.abs(positions[1:] - positions[:-1]), axis=0), moves.most < np.inf
+        ties += [made[limited] <= moves.most[limited]] if limited.any() else []
+        cost += moves.price @ made
+    return solve_together(models, ties, cost)

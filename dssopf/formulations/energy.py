@@ -1,0 +1,193 @@
+"""Storage over a horizon, as linear ties between the steps' setpoints, for any formulation.
+
+The rate r(P) at which a unit's energy falls is the larger of two lines in its one setpoint P: one
+for charging, one for discharging. So it cannot do both at once. With steps of h hours,
+
+    E[k] ≤ E[k−1] − h·line(P[k])  for both lines,    reserve ≤ E[k] ≤ capacity,    E[N] ≥ target.
+
+E then lies under the true energy, so the lower limits hold. If the true energy stays within the
+capacity too, the answer is exact. If not, the relaxation has thrown energy away, and the next
+round adds F[k] = F[k−1] − h·line(P[k]) ≤ capacity with the line of the side that P[k] was on.
+F lies over the true energy, so that limit now holds. Rounds go on until no step changes side,
+which is the convex-concave procedure (Yuille and Rangarajan, Neural Computation 15, 2003).
+
+An inverter's efficiency curve bends the lines. They become tangents, under shrinking move limits.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from dssopf.errors import InputError
+from dssopf.formulations.base import Answer, Coupling
+from dssopf.network.arrays import Floats, Sparse, changed
+from dssopf.network.storage import Store
+from dssopf.problem.problem import Problem
+
+Solver = Callable[[Sequence[Problem], Coupling, Sequence[Answer | None]], list[Answer]]
+
+MOST_ROUNDS = 25
+EXACT = 1e-6  # of the capacity, or of the power limit
+CHARGING, DISCHARGING = 0, 1
+
+
+class Plan:
+    """What the rounds have learnt of one unit."""
+
+    def __init__(
+        self, store: Store, problems: Sequence[Problem], step_h: float, end_pct: float | None
+    ) -> None:
+        self.store, self.step_h, count = store, step_h, len(problems)
+        self.row = int(np.flatnonzero(problems[0].controls.device == store.device)[0])
+        self.bounds = np.array([[p.controls.min_kw, p.controls.max_kw] for p in problems])
+        self.bounds = self.bounds[:, :, self.row].T.copy()
+        self.window = self.bounds.copy()  # the bounds within the move limit
+        self.reach_kw = store.limit_kw
+        self.floor_kwh = np.full(count, min(store.reserve_kwh, store.initial_kwh))
+        self.floor_kwh[-1] = max(self.floor_kwh[-1], end_kwh(store, end_pct))
+        # By side and step: a point on the line, and its slope
+        self.at_kw = np.full((2, count), store.idle_kw)
+        self.drain_kw = np.zeros((2, count))
+        far_kw = np.array([-1.0, 1.0]) * store.limit_kw + store.idle_kw
+        self.slope = np.outer(store.drain_kw(far_kw) / (far_kw - store.idle_kw), np.ones(count))
+        self.sides: Floats | None = None  # once the capacity needs F
+        self._check_reach()
+
+    def _check_reach(self) -> None:
+        most_kwh = self.store.energy_kwh(self.bounds[0], self.step_h)[-1]
+        if most_kwh < self.floor_kwh[-1] - EXACT * self.store.capacity_kwh:
+            can = f"{self.store.name} can hold {most_kwh:g} kWh at most by the end"
+            raise InputError("storage_infeasible", f"{can}, not {self.floor_kwh[-1]:g}")
+
+    def ties(self, picked: Sparse) -> tuple[Sparse, Sparse, Floats, Floats]:
+        """Rows over the setpoints and over E and F, in hours at full power, with their bounds."""
+        store, count = self.store, len(self.floor_kwh)
+        size_kwh, steps, none = store.limit_kw, np.arange(count), np.full(count, -np.inf)
+        rise = sp.eye_array(count) - sp.eye_array(count, k=-1)
+        before = changed(np.zeros(count), 0, store.initial_kwh)
+
+        def line(side: Floats | int) -> tuple[Sparse, Floats]:
+            slope = self.slope[side, steps]
+            offset = self.drain_kw[side, steps] - slope * self.at_kw[side, steps]
+            rows = sp.diags_array(self.step_h * slope / size_kwh) @ picked
+            return rows, (before - self.step_h * offset) / size_kwh
+
+        full, level = np.full(count, store.capacity_kwh / size_kwh), sp.eye_array(count)
+        rows, most = zip(line(CHARGING), line(DISCHARGING), strict=True)
+        on_x, on_y = [*rows, 0 * picked], [sp.vstack([rise, rise, level])]
+        lower, upper = [none, none, self.floor_kwh / size_kwh], [*most, full]
+        if self.sides is not None:
+            chosen, exactly = line(self.sides)
+            on_x, on_y = [*on_x, chosen, 0 * picked], [*on_y, sp.vstack([rise, level])]
+            lower, upper = [*lower, exactly, none], [*upper, exactly, full]
+        return sp.vstack(on_x), sp.block_diag(on_y), np.hstack(lower), np.hstack(upper)
+
+    def learn(self, kw: Floats) -> tuple[bool, bool]:
+        """Take in a schedule. Gives whether OpenDSS can follow it, and whether it is settled."""
+        store, slack_kwh = self.store, EXACT * self.store.capacity_kwh
+        slack_kw, drain_kw = EXACT * store.limit_kw, store.drain_kw(kw)
+        levels = store.initial_kwh - self.step_h * np.cumsum(drain_kw)
+        before = np.append(store.initial_kwh, levels[:-1])
+        # One that starts under its reserve may not discharge until it is over it.
+        raided = np.flatnonzero(
+            (levels < store.reserve_kwh - slack_kwh) & (levels < before - slack_kwh)
+        )
+        if len(raided) and store.initial_kwh < store.reserve_kwh:
+            late = self.floor_kwh[raided[0] :]
+            late[:] = np.maximum(late, store.reserve_kwh)
+        overfull = levels.max() > store.capacity_kwh + slack_kwh
+        # A full unit that is told to draw less than its idling losses idles, and draws them all.
+        unheard = (before > store.capacity_kwh - slack_kwh) & (kw > store.idle_kw + slack_kw)
+        unheard &= (kw < 0) & (not overfull)
+        for side, bound_kw in ((0, 0.0), (1, store.idle_kw)):
+            narrowed = unheard & ((kw < store.idle_kw / 2) == side)
+            self.bounds[side, narrowed] = np.clip(bound_kw, *self.bounds[:, narrowed])
+        sound = not (overfull or unheard.any() or (levels < self.floor_kwh - slack_kwh).any())
+
+        sides, settled = (drain_kw > 0).astype(int), True
+        if self.sides is not None:
+            sides = np.where(abs(drain_kw) > 10 * slack_kw, sides, self.sides)
+            settled = bool((sides == self.sides).all())
+        if overfull or self.sides is not None:
+            self.sides = sides
+        if store.curve is None:
+            self.window = self.bounds.copy()
+            return sound, settled
+        return sound, self._relinearise(kw, sides) and settled
+
+    def _relinearise(self, kw: Floats, sides: Floats) -> bool:
+        """Tangents at this schedule, for a shorter move. True if the move limit held nothing."""
+        store, slack_kw = self.store, EXACT * self.store.limit_kw
+        pressed = (abs(kw - self.window) < 10 * slack_kw) & (self.window != self.bounds)
+        bent, moving = self.reach_kw < store.limit_kw, abs(kw - store.idle_kw) > 100 * slack_kw
+        self.at_kw = np.where(moving, kw, store.idle_kw) + np.zeros((2, 1))
+        nudge_kw = np.where(moving, 2 * sides - 1, [[-1], [1]]) * 10 * slack_kw
+        self.drain_kw = store.drain_kw(self.at_kw)
+        self.slope = (store.drain_kw(self.at_kw + nudge_kw) - self.drain_kw) / nudge_kw
+        self.reach_kw /= 3
+        window = kw + np.array([[-1], [1]]) * self.reach_kw
+        window[0] = np.where(
+            moving & (sides == DISCHARGING), np.maximum(window[0], store.idle_kw), window[0]
+        )
+        window[1] = np.where(
+            moving & (sides == CHARGING), np.minimum(window[1], store.idle_kw), window[1]
+        )
+        self.window = np.clip(window, *self.bounds)
+        return bent and not pressed.any()
+
+
+def end_kwh(store: Store, end_pct: float | None) -> float:
+    """The least that a unit may hold at the end."""
+    return store.initial_kwh if end_pct is None else store.capacity_kwh * end_pct / 100
+
+
+def solve_with_storage(
+    problems: Sequence[Problem],
+    plans: Sequence[Plan],
+    solve: Solver,
+    starts: Sequence[Answer | None],
+) -> list[Answer]:
+    rows, sound_before = [plan.row for plan in plans], False
+    for rounds in range(1, MOST_ROUNDS + 1):  # noqa: B007
+        windows = np.array([plan.window for plan in plans]).T
+        answers = solve(
+            [
+                _narrowed(problem, rows, *own)
+                for problem, own in zip(problems, windows, strict=True)
+            ],
+            _coupling(problems, plans),
+            starts,
+        )
+        starts, kw = answers, np.array([answer.dispatch.kva.real[rows] for answer in answers])
+        found = [plan.learn(own) for plan, own in zip(plans, kw.T, strict=True)]
+        sound, settled = (all(flags) for flags in zip(*found, strict=True))
+        bent = any(plan.store.curve is not None for plan in plans)
+        if (sound and (settled or (bent and sound_before))) or answers[0].status == "time_limit":
+            break
+        sound_before = sound
+    status, message = answers[0].status, answers[0].message
+    if status == "optimal" and not sound:
+        status, message = "iteration_limit", "the storage's energy did not settle"
+    elif status == "optimal" and not settled:
+        status, message = "stalled", "the storage's schedule holds, but is not shown to be optimal"
+    return [
+        replace(a, status=status, message=message, details={**a.details, "storage_rounds": rounds})
+        for a in answers
+    ]
+
+
+def _narrowed(problem: Problem, rows: list[int], min_kw: Floats, max_kw: Floats) -> Problem:
+    controls = problem.controls
+    low, high = changed(controls.min_kw, rows, min_kw), changed(controls.max_kw, rows, max_kw)
+    return replace(problem, controls=replace(controls, min_kw=low, max_kw=high))
+
+
+def _coupling(problems: Sequence[Problem], plans: Sequence[Plan]) -> Coupling:
+    count, width = len(problems), 2 * len(problems[0].controls)
+    every = sp.eye_array(count * width, format="csr")
+    on_x, on_y, lower, upper = zip(*(p.ties(every[p.row :: width]) for p in plans), strict=True)
+    levels = sp.block_diag(on_y)
+    matrix = sp.hstack([sp.vstack(on_x), levels], format="csr")
+    return Coupling(matrix, np.hstack(lower), np.hstack(upper), np.zeros(levels.shape[1]))

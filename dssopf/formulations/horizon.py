@@ -1,0 +1,71 @@
+"""Solve the steps of a horizon: together if storage or moves tie them, else one by one."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dssopf import formulations
+from dssopf.formulations.base import Answer, Coupling, Moves
+from dssopf.formulations.energy import Plan, solve_with_storage
+from dssopf.network.dispatch import Dispatch
+from dssopf.network.storage import Store
+from dssopf.problem.problem import Problem
+
+
+def scheduled(problems: Sequence[Problem], stores: Sequence[Store]) -> list[Store]:
+    """The storage whose kW is a control."""
+    free = {i for p in problems for i in p.controls.device[~p.controls.is_fixed[0]].tolist()}
+    return [store for store in stores if store.device in free]
+
+
+def moves_of(problem: Problem, step_h: float) -> Moves | None:
+    """A step's objective is a rate, so a move's price is spread over one step."""
+    study, controls = problem.study, problem.controls
+    counts = [len(controls.taps), len(controls.caps)]
+    most = [math.inf if x is None else x for x in (study.max_tap_moves, study.max_cap_moves)]
+    moves = Moves(
+        controls.positions(problem.grid, Dispatch()).round(),
+        np.repeat(np.array(most, float), counts),
+        np.repeat([study.tap_move_cost or 0.0, study.cap_move_cost or 0.0], counts) / step_h,
+    )
+    return moves if np.isfinite(moves.most).any() or moves.price.any() else None
+
+
+def solve_steps(
+    problems: Sequence[Problem],
+    stores: Sequence[Store],
+    step_h: float,
+    starts: Sequence[Answer | None],
+) -> list[Answer]:
+    study, moves = problems[0].study, moves_of(problems[0], step_h)
+    formulation, options = formulations.checked(problems[0])
+    deadline = time.perf_counter() + options.time_limit
+    if hasattr(formulation, "solve_coupled"):
+        solve_coupled = formulation.solve_coupled
+    else:
+        from dssopf.formulations.convex import coupled
+
+        solve_coupled = partial(coupled.solve_coupled, formulation.build)
+
+    def solve(
+        steps: Sequence[Problem], coupling: Coupling | None, near: Sequence[Answer | None]
+    ) -> list[Answer]:
+        left = replace(options, time_limit=max(deadline - time.perf_counter(), 1e-3))
+        return solve_coupled(steps, left, coupling, moves, near)
+
+    if tied := scheduled(problems, stores):
+        plans = [Plan(store, problems, step_h, study.storage_end_pct) for store in tied]
+        return solve_with_storage(problems, plans, solve, starts)
+    if moves:
+        return solve(problems, None, starts)
+    answers: list[Answer] = []
+    for problem, start in zip(problems, starts, strict=True):
+        previous = answers[-1] if answers else None
+        answers += solve([problem], None, [start or previous])
+        if previous:  # its factorisations would otherwise add up over a year
+            answers[-2] = replace(previous, memory=None)
+    return answers

@@ -1,0 +1,150 @@
+"""Import a feeder at each step of a horizon, with its shapes read by the engine itself."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dssopf.errors import UnsupportedError, listing
+from dssopf.network.arrays import Complexes, Floats, changed, sum_by, with_ground
+from dssopf.network.dispatch import Dispatch
+from dssopf.network.grid import Grid
+from dssopf.network.storage import Store
+from dssopf.opendss import check, engine
+from dssopf.opendss.assemble import Record
+from dssopf.opendss.commands import number, quoted
+from dssopf.opendss.feeder import Feeder
+from dssopf.opendss.writeback import preamble, settings
+
+MODES = ("daily", "yearly", "duty")
+SHAPED = ("kva", "min_kw", "max_kw", "min_kvar", "max_kvar")  # what a shape can change
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The feeder at each step. There, the base state is that step's with no dispatch."""
+
+    steps: tuple[Feeder, ...]
+    ends_h: Floats
+    stores: tuple[Store, ...]
+    mode: str
+    opening: str  # pins the base state, attaches the profiles and sets the clock
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """Multipliers by step, which replace the script's own shapes."""
+
+    by_class: Mapping[str, Floats]
+    by_elements: Sequence[tuple[Sequence[str], Floats]]
+
+
+def read_timeline(feeder: Feeder, edges_h: Floats, mode: str | None, shapes: Shapes) -> Timeline:
+    """With no `mode`, take the one that the script has shapes for."""
+    openings = {m: _opening(feeder, edges_h, m, shapes) for m in ([mode] if mode else MODES)}
+    ends_h = edges_h[1:]
+    mode, shaped, found, records = engine.call(
+        "horizon:read_steps", feeder.script, feeder.timeout_s, openings=openings, ends_h=ends_h
+    )
+    stores = _stores(feeder.grid, found)
+    steps = tuple(_step(feeder, stores, *pair) for pair in zip(records, ends_h, strict=True))
+    notes = []
+    if given := [*shapes.by_class, *(n for names, _ in shapes.by_elements for n in names)]:
+        notes.append(f"the profiles replace any shape of: {listing(given)}")
+    if shaped and (mode in shaped or (mode == "yearly" and "daily" in shaped)):
+        notes.append(f"the script's shapes are read as in {mode} mode")
+    elif not given:
+        notes.append(f"no element has a {mode} shape, so loads and units are the same at each step")
+    if feeder.taps or feeder.hidden_controls:
+        notes.append("the feeder's own controls stay off over the horizon")
+    return Timeline(steps, ends_h, stores, str(mode), openings[mode], tuple(notes))
+
+
+def _opening(feeder: Feeder, edges_h: Floats, mode: str, shapes: Shapes) -> str:
+    lines = [*preamble(feeder), *settings(feeder, Dispatch())]
+    # One more point, since the engine wraps round just past the last one
+    hours = " ".join(map(number, [*edges_h[1:], edges_h[-1] + 1]))
+
+    def shape(label: str, values: Floats) -> str:
+        points = f"hour=[{hours}] mult=[{' '.join(map(number, [*values, values[-1]]))}]"
+        lines.append(f"new loadshape.dssopf_{label} npts={len(edges_h)} interval=0 {points}")
+        return f"{mode}=dssopf_{label}"
+
+    for kind, values in shapes.by_class.items():
+        # As in a scenario, each takes the place of the script's own value.
+        attached = shape(kind, values) + " irradiance=1" * (kind == "pvsystem")
+        lines += [f"batchedit {kind}..* {attached}", *["set loadmult=1"] * (kind == "load")]
+    for count, (names, values) in enumerate(shapes.by_elements, 1):
+        attached = shape(str(count), values)
+        lines += [f"edit {quoted(name)} {attached}" for name in names]
+    hour, second = divmod(round(3600 * edges_h[0]), 3600)
+    step_s = round(3600 * (edges_h[1] - edges_h[0]))
+    lines.append(f"set mode={mode} stepsize={step_s}s number=1 hour={hour} sec={second}")
+    return "\n".join([*lines, "set controlmode=off"]) + "\n"
+
+
+def _stores(grid: Grid, found: Record) -> tuple[Store, ...]:
+    stores = []
+    for i, name in enumerate(found["name"]):
+        own = {key: float(values[i]) for key, values in found.items() if key[0] in "k%"}
+        device = grid.devices.index.get(name)
+        if device is not None and grid.devices.live[device]:
+            stores.append(
+                Store(
+                    name=name,
+                    device=device,
+                    capacity_kwh=own["kwhrated"],
+                    reserve_kwh=own["kwhrated"] * own["%reserve"] / 100,
+                    initial_kwh=own["kwhstored"],
+                    limit_kw=min(own["kwrated"] * own["%kwrated"] / 100, own["kva"]),
+                    rated_kva=own["kva"],
+                    idling_kw=own["kwrated"] * own["%idlingkw"] / 100,
+                    charge_efficiency=own["%effcharge"] / 100,
+                    discharge_efficiency=own["%effdischarge"] / 100,
+                    curve=found["curve"][i],
+                )
+            )
+    return tuple(stores)
+
+
+def _step(feeder: Feeder, stores: Sequence[Store], record: Record, end_h: float) -> Feeder:
+    devices, volts = feeder.grid.devices, record["volts"]
+    values = {key: getattr(devices, key).copy() for key in SHAPED}
+    for found in record["devices"]:
+        at = np.array([devices.index.get(name, -1) for name in found["name"]])
+        for key in SHAPED:
+            if key in found:
+                values[key][at[at >= 0]] = found[key][at >= 0]
+    values["kva"] *= devices.table_sign
+    quirks = dict(feeder.quirks)
+    for store in stores:  # it stays itself, since only the engine's Storage keeps energy
+        values["min_kw"][store.device] = -store.limit_kw
+        values["max_kw"][store.device] = store.limit_kw
+        idle = abs(values["kva"][store.device].real - store.idle_kw) <= 1e-9 * store.rated_kva
+        quirks[store.name] = quirks[store.name] | {"idle": idle, "stubborn": False}
+    grid = _with_sources(feeder.grid, volts, record["source_amps"])
+    grid = grid.with_devices(replace(devices, **values))
+    unbalanced = check.unbalanced_nodes(grid, volts)
+    if len(unbalanced):
+        cause = listing(check.suspects(grid, unbalanced))
+        message = f"at {end_h:g} h our equations disagree with OpenDSS; the cause is {cause}"
+        raise UnsupportedError("model_mismatch", f"{feeder.script.name}: {message}")
+    return replace(feeder, grid=grid, base=grid.state(volts), quirks=quirks)
+
+
+def _with_sources(grid: Grid, volts: Complexes, source_amps: Complexes) -> Grid:
+    """A shape scales a source's own current, which no property shows: Y·V taken from its total."""
+    elements, count = grid.elements, len(grid.elements)
+    ports = np.arange(len(source_amps))  # sources come first
+    owner = elements.owner[ports]
+    own = elements.amps(np.zeros(len(volts)))[ports]
+    now = source_amps - (elements.blocks @ with_ground(volts)[elements.node])[ports]
+    size = np.bincount(owner, abs(own) ** 2, count)
+    scale = np.divide(
+        sum_by(owner, now * own.conj(), count).real, size, where=size > 0, out=size * 0 + 1
+    )
+    if abs(scale - 1).max() < 1e-11:
+        return grid
+    by_port = changed(np.ones(len(elements.node)), ports, scale[owner].round(12))
+    return grid.with_sources(elements.emf_volts * by_port, elements.fixed_amps * by_port)

@@ -1,0 +1,71 @@
+"""Write a dispatch for each step of a horizon as one script, and replay that."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dssopf.network.dispatch import Dispatch
+from dssopf.opendss import engine
+from dssopf.opendss.commands import SCHEDULE_HEADER, number, quoted
+from dssopf.opendss.feeder import Feeder
+from dssopf.opendss.horizon import Timeline
+from dssopf.opendss.replay import Replay, laid_out
+from dssopf.opendss.writeback import DispatchText, setpoint, settings, write_dispatch
+
+STEP = "! step "
+CLOSING = "! A further Solve leaves the last step as it is.\nset number=0\n"
+BARELY_KW = 1e-12  # storage that is told 0 kW idles, and draws its losses from the grid
+_POWER = re.compile(r"(?: (?:kw|%pmpp)=\S+)? kvar=\S+$")
+
+
+def write_schedule(
+    timeline: Timeline, dispatches: Sequence[Dispatch], *, live: bool = False
+) -> DispatchText:
+    """With `live`, the feeder's own controls act at each step."""
+    dispatches = [_never_idling(*pair) for pair in zip(timeline.steps, dispatches, strict=True)]
+    feeder, first = timeline.steps[0], Dispatch(dispatches[0].devices, dispatches[0].kva)
+    written = write_dispatch(feeder, first, keep_units=live)
+    pins = write_dispatch(feeder, Dispatch()).text
+    lines = [SCHEDULE_HEADER, timeline.opening.rstrip(), *["set controlmode=static"] * live]
+    for k, (feeder, dispatch) in enumerate(zip(timeline.steps, dispatches, strict=True)):
+        lines.append(f"{STEP}{k + 1}, to {timeline.ends_h[k]:g} h")
+        taps = {name: feeder.taps[name] for name in dispatch.taps}
+        states = {name: feeder.states[name] for name in dispatch.states}
+        lines += settings(replace(feeder, taps=taps, states=states), dispatch)
+        if k:
+            lines += _powers(feeder, dispatch, written.stand_ins)
+        else:
+            lines += written.text.removeprefix(pins).splitlines()
+        lines.append("solve")
+    return replace(written, text="\n".join(lines) + "\n" + CLOSING)
+
+
+def _never_idling(feeder: Feeder, dispatch: Dispatch) -> Dispatch:
+    devices, at = feeder.grid.devices, dispatch.devices
+    zero = (devices.kind[at] == "storage") & (dispatch.kva.real == 0) & (devices.kva[at].real != 0)
+    return replace(dispatch, kva=dispatch.kva + BARELY_KW * zero)
+
+
+def _powers(feeder: Feeder, dispatch: Dispatch, stand_ins: Mapping[str, str]) -> list[str]:
+    """The setpoints alone, since the first step has made the devices follow them."""
+    lines = []
+    for device, kva in zip(dispatch.devices.tolist(), dispatch.kva.tolist(), strict=True):
+        name = feeder.grid.devices.name[device]
+        found = None if name in stand_ins else _POWER.search(setpoint(feeder, device, kva))
+        power = found[0] if found else f" kw={number(kva.real)} kvar={number(kva.imag)}"
+        lines.append(f"edit {quoted(stand_ins.get(name, name))}{power}")
+    return lines
+
+
+def replay_schedule(timeline: Timeline, written: DispatchText) -> tuple[list[Replay], np.ndarray]:
+    """Each step's answer, and by step and store the kWh that the engine holds after it."""
+    feeder = timeline.steps[0]
+    parts = re.split(f"(?m)^(?={STEP})", written.text.removesuffix(CLOSING))
+    answers = engine.call(
+        "horizon:replay_steps", feeder.script, feeder.timeout_s, parts=parts, ends_h=timeline.ends_h
+    )
+    stored = [[answer["stored_kwh"][store.name] for store in timeline.stores] for answer in answers]
+    pairs = zip(timeline.steps, answers, strict=True)
+    return [laid_out(*pair, written.stand_ins) for pair in pairs], np.array(stored)

@@ -1,0 +1,84 @@
+"""Step a circuit through time: to read what its shapes ask for, and to replay a schedule."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from dss_python_backend import ffi, lib
+
+from dssopf.opendss.worker import session
+from dssopf.opendss.worker.faults import DEVICES
+from dssopf.opendss.worker.objects import Objects
+from dssopf.opendss.worker.read_devices import read_devices
+from dssopf.opendss.worker.read_elements import Record, port_amps
+from dssopf.opendss.worker.replay import read_answer
+from dssopf.opendss.worker.session import circuit
+
+TIGHT = "set maxiterations=500 tolerance=1e-10"
+SOURCES = ("vsource", "isource")
+STORE_KEYS = (
+    *("kwhrated", "kwhstored", "%reserve", "kwrated", "%kwrated", "kva"),
+    *("%idlingkw", "%effcharge", "%effdischarge"),
+)
+
+
+def read_steps(
+    folder: Path, openings: Mapping[str, str], ends_h: Sequence[float]
+) -> tuple[str, list[str], Record, list[Record]]:
+    """The mode chosen, the modes that have shapes, the storage, and each step with no dispatch.
+
+    `openings` holds, for each mode that may be chosen, the text that starts the horizon.
+    """
+    session.compile_script(folder)
+    shaped = [mode for mode in ("daily", "yearly", "duty") if _has_shapes(mode)]
+    left_in = circuit.Solution.ModeID.lower().removesuffix("cycle")
+    wishes = [left_in] * (left_in in shaped) + shaped + list(openings)
+    mode = next(mode for mode in wishes if mode in openings)
+    session.run_dispatch(folder, openings[mode])
+    stores, steps = _stores(), []
+    for end_h in ends_h:
+        session.solve([TIGHT, "solve"], f"the feeder at {end_h:g} h, before any dispatch")
+        step = {"volts": circuit.YNodeVarray.view(complex), "devices": read_devices()}
+        step["source_amps"] = np.concatenate([port_amps(Objects(kind)) for kind in SOURCES])
+        for record in step["devices"]:
+            if record["kind"] == "load":
+                record["kva"] = _shaped_kva(record)
+        steps.append(step)
+    return mode, shaped, stores, steps
+
+
+def _has_shapes(mode: str) -> bool:
+    return any(Objects(kind).linked(mode, "loadshape")[0].any() for kind in (*DEVICES, *SOURCES))
+
+
+def _shaped_kva(record: Record) -> np.ndarray:
+    """No property gives a load's power with its shape, but its rebuilt admittance does."""
+    loads, width = Objects("load"), record["conductors"]
+    batch = ffi.new("void*[]", loads.handles), len(loads)
+    lib.Batch_BeginEdit(*batch)
+    lib.Batch_EndEdit(*batch, 1)
+    circuit.Solution.BuildYMatrix(2, False)
+    first = np.cumsum(width**2) - width**2
+    siemens = -loads.yprim()[first + np.where(record["delta"], 1, width - 1)]
+    return siemens.conj() * record["base_volts"] ** 2 * record["phases"] / 1e3
+
+
+def _stores() -> Record:
+    units = Objects("storage")
+    curved, curves = units.linked("effcurve", "xycurve")
+    points = zip(curves.float_arrays("xarray"), curves.float_arrays("yarray"), strict=True)
+    record: Record = {key: units.floats(key) for key in STORE_KEYS}
+    return record | {"name": units.names, "curve": [next(points) if c else None for c in curved]}
+
+
+def replay_steps(folder: Path, parts: Sequence[str], ends_h: Sequence[float]) -> list[Record]:
+    """Run a schedule's text, part by part. Each but the first ends in one step's Solve."""
+    session.compile_script(folder)
+    session.run_dispatch(folder, parts[0])
+    answers = []
+    for part, end_h in zip(parts[1:], ends_h, strict=True):
+        session.solve(part.splitlines(), f"the replay at {end_h:g} h")
+        stores = Objects("storage")
+        stored_kwh = dict(zip(stores.names, stores.floats("kwhstored").tolist(), strict=True))
+        answers.append(read_answer() | {"stored_kwh": stored_kwh})
+    return answers
