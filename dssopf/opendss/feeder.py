@@ -9,13 +9,12 @@ import numpy as np
 
 from dssopf.errors import InputError, UnsupportedError, listing
 from dssopf.network import zones as zoning
-from dssopf.network.arrays import Complexes, Floats, Frozen, Ints, spans, with_ground
+from dssopf.network.arrays import Complexes, Floats, Frozen, spans, with_ground
 from dssopf.network.devices import UNIT_KINDS
 from dssopf.network.dispatch import State
-from dssopf.network.elements import Elements
 from dssopf.network.grid import Grid
 from dssopf.network.nodes import DEAD, PHASE, Buses, Nodes
-from dssopf.opendss import assemble, check, engine
+from dssopf.opendss import assemble, check, engine, remarks
 from dssopf.opendss.assemble import Record, gather
 from dssopf.opendss.script import Script
 
@@ -32,6 +31,7 @@ class Feeder(Frozen):
     base: State  # OpenDSS's, for comparison only
     timeout_s: float
     engine_version: str
+    tolerance: float  # the tightest that the engine reaches on the base state
     taps: Mapping[str, tuple[int, float]]  # winding and ratio of each regulated transformer
     states: Mapping[str, tuple[tuple[int, ...], bool | None]]  # and whether the bank is closed
     hidden_controls: tuple[str, ...]  # classes whose effect only a solve reproduces
@@ -83,13 +83,14 @@ def read_feeder(
     lost = grid.devices.name[gather(devices, "lost_limits", False)]
     if len(lost):
         warnings.append(f"OpenDSS drops kvar limits written before kw, kvar or pf: {listing(lost)}")
-    left_out, notes = _omissions(record, grid)
+    left_out, notes = remarks.omissions(record, grid)
     return Feeder(
         script=script,
         grid=grid,
         base=grid.state(volts),
         timeout_s=timeout_s,
         engine_version=record["engine"],
+        tolerance=record["tolerance"],
         taps=record["taps"],
         states=record["states"],
         hidden_controls=tuple(record["controls"]),
@@ -98,7 +99,7 @@ def read_feeder(
         switched_off=tuple(record["switched_off"]),
         admittance_mode=record["admittance_mode"],
         left_out=left_out,
-        notes=(*script.notes, *notes),
+        notes=(*script.notes, *notes, *remarks.oddities(grid, volts)),
         warnings=(*script.warnings, *warnings),
     )
 
@@ -226,38 +227,3 @@ def _quirks(devices: list[Record]) -> dict[str, Record]:
         for i, name in enumerate(found["name"] if keys else ()):
             quirks[name] = {key: found[key][i] for key in keys}
     return quirks
-
-
-def _omissions(record: Record, grid: Grid) -> tuple[tuple[str, ...], list[str]]:
-    """Everything that takes no part in the problem, and notes that say so."""
-    alive = np.bincount(grid.nodes.bus, grid.nodes.role != DEAD, len(grid.buses)) > 0
-    devices, off = grid.devices, set(record["switched_off"])
-    groups = {
-        "disabled": [name for name in record["disabled"] if name not in off],
-        "open": _opened(grid.elements),
-        "cut off from the source": [*devices.name[~devices.live], *record["switched_off"]],
-        "dead": [f"bus {name}" for name in grid.buses.name[~alive]],
-    }
-    dead_nodes = grid.nodes.name[(grid.nodes.role == DEAD) & alive[grid.nodes.bus]]
-    groups["dead"] += [f"node {name}" for name in dead_nodes]
-    notes = [f"left out, {why}: {listing(names)}" for why, names in groups.items() if names]
-    dead = with_ground(grid.nodes.role == DEAD, False)
-    cut = np.unique(devices.leg_device[dead[devices.leg_start] | dead[devices.leg_end]])
-    if partly := listing(devices.name[cut[devices.active[cut]]]):
-        notes.append(f"on a dead conductor, and so never a control: {partly}")
-    if record["mode"] != "snap":
-        notes.append(f"the script ends in {record['mode']} mode; its state is taken as a snapshot")
-    if record["admittance_mode"]:
-        notes.append("LoadModel=admittance makes every load and unit an impedance")
-    if record["per_phase"]:
-        notes.append("this is a positive-sequence model: powers are for one phase")
-    return tuple(name for names in groups.values() for name in names), notes
-
-
-def _opened(elements: Elements) -> list[str]:
-    """The branches that carry nothing on any conductor."""
-    row, column = elements.entry_ports
-    terminal: Ints = elements.place[0]
-    across = (terminal[row] != terminal[column]) & (abs(elements.siemens) > zoning.OPEN_SIEMENS)
-    conducts = np.bincount(elements.owner[row[across]], minlength=len(elements)) > 0
-    return list(elements.name[elements.series & (elements.terminals > 1) & ~conducts])

@@ -17,6 +17,7 @@ from dssopf.opendss.writeback import stand_in
 
 NAME = "the circuit in memory"
 UNSOLVED = f"{NAME} has not been solved as it stands, so only its properties were checked"
+RERUN = "inverter controls were run afresh, and match the engine's only within their own tolerances"
 AGREEMENT_PU = 1e-6
 UNITS = ("generator", "pvsystem", "storage")
 
@@ -63,8 +64,9 @@ def _checked(held: Any, timeout_s: float, *, solution_too: bool = True) -> Scrip
         names = listing(f"{name} ({what})" for name, what in sorted(found.items()))
         remedy = "solve it and try again, or load its script"
         raise UnsupportedError("not_captured", f"{NAME}: cannot reproduce {names}; {remedy}")
-    notes = () if held.matrix_is_current else (UNSOLVED,)
-    return replace(script, notes=notes, warnings=tuple(_solution_warnings(held, volts)))
+    notes = [UNSOLVED] * (not held.matrix_is_current)
+    notes += [RERUN] * (_has_inverter_controls(held) and not _controls_are_off(held))
+    return replace(script, notes=tuple(notes), warnings=tuple(_solution_warnings(held, volts)))
 
 
 def _check_state(held: Any) -> None:
@@ -96,10 +98,17 @@ def _solution_warnings(held: Any, volts: dict[str, complex]) -> list[str]:
     return [f"{NAME}: {distance}; the settings were taken, as after an edit with no Solve"]
 
 
+def _has_inverter_controls(held: Any) -> bool:
+    return any(name.startswith(("invcontrol.", "expcontrol.")) for name in held.items)
+
+
+def _controls_are_off(held: Any) -> bool:
+    return bool(held.options["controlmode"].lower() == "off")
+
+
 def _units_with_memory(held: Any) -> list[str]:
     """The units that an idle control or an actual-kW shape can leave set."""
-    kinds = {name.partition(".")[0] for name in held.items}
-    governed = held.options["controlmode"].lower() == "off" and kinds & {"invcontrol", "expcontrol"}
+    governed = _has_inverter_controls(held) and _controls_are_off(held)
     actual = {name for name, item in held.items.items() if item.values.get("useactual") == "Yes"}
     units = []
     for name, item in held.items.items():
@@ -159,7 +168,8 @@ def _undoing(held: Any, loaded: Any, stand_ins: dict[str, str]) -> list[str]:
     """Commands that take back an earlier dispatch, which may have set other devices."""
     from dssopf.opendss.transcript import restoring
 
-    lines = []
+    # Controls that acted on the way to the base state must do so again.
+    lines = [f"set controlmode={loaded.options['controlmode']}"]
     for name, item in held.items.items():
         forced = (item.values.get("vminpu"), item.values.get("vmaxpu")) == ("0", "10")
         if name in stand_ins and name not in loaded.items:

@@ -17,10 +17,13 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from dssopf.errors import SolverError
-from dssopf.network.arrays import Complexes, Floats, Ints, Sparse, spans
+from dssopf.network.arrays import GROUND, Complexes, Floats, Ints, Sparse, spans, with_ground
 from dssopf.network.grid import Grid
+from dssopf.network.zones import components
 
 TINY_VOLTS = 1e-30  # keeps a shorted leg, whose power is zero, from dividing by zero
+# Switches whose rounding noise shows: in an earthed feeder, and in one with an unearthed zone
+STIFF_SIEMENS = 1e5, 1e2
 
 
 def factorise(matrix: Sparse, ordered: bool = False) -> Any:
@@ -76,8 +79,32 @@ class Equations:
         return np.conj(self.powers(u, injection, 0)[0] / u)
 
     def residual(self, volts: Complexes, injection: Injection = ON_LAWS) -> Complexes:
-        drawn = self.admittance @ volts - self.source_amps
-        return drawn - self.spread @ self.leg_amps(volts, injection)
+        if self._anchored is None:
+            drawn = self.admittance @ volts
+        else:
+            anchor, admittance = self._anchored
+            drawn = admittance @ (volts - with_ground(volts)[anchor])
+        return drawn - self.source_amps - self.spread @ self.leg_amps(volts, injection)
+
+    @cached_property
+    def _anchored(self) -> tuple[Ints, Sparse] | None:
+        """For each node behind a switch of next to no impedance, the node to measure it from;
+        and the admittance for voltages so measured.
+
+        Y·V would otherwise hold rounding noise that moves an unearthed winding at every step.
+        """
+        elements, count = self.grid.elements, len(self.grid.nodes)
+        limit_siemens = STIFF_SIEMENS[int(self.grid.buses.ungrounded.any())]
+        stiff = np.flatnonzero(abs(elements.siemens.view(float)) > limit_siemens) // 2
+        if not len(stiff):
+            return None
+        near, far = (ports[stiff] for ports in elements.entry_ports)
+        kept = far - near == elements.conductors[elements.owner[near]]  # the ends of one conductor
+        kept &= np.isin(elements.kind[elements.owner[near]], ["line", "reactor"])
+        label = components(count, elements.node[near[kept]], elements.node[far[kept]])
+        every, first = np.arange(count), np.unique(label, return_index=True)[1][label]
+        anchor = np.where(first == every, GROUND, first)
+        return anchor, self.admittance @ abs(self.grid.nodes.differences(every, anchor, 1.0))
 
     def step_pu(self, step: Complexes) -> float:
         return float((abs(step) * self.inverse_base).max())

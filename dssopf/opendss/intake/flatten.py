@@ -238,6 +238,11 @@ class Flattener:
                 self._select(option.value)
             elif option.name == "mode" and option.value.lower().startswith("a"):
                 self._defined = None  # AutoAdd creates elements
+            elif option.name == "mode" and option.value.lower() in ("m2", "m3"):
+                self.state.warn(
+                    "this mode leaves a random load multiplier, so the replay will differ; "
+                    "set LoadMult after it"
+                )
         return kept if kept or command == "solve" else None
 
     def _variables(self, params: list[Param]) -> list[Param] | None:

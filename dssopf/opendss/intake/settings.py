@@ -23,6 +23,7 @@ _DECIMAL_COMMA = re.compile(
 )
 _SCALAR = re.compile(r"kw|kv|kva|pf|pu|basekv|length|pmpp|[rxc][01]|xhl|tap|loadmult")
 _MIXED_ARRAY = re.compile(r"[ |]*(?:[-+]?\d+(?:,\d+)?(?:[ |]+|$))+")
+_PAIRS = re.compile(r" *\d+,\d+(?:[,;] *\d+,\d+)+ *")  # 12,47, 0,48
 
 
 def properties(state: State, kind: str, params: list[Param], start: int = 0) -> list[Param]:
@@ -97,6 +98,8 @@ def _action(state: State, kind: str, word: str) -> list[Param]:
     if action in writing:
         state.skipped[f"action={action}"] += 1
         return []
+    if kind == "fuse":  # its action overruns the engine's memory; its state means the same
+        return [Param("state", " ".join(["closed" if action == "close" else "open"] * 6), "[")]
     return [Param("action", action)]
 
 
@@ -142,7 +145,8 @@ def _check_commas(state: State, name: str, params: list[Param], i: int) -> None:
         if "," not in text or "." in text or _NEVER_DECIMAL.fullmatch(name):
             return
         if not _SCALAR.fullmatch(name):
-            if re.search(r"\d +[-+\d]", text) and _MIXED_ARRAY.fullmatch(text):
+            spaced = re.search(r"\d +[-+\d]", text) and _MIXED_ARRAY.fullmatch(text)
+            if spaced or (name == "kvs" and _PAIRS.fullmatch(text)):
                 state.warn(
                     f"OpenDSS reads each comma in {name}={param.text[:40]} as a separator; "
                     "write decimals with a point"

@@ -10,6 +10,7 @@ from dssopf.opendss.worker.objects import Objects
 DEVICES = ("load", "generator", "pvsystem", "storage")
 DELIVERY = ("line", "transformer", "autotrans", "capacitor", "reactor", "gictransformer")
 USER_WRITTEN_MODEL = {"generator": 6, "pvsystem": 3, "storage": 3}
+SWITCHING_CONTROLS = ("swtcontrol", "relay", "recloser", "fuse")
 # The error's code, the element and what is wrong with it
 Fault = tuple[str, str, str]
 
@@ -65,6 +66,22 @@ def admittance_faults() -> Iterator[Fault]:
         for name, block in zip(objects.names, objects.yprims(), strict=True):
             if not np.isfinite(block).all():
                 yield "bad_value", name, "has kv=0, or a rating or an impedance of zero"
+
+
+def convergence_faults() -> Iterator[Fault]:
+    """Loads whose neutral impedance the engine takes out again, a little at each iteration."""
+    loads = Objects("load")
+    loads = loads.where((loads.floats("rneut") >= 0) & (loads.ints("conn") == 0))
+    last = np.cumsum(loads.count("CE_Get_NumConductors")) - 1
+    for name in loads.where(loads.nodes()[last] >= 0).names:
+        remedy = "earth the neutral with a Reactor"
+        yield "no_convergence", name, f"has rneut, with which OpenDSS does not converge: {remedy}"
+
+
+def opened_loads() -> list[str]:
+    """These go on injecting whatever the engine's memory held, until they are disabled."""
+    loads = Objects("load")
+    return list(loads.where(loads.open_conductors() >= loads.count("CE_Get_NumPhases")).names)
 
 
 def floating_branches() -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 from dss import dss
 
 from dssopf.opendss.worker import session
+from dssopf.opendss.worker.faults import SWITCHING_CONTROLS
 from dssopf.opendss.worker.objects import Objects, bus_values, circuit_names
 from dssopf.opendss.worker.read_devices import admittance_mode, read_devices
 from dssopf.opendss.worker.read_elements import Record, read_elements, read_ports, read_switching
@@ -16,7 +17,7 @@ UNSUPPORTED = ("vccs", "upfc", "indmach012", "gicsource", "gicline", "vsconverte
 # Controls whose effect lies in more than taps and capacitor states.
 HIDDEN_CONTROLS = (
     *("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol"),
-    *("upfccontrol", "swtcontrol", "relay", "recloser", "fuse"),
+    *("upfccontrol", *SWITCHING_CONTROLS),
 )
 DEFAULT_VOLTAGE_BASES = [0.208, 0.48, 12.47, 24.9, 34.5, 115.0, 230.0]
 
@@ -27,6 +28,7 @@ def read(folder: Path) -> Record:
     record = {
         "engine": dss.Version.splitlines()[0].split(" revision")[0],
         "mode": left_in,
+        "tolerance": circuit.Solution.Tolerance,
         "frequency_hz": circuit.Solution.Frequency,
         "per_phase": is_positive_sequence(),
         "bus": circuit_names("AllBusNames"),

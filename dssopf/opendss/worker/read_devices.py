@@ -146,12 +146,17 @@ def _governed(units: Objects) -> NDArray[Any]:
 
 def _pvsystem(units: Objects) -> Record:
     kva = np.array([complex(unit.kW, unit.kvar) for unit in circuit.PVSystems])
-    pmpp, rated, panel = units.floats("pmpp"), units.floats("kva"), units.variable("PanelkW")
+    pmpp, rated = units.floats("pmpp"), units.floats("kva")
+    scripted = units.order("dynamiceq") > 0  # its own variables hide the panel's
+    panel, efficiency = np.zeros((2, len(units)))
+    for values, name in ((panel, "PanelkW"), (efficiency, "Efficiency")):
+        values[~scripted] = units.where(~scripted).variable(name)
     off = (kva.real == 0) & (panel < rated * units.floats("%cutin") / 100)
     off |= panel < rated * units.floats("%cutout") / 100
     ceiling = np.minimum(pmpp * units.floats("%pmpp") / 100, rated)
-    available = np.where(off, 0, np.minimum(panel * units.variable("Efficiency"), ceiling))
+    available = np.where(off, 0, np.minimum(panel * efficiency, ceiling))
     record = _inverter(units, available, pmpp)
+    record["unsupported"] |= scripted
     silent = off & (units.ints("varfollowinverter") != 0)
     record["min_kvar"][silent] = record["max_kvar"][silent] = 0
     model = units.ints("model")

@@ -14,7 +14,7 @@ from dssopf.opendss.worker.read_elements import LINEAR, Record, port_amps, read_
 def replay(folder: Path, text: str) -> Record:
     session.compile_script(folder)
     session.run_dispatch(folder, text)
-    session.solve(["set maxiterations=500 tolerance=1e-10", "solve"], "the replay")
+    session.settle("the replay")
     return read_answer()
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from dss import DSSException, dss
 
-from dssopf.opendss.commands import BASE_STATE, quoted
+from dssopf.opendss.commands import LOOSE_TOLERANCE, TOLERANCE, base_commands, quoted
 from dssopf.opendss.worker import faults
 from dssopf.opendss.worker.objects import Objects
 
@@ -27,6 +27,10 @@ class JobError(Exception):
 
     def __init__(self, code: str, message: str, line: int = 0, element: str = "") -> None:
         super().__init__(code, message, line, element)
+
+
+class NotConvergedError(JobError):
+    """The power flow, as opposed to the controls, does not settle."""
 
 
 def run(commands: Iterable[str]) -> None:
@@ -91,7 +95,7 @@ def run_dispatch(folder: Path, text: str) -> None:
         raise JobError(code, f"the dispatch{f', line {line}' * bool(line)}: {message}") from None
 
 
-def solve_base_state() -> list[str]:
+def solve_base_state(tolerance: float = TOLERANCE) -> list[str]:
     """Solve the base state. Gives the elements that had to be disabled for it to have one."""
     if not len(Objects("vsource")):
         raise JobError("no_source", "the circuit has no enabled voltage source")
@@ -100,39 +104,56 @@ def solve_base_state() -> list[str]:
         message = f"the circuit has {circuit.NumNodes:,} nodes; the limit is {MAX_NODES:,}"
         raise JobError("too_many_nodes", message)
     _refuse(faults.device_faults())
-    # An opened load goes on injecting whatever the engine's memory held.
-    loads = Objects("load")
-    disabled = list(loads.where(loads.open_conductors() > 0).names)
+    disabled = faults.opened_loads()
     try:
-        solve([*_disabling(disabled), *BASE_STATE, "solve"], "the base state")
+        solve([*_disabling(disabled), *base_commands(tolerance), "solve"], "the base state")
     except JobError as fault:
+        _check_tripped(disabled)
         # A dead branch with no path to earth makes the whole matrix singular.
         floating = faults.floating_branches() if fault.args[0] == "not_a_number" else []
         if not floating:
             raise
-        raise FloatingError([*disabled, *floating]) from None
+        raise DerailedError([*disabled, *floating], "has no path to the source or earth") from None
+    _check_tripped(disabled)
     return disabled
 
 
-class FloatingError(JobError):
-    """The base state is NaN, and may not be on a fresh compile without these elements."""
+def _check_tripped(disabled: list[str]) -> None:
+    """A switch, relay or fuse may have opened a device during the solve."""
+    if any(len(Objects(kind)) for kind in faults.SWITCHING_CONTROLS):
+        if tripped := faults.opened_loads():
+            raise DerailedError([*disabled, *tripped], "is opened by a control")
+        _refuse(faults.device_faults())
 
-    def __init__(self, elements: list[str]) -> None:
-        message = f"OpenDSS gives NaN: {elements[-1]} has no path to the source or to earth"
+
+class DerailedError(JobError):
+    """The base state is wrong, and may not be on a fresh compile without these elements."""
+
+    def __init__(self, elements: list[str], cause: str) -> None:
+        message = f"{elements[-1]} {cause}, which derails OpenDSS"
         super().__init__("bad_value", message, element=elements[-1])
         self.elements = elements
 
 
 def base_state(folder: Path) -> tuple[str, list[str]]:
     """Compile and solve. Gives the mode that the script ends in, and what had to be disabled."""
-    compile_script(folder)
-    mode = circuit.Solution.ModeID.lower()
-    try:
-        return mode, solve_base_state()
-    except FloatingError as fault:
+    disabled: list[str] = []
+    tolerance = TOLERANCE
+    while True:
         compile_script(folder)
-        run(_disabling(fault.elements))
-        return mode, [*fault.elements, *solve_base_state()]
+        mode = circuit.Solution.ModeID.lower()
+        run(_disabling(disabled))
+        try:
+            return mode, disabled + solve_base_state(tolerance)
+        except DerailedError as fault:
+            if set(fault.elements) <= set(disabled):
+                raise
+            disabled += fault.elements
+        except NotConvergedError:
+            _refuse(faults.convergence_faults())
+            if tolerance == LOOSE_TOLERANCE:
+                raise
+            tolerance = LOOSE_TOLERANCE
 
 
 def _disabling(names: list[str]) -> list[str]:
@@ -150,7 +171,15 @@ def solve(commands: Iterable[str], what: str) -> None:
         _refuse(faults.admittance_faults())
         raise JobError("not_a_number", f"OpenDSS gives NaN on {what}")
     if not circuit.Solution.Converged:
-        raise JobError("no_convergence", f"OpenDSS does not converge on {what}")
+        raise NotConvergedError("no_convergence", f"OpenDSS does not converge on {what}")
+
+
+def settle(what: str) -> None:
+    """Solve as tightly as the circuit allows."""
+    try:
+        solve([f"set maxiterations=500 tolerance={TOLERANCE:g}", "solve"], what)
+    except NotConvergedError:
+        solve(["solve", f"set tolerance={LOOSE_TOLERANCE:g}", "solve"], what)
 
 
 def _refuse(found: Iterable[faults.Fault]) -> None:

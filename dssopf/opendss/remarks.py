@@ -1,0 +1,69 @@
+"""What a user should know about an import: what was left out, assumed or looks like a slip."""
+
+import numpy as np
+
+from dssopf.errors import listing
+from dssopf.network.arrays import Complexes, Ints, with_ground
+from dssopf.network.elements import Elements
+from dssopf.network.grid import Grid
+from dssopf.network.nodes import DEAD
+from dssopf.network.zones import OPEN_SIEMENS
+from dssopf.opendss.assemble import Record
+from dssopf.opendss.commands import TOLERANCE
+
+RATED_RANGE_PU = 0.65, 1.5  # catches a kV that is wrong by √3
+BLURRING_SIEMENS = 3e4
+
+
+def omissions(record: Record, grid: Grid) -> tuple[tuple[str, ...], list[str]]:
+    """Everything that takes no part in the problem, and notes that say so."""
+    alive = np.bincount(grid.nodes.bus, grid.nodes.role != DEAD, len(grid.buses)) > 0
+    devices, off = grid.devices, set(record["switched_off"])
+    groups = {
+        "disabled": [name for name in record["disabled"] if name not in off],
+        "open": _opened(grid.elements),
+        "cut off from the source": [*devices.name[~devices.live], *record["switched_off"]],
+        "dead": [f"bus {name}" for name in grid.buses.name[~alive]],
+    }
+    dead_nodes = grid.nodes.name[(grid.nodes.role == DEAD) & alive[grid.nodes.bus]]
+    groups["dead"] += [f"node {name}" for name in dead_nodes]
+    notes = [f"left out, {why}: {listing(names)}" for why, names in groups.items() if names]
+    dead = with_ground(grid.nodes.role == DEAD, False)
+    cut = np.unique(devices.leg_device[dead[devices.leg_start] | dead[devices.leg_end]])
+    if partly := listing(devices.name[cut[devices.active[cut]]]):
+        notes.append(f"on a dead conductor, and so never a control: {partly}")
+    if record["mode"] != "snap":
+        notes.append(f"the script ends in {record['mode']} mode; its state is taken as a snapshot")
+    if record["tolerance"] > TOLERANCE:
+        notes.append(f"OpenDSS converges to {record['tolerance']:g} here, not to {TOLERANCE:g}")
+    if record["admittance_mode"]:
+        notes.append("LoadModel=admittance makes every load and unit an impedance")
+    if record["per_phase"]:
+        notes.append("this is a positive-sequence model: powers are for one phase")
+    return tuple(name for names in groups.values() for name in names), notes
+
+
+def _opened(elements: Elements) -> list[str]:
+    """The branches that carry nothing on any conductor."""
+    row, column = elements.entry_ports
+    terminal: Ints = elements.place[0]
+    across = (terminal[row] != terminal[column]) & (abs(elements.siemens) > OPEN_SIEMENS)
+    conducts = np.bincount(elements.owner[row[across]], minlength=len(elements)) > 0
+    return list(elements.name[elements.series & (elements.terminals > 1) & ~conducts])
+
+
+def oddities(grid: Grid, volts: Complexes) -> list[str]:
+    """Notes on what OpenDSS takes without a word, and dssopf follows."""
+    legs, elements, notes = grid.legs, grid.elements, []
+    v_pu = abs(legs.incidence @ volts) / legs.base_volts
+    dead = with_ground(grid.nodes.role == DEAD, False)
+    off = ((v_pu < RATED_RANGE_PU[0]) | (v_pu > RATED_RANGE_PU[1])) & ~dead[legs.start]
+    if names := listing(grid.devices.name[np.unique(legs.device[off & ~dead[legs.end]])]):
+        notes.append(f"far from their rated voltage, so check each kv: {names}")
+    if grid.buses.ungrounded.any():
+        floats = with_ground(grid.buses.ungrounded[grid.nodes.bus], False)[elements.node]
+        stiff = floats & (abs(elements.blocks.diagonal()) > BLURRING_SIEMENS)
+        if names := listing(elements.name[np.unique(elements.owner[stiff])]):
+            effect = "rounding blurs the voltages to ground of an unearthed zone"
+            notes.append(f"so low in impedance that {effect}: {names}")
+    return notes
