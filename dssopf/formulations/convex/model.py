@@ -13,7 +13,7 @@ from dssopf.errors import SolverError
 from dssopf.formulations.base import Answer, Status
 from dssopf.formulations.convex.loads import LoadModel
 from dssopf.formulations.convex.solver import Outcome, run_solver
-from dssopf.network.arrays import Complexes
+from dssopf.network.arrays import Complexes, Floats
 from dssopf.problem.problem import Problem
 
 Expression = Any  # CVXPY's
@@ -91,8 +91,8 @@ class ConvexProgram(ABC):
         self._slacks.append(cp.Variable((value - bound).shape, nonneg=True))
         return value <= bound + self._slacks[-1]
 
-    def capability(self, on: Expression = 1.0, sides: int = 0) -> list[Constraint]:
-        """Bounds times `on`, power factors and circles, as inscribed polygons if `sides`."""
+    def capability(self, on: Expression = 1.0) -> list[Constraint]:
+        """Bounds times `on`, power factors and circles."""
         controls, size = self.problem.controls, self._size_kva
         constraints = [self._setpoints[:, -1] == 0]
         if not len(controls):
@@ -112,15 +112,12 @@ class ConvexProgram(ABC):
             room = cp.multiply(controls.kvar_per_kw[at], p[at])
             constraints += [q[at] <= room, -q[at] <= room]
         if len(at := controls.circled):
-            radius, point = controls.rated_kva[at] / size[at], cp.vstack([p[at], q[at]])
-            if not sides:
-                return [*constraints, cp.SOC(radius, point)]
-            angle = 2 * np.pi * (np.arange(sides) + 0.5) / sides
-            normals = np.stack([np.cos(angle), np.sin(angle)], axis=1)
-            constraints.append(
-                normals @ point <= np.cos(np.pi / sides) * np.tile(radius, (sides, 1))
-            )
+            constraints.append(self.circles(p[at], q[at], controls.rated_kva[at] / size[at]))
         return constraints
+
+    def circles(self, p: Expression, q: Expression, radius: Floats) -> Constraint:
+        """p² + q² ≤ radius², for the controls' `circled` rows."""
+        return cp.SOC(radius, cp.vstack([p, q]))
 
     def solved_kva(self) -> Complexes:
         """The solver's setpoints, with its tolerance taken off the units' limits."""
@@ -152,10 +149,15 @@ class ConvexModel(ConvexProgram):
     def answer(self, status: Status, message: str) -> Answer:
         """The last round's dispatch and prediction."""
 
+    def has_answer(self) -> bool:
+        """Whether `answer` has anything to give, should this round be cut short."""
+        return self.rounds > 0
+
     def restart(self, start: Answer) -> None:
         """Linearise at an earlier answer."""
 
     def solve(self, start: Answer | None = None) -> Answer:
+        self.started = time.perf_counter()
         if start is not None:
             self.restart(start)
         return solve_together([self])[0]
@@ -193,6 +195,8 @@ def solve_together(
                 s.value.max() > 1e-6 for m in models for s in m._slacks
             )
             status = "infeasible" if violated and outcome.status == "optimal" else outcome.status
+        if not outcome.solved and status == "time_limit" and all(m.has_answer() for m in models):
+            break
         if not outcome.solved or status is None:
             raise SolverError(
                 "solver_failed", f"{first.options.solver} gave no answer: {outcome.message}"
@@ -202,8 +206,10 @@ def solve_together(
         unsettled = [model.advance() for model in models]
         if not any(unsettled) or status not in ("optimal", "infeasible", "gap_limit"):
             break
-        if first.rounds >= first.options.max_rounds or time.perf_counter() > deadline:
-            if status == "optimal":
-                status = "time_limit" if time.perf_counter() > deadline else "iteration_limit"
+        if time.perf_counter() > deadline:
+            status = "time_limit"
+            break
+        if first.rounds >= first.options.max_rounds:
+            status = "iteration_limit" if status == "optimal" else status
             break
     return [model.answer(status, outcome.message) for model in models]

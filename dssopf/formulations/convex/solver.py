@@ -17,6 +17,7 @@ TIME_LIMIT_KEYS = {
     "GUROBI": "TimeLimit",
 }
 GAP_CLOSED = 1e-6
+HIGHS_FEASIBLE = 2
 
 
 class Outcome(NamedTuple):
@@ -66,6 +67,8 @@ def _outcome(program: Any, name: str, raw: Any) -> Outcome:
         return Outcome("infeasible", False, message)
     solved = program.value is not None and math.isfinite(program.value)
     if program.status == cp.USER_LIMIT:
+        if name == "HIGHS":  # it hands over whatever point it was at
+            solved &= program.solver_stats.extra_stats.primal_solution_status == HIGHS_FEASIBLE
         return Outcome(
             "iteration_limit" if "iter" in message.lower() else "time_limit", solved, message
         )

@@ -44,6 +44,7 @@ class LinearLimits:
         self._bounds = np.concatenate([p.bounds.ravel() for p in planes])
         self._tolerance = np.concatenate(tolerances)
         self.group = np.concatenate(groups)
+        self._is_circle = self.group >= 2 * GROUPS  # all bands but the first, the voltages
 
     def excess(self, x: Complexes) -> Floats:
         """By plane."""
@@ -76,6 +77,10 @@ class LinearLimits:
         excess = self.excess(x)
         seen = np.maximum(self._worst(np.where(kept, excess, -np.inf)), 0)
         return self._leading(excess, seen[self.group] + BROKEN_BY)
+
+    def circle_binds(self, x: Complexes) -> bool:
+        """Whether x lies on or beyond a polygon that stands for a circle."""
+        return bool((self.excess(x)[self._is_circle] > -BROKEN_BY).any())
 
     def agrees(self, x: Complexes, other: "LinearLimits", other_x: Complexes) -> bool:
         """Whether the two judge alike every group that binds or is broken in either."""

@@ -31,7 +31,7 @@ from dssopf.network.nodes import PHASE
 from dssopf.problem.limits import Band
 from dssopf.problem.problem import Problem
 
-CURRENT_SIDES = 32  # inscribed, they give up at most 0.5 % of a rating
+CURRENT_SIDES = 8
 LIVE_PU = 1e-3  # a leg with less at the flat start exchanges no power
 LOADS_SETTLED = 1e-5  # of their total power
 LOAD_ROUNDS = 12  # a load that jumps at its band's edge may have no tangent that settles
@@ -117,7 +117,7 @@ class LinDistFlow(LinearModel):
 
     def planes(self, band: Band, u: Complexes, upper: Floats) -> norms.Planes:
         if band.kind != "voltage":
-            return norms.polygon(norms.direction(u), upper, CURRENT_SIDES, inscribed=True)
+            return norms.inscribed(u, upper, CURRENT_SIDES)
         # |u|² is 2·Re(conj(ū)·u) − |ū|², so each limit bounds u's projection on ū.
         axis, size = norms.direction(self._flat_limited), np.maximum(abs(self._flat_limited), 1e-6)
         lower, upper = ((limit**2 + size**2) / (2 * size) for limit in (band.lower, upper))

@@ -23,7 +23,7 @@ from typing import Any, Literal
 import cvxpy as cp
 import numpy as np
 
-from dssopf.errors import InputError, listing
+from dssopf.errors import InputError, SolverError, listing
 from dssopf.formulations.base import Answer
 from dssopf.formulations.convex.loads import zp_terms
 from dssopf.formulations.convex.model import Constraint, ConvexOptions, Expression
@@ -157,9 +157,14 @@ class Milp(LinearModel):
         self.response = Response(self.decisions, at)
 
     def begin(self, z: Floats) -> None:
-        grid = self._grid(z)
-        flat = self.options.linearise_at == "flat"
-        self._expand(grid, z, flat_volts(grid) if flat else solve_flow(grid).volts)
+        grid, at = self._grid(z), self.options.linearise_at
+        try:
+            volts = flat_volts(grid) if at == "flat" else solve_flow(grid).volts
+        except SolverError:
+            if at != "dispatch":
+                raise
+            volts = flat_volts(grid)  # some other dispatch may still have a power flow
+        self._expand(grid, z, volts)
 
     def relinearise(self, z: Floats) -> bool:
         if self.options.linearise_at != "dispatch":
@@ -191,8 +196,10 @@ class Milp(LinearModel):
     def planes(self, band: Band, u: Complexes, upper: Floats) -> norms.Planes:
         options = self.options
         if band.kind != "voltage":
-            axis = norms.direction(u) if self._rotated else np.ones(len(u))
-            return norms.polygon(axis, upper, options.current_planes, inscribed=self._rotated)
+            sides = options.current_planes
+            return (
+                norms.inscribed(u, upper, sides) if self._rotated else norms.polygon(upper, sides)
+            )
         axis = self._axis(u)
         if self._rotated:
             a, b, _ = norms.fit_norms(0.0, options.angle_range_deg)

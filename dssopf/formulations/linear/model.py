@@ -14,7 +14,7 @@ from dssopf.formulations.convex.model import Constraint, ConvexModel, ConvexOpti
 from dssopf.formulations.linear.decisions import Decisions
 from dssopf.formulations.linear.limits import LinearLimits
 from dssopf.formulations.linear.moves import MoveLimits
-from dssopf.formulations.linear.norms import Planes
+from dssopf.formulations.linear.norms import Planes, inscribed
 from dssopf.formulations.linear.quadratic import Quadratic
 from dssopf.formulations.linear.response import Response
 from dssopf.network.arrays import GROUND, Complexes, Floats, with_ground
@@ -24,7 +24,7 @@ from dssopf.problem.limits import Band
 from dssopf.problem.objectives import Term
 from dssopf.problem.problem import Problem
 
-CIRCLE_SIDES = 64  # inscribed in a unit's kVA circle, they give up at most 0.12 % of it
+CIRCLE_SIDES = 32  # inscribed in a unit's kVA circle, they give up at most 0.5 % of it
 SETTLED = 1e-6  # of the objective's scale
 FAR_OUTSIDE = 2e-3  # an answer that breaks a missing plane by more is no place to linearise
 
@@ -62,10 +62,7 @@ class LinearModel(ConvexModel):
         if options.max_rounds < 1:
             raise InputError("bad_setting", "max_rounds must be at least 1")
         super().__init__(problem, options)
-        self.decisions = Decisions(problem)
-        self._z = cp.Variable(self.decisions.count)
-        self._centre = self.decisions.vector(Dispatch())
-        self.begin(self._centre)
+        self._start_at(Dispatch())
         self._forget()
         reach = self._quadratic(problem.objective.terms)
         self.objective_scale = float(abs(reach.gradient).sum() + np.trace(reach.curvature))
@@ -106,8 +103,16 @@ class LinearModel(ConvexModel):
         """The answer with the formulation's own remarks, while `response` is still its own."""
         return answer
 
+    def _start_at(self, dispatch: Dispatch) -> None:
+        self.decisions = Decisions(self.problem)
+        self._z = cp.Variable(self.decisions.count)
+        self._centre = self.decisions.vector(dispatch)
+        self.begin(self._centre)
+
     def _forget(self) -> None:
         """Start the rounds afresh: the bounds or the user's constraints may have changed."""
+        if self.decisions.controls is not self.problem.controls:
+            self._start_at(self.decisions.dispatch(self._centre))
         self._visited: list[Floats] = []
         self._moves = MoveLimits(self.decisions)
         self._answer: Answer | None = None
@@ -175,7 +180,7 @@ class LinearModel(ConvexModel):
             self._forget()
         z, decisions, objective = self._z, self.decisions, self.problem.objective
         on, constraints = self.choices()
-        constraints += [z[-1] == 1, *self.capability(on, 0 if self.squares else CIRCLE_SIDES)]
+        constraints += [z[-1] == 1, *self.capability(on)]
         if len(row := decisions.row):
             free = cp.hstack([self.kw, self.kvar])[row + len(decisions.controls) * decisions.part]
             constraints.append(z[decisions.setpoints] == free / decisions.controls.size_kva[row])
@@ -189,6 +194,23 @@ class LinearModel(ConvexModel):
             self._losses, stretches = losses.expression(z, max(losses.value, 1e-3))
             constraints += stretches
         return constraints
+
+    def circles(self, p: Expression, q: Expression, radius: Floats) -> Constraint:
+        if self.squares:
+            return super().circles(p, q, radius)
+        kva = self.decisions.kva(self._centre)[self.problem.controls.circled]
+        normals, bounds = inscribed(kva, radius, CIRCLE_SIDES, turned=False)
+        row = np.indices(bounds.shape)[0].ravel()
+        along = cp.multiply(normals.real.ravel(), p[row]) + cp.multiply(
+            normals.imag.ravel(), q[row]
+        )
+        return along <= bounds.ravel()
+
+    def _on_polygon(self, kva: Complexes, x: Complexes) -> bool:
+        """Whether a polygon binds, so that its finer corners at this answer may allow a better."""
+        at, apothem = self.problem.controls.circled, np.cos(np.pi / CIRCLE_SIDES)
+        full = abs(kva[at]) >= (apothem - SETTLED) * self.problem.controls.rated_kva[at]
+        return self._limits.circle_binds(x) or bool(full.any() and not self.squares)
 
     def _kept_planes(self) -> list[Constraint]:
         limits, kept = self._limits, self._kept
@@ -223,7 +245,7 @@ class LinearModel(ConvexModel):
         self._kept |= missing
         if (self._limits.excess(x)[missing] > FAR_OUTSIDE).any() and not self.elastic:
             return True
-        move = z - self._centre
+        move, on_polygon = z - self._centre, self._on_polygon(kva, x)
         try:
             accurate, gain = self._move_centre(z, x)
         except SolverError:  # no power flow exists there, so the step was too long
@@ -231,8 +253,8 @@ class LinearModel(ConvexModel):
             return True
         if missing.any():
             return True
-        pressed = self._moves.record(move)
-        if not accurate or (pressed and gain > SETTLED * self.objective_scale):
+        pressed, least = self._moves.record(move), SETTLED * self.objective_scale
+        if not accurate or (pressed and gain > least) or (on_polygon and abs(gain) > least):
             return True
         return self._moves.lift_once()
 
@@ -266,8 +288,16 @@ class LinearModel(ConvexModel):
             "optimal", "", dispatch, state, self._value(x), (), details, follows_band=follows_band
         )
 
+    def has_answer(self) -> bool:
+        # The starting point will do, unless the user has constraints that it may break.
+        return self._answer is not None or not self.constraints
+
     def answer(self, status: Status, message: str) -> Answer:
-        if self._answer is None:
+        if not self.has_answer():
             raise SolverError("solver_failed", f"the solver stopped with no answer: {message}")
+        if self._answer is None:
+            start = self.described(self._predicted(self.decisions.dispatch(self._centre), self._x))
+            note = "the solver stopped before it had an answer, so this is its starting point"
+            return replace(start, status=status, message=message, notes=(note,))
         status = "stalled" if status == "optimal" and self._moves.hold_steps else status
         return replace(self._answer, status=status, message=message)

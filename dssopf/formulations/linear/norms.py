@@ -8,6 +8,8 @@ import numpy as np
 from dssopf.network.arrays import Complexes, Floats
 
 FIT_SAMPLES = 2001
+# With one coarse corner at a phasor's angle, an optimiser would stick in it. These round it off.
+FINE_CORNERS = np.radians([-12, -3, -0.75, -0.2, 0, 0.2, 0.75, 3, 12])
 
 
 class Planes(NamedTuple):
@@ -15,9 +17,6 @@ class Planes(NamedTuple):
 
     normals: Complexes
     bounds: Floats
-
-    def excess(self, u: Complexes) -> Floats:
-        return (self.normals.conj() * u[:, None]).real - self.bounds
 
 
 class Fit(NamedTuple):
@@ -48,15 +47,24 @@ def fit_norms(centre_deg: float, range_deg: float) -> Fit:
     return Fit(a, b, float(abs(mixed_norm(u, a, b) - 1).max()))
 
 
-def polygon(axis: Complexes, radius: Floats, sides: int, inscribed: bool) -> Planes:
-    """A regular polygon for each circle, with a corner on the axis.
-
-    If not inscribed, it errs as much inwards as outwards: with eight sides, the paper's (18).
-    """
+def polygon(radius: Floats, sides: int) -> Planes:
+    """A regular polygon that errs as much inwards as outwards: with eight sides, the paper's (18)."""
     half = np.pi / sides
-    apothem = np.cos(half) if inscribed else (1 + np.cos(half)) / 2
-    normals = np.outer(axis, np.exp(1j * half * (2 * np.arange(sides) + 1))) / apothem
-    return Planes(normals, np.tile(radius[:, None], sides))
+    normals = np.exp(1j * half * (2 * np.arange(sides) + 1)) / ((1 + np.cos(half)) / 2)
+    return Planes(np.tile(normals, (len(radius), 1)), np.tile(radius[:, None], sides))
+
+
+def inscribed(u: Complexes, radius: Floats, sides: int, turned: bool = True) -> Planes:
+    """A regular polygon inside each circle, with more corners at and around the angle of u.
+
+    If `turned`, the regular corners start from that angle too, and otherwise from zero.
+    """
+    own = np.angle(u)[:, None] * (not turned)
+    regular = np.tile(2 * np.pi * np.arange(turned, sides) / sides, (len(u), 1))
+    corners = np.sort(np.hstack([regular, own + FINE_CORNERS]) % (2 * np.pi), axis=1)
+    half = np.diff(corners, axis=1, append=corners[:, :1] + 2 * np.pi) / 2
+    normals = np.exp(1j * (np.angle(u)[:, None] - own + corners + half)) / np.cos(half)
+    return Planes(normals, np.tile(radius[:, None], normals.shape[1]))
 
 
 def between(ceilings: Complexes, floor: Complexes, lower: Floats, upper: Floats) -> Planes:
