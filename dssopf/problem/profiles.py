@@ -90,7 +90,7 @@ def _elements(grid: Grid, label: str, column: str, faults: list[str]) -> tuple[s
     try:
         return tuple(shaped[matching(column, shaped, label)])
     except InputError as fault:
-        near = suggest(column, (*SHORTHANDS, *PRICES, *TIMES))
+        near = "" if "." in column else suggest(column, (*SHORTHANDS, *PRICES, *TIMES))
         faults.append(f"{label}: unknown column '{column}'{near}" if near else fault.message)
         return ()
 
