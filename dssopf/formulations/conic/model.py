@@ -20,10 +20,11 @@ from dssopf.powerflow.equations import TINY_VOLTS, Equations
 from dssopf.powerflow.solver import solve_flow
 from dssopf.problem.problem import Problem
 
-# An answer is exact if its mismatch is under this share of the devices' power, and would move no
-# voltage by more than this many pu.
+# An answer is exact if its mismatch is under this share of the devices' power and would move no
+# voltage by more than this many pu, and its value is within this share of that of its phasors.
 EXACT_SHARE = 1e-4
 EXACT_PU = 2e-5
+EXACT_VALUE = 2e-4
 SETTLED_SHARE = 1e-6  # of the devices' power, for the error of the linearised laws
 SETTLED_PENALTY = 1e-5  # in the scaled objective
 BRANCH_WEIGHT = 1e-5  # gives the current of a switch, which costs nothing, one best value
@@ -113,6 +114,7 @@ class ConicModel(LiftedProgram, ConvexModel):
         """λ·Σ|I|² over the devices' currents, or its centred form λ·Σ|I − y·U|²."""
         lifting, pairs, options = self.lifting, self.pairs, self.options
         self._penalty_row = np.zeros(lifting.blocks.count)
+        self._raises *= self.rounds > 0  # each solve starts from the stated penalty
         if options.recovery == "postprocess":
             return 0.0
         devices = scaled(pairs.base_volts[lifting.lifted], lifting.lifted_amps)
@@ -158,7 +160,9 @@ class ConicModel(LiftedProgram, ConvexModel):
             * RAISE**self._raises
             * (self.options.recovery != "postprocess"),
         }
+        astray = abs(objective - self.problem.value(grid.state(volts, leg_amps)))
         exact = mismatch_va <= EXACT_SHARE * pairs.total_va and mismatch_pu <= EXACT_PU
+        exact &= astray <= EXACT_VALUE * max(abs(objective), self.objective_scale)
         laws = Laws.of_zp(self.zp.p + 1e3 * (pairs.leg_share @ kva), self.zp.z)
         return Recovered(kva, x, volts, leg_amps, float(objective), laws, exact, figures)
 

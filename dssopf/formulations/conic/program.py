@@ -19,11 +19,14 @@ POWER_SHARE = 1e-2
 SETTINGS: dict[str, dict[str, Any]] = {
     "CLARABEL": {
         "chordal_decomposition_enable": False,  # the blocks are small and dense
-        "static_regularization_constant": 1e-6,  # at its default it stalls short of rank one
+        "equilibrate_enable": False,  # each row is already scaled by the power that it carries
+        "static_regularization_constant": 1e-7,  # at its default it stalls short of rank one
         "max_threads": 1,
     },
     "SCS": {"eps_abs": 1e-7, "eps_rel": 1e-7},
 }
+
+SPARE_SETTINGS = {"CLARABEL": {"equilibrate_enable": True, "static_regularization_constant": 1e-6}}
 
 
 class Affine:
@@ -114,6 +117,19 @@ class LiftedProgram(ConvexProgram):
                 limits.append(self.at_most(value, sign * bound[at]))
         return limits
 
+    def cost(self) -> Expression:
+        """With each weight inside its square, so that the solver's own variables are near 1."""
+        objective, scale = self.problem.objective, self.objective_scale
+        total = cp.Constant(objective.constant)
+        for term in (term for term in objective.terms if term.weight.any()):
+            q = self.quantity(term.quantity)
+            if term.target is None:
+                total += term.weight @ q
+            else:
+                root = np.sqrt(term.weight / scale)
+                total += scale * cp.sum_squares(cp.multiply(root, q - term.target))
+        return total
+
     def network_quantity(self, name: str) -> Expression:
         lifting = self.lifting
         if name in lifting.totals:
@@ -126,3 +142,6 @@ class LiftedProgram(ConvexProgram):
 
     def solver_settings(self) -> dict[str, Any]:
         return dict(SETTINGS.get(self.options.solver.upper(), {}))
+
+    def spare_settings(self) -> dict[str, Any]:
+        return dict(SPARE_SETTINGS.get(self.options.solver.upper(), {}))

@@ -27,7 +27,7 @@ Balance = Literal["neutrals", "whole", "shares"]
 # Impedances are per unit of what the section feeds, and so about its voltage drop.
 LEAK_PU = 1e-5  # added at each receiving node and taken off again, so that none floats
 FLOATING_PU = 3.0
-SHORT_PU = 3e-3  # under this, two voltages cannot tell a current within a solver's tolerance
+SHORT_PU = 3e-2  # under this, two voltages cannot tell a current within a solver's tolerance
 
 
 class Radial:
@@ -205,6 +205,8 @@ class Radial:
         if pin_volts is not None and pinned:
             flow = np.concatenate([[1], pin_volts, np.zeros(len(pairs))])
             basis, delivered = self._pinned(from_flow @ flow)
+            from_earth = np.isin(np.arange(width), self._column[:, self.k :][self._floating])
+            from_flow = scaled(1.0 * ~from_earth, from_flow)
         response = np.einsum("na,nab->nb", self._response, basis[sections.of_node])
         volts = self._forms(sections.of_node, response)
         copy_volts = gather(self.copy_at, width, base_volts[self.copy_node])

@@ -20,6 +20,7 @@ Expression = Any  # CVXPY's
 Constraint = Any
 
 ELASTIC_PRICE = 1e3  # of a unit of violation, in the scaled objective
+BROKEN = (None, "iteration_limit")  # of one call to the solver
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,10 @@ class ConvexProgram(ABC):
 
     def solver_settings(self) -> dict[str, Any]:
         """Keywords for CVXPY's `solve`."""
+        return {}
+
+    def spare_settings(self) -> dict[str, Any]:
+        """Changes to those keywords for a second try, if the solver breaks down."""
         return {}
 
     def quantity(self, name: str) -> Expression:
@@ -180,16 +185,19 @@ def solve_together(
                 constraints + own,
             )
         program = cp.Problem(cp.Minimize(cost), constraints)
-        return run_solver(
-            program, first.options.solver, deadline - time.perf_counter(), first.solver_settings()
-        )
+        solver, settings = first.options.solver, first.solver_settings()
+        outcome = run_solver(program, solver, deadline - time.perf_counter(), settings)
+        if outcome.status in BROKEN and (spare := first.spare_settings()):
+            program = cp.Problem(program.objective, constraints)  # CVXPY would reuse the solver
+            outcome = run_solver(program, solver, deadline - time.perf_counter(), settings | spare)
+        return outcome
 
     for model in models:
         model.rounds = 0
     while True:
         outcome = solve_round(elastic=False)
         status = outcome.status
-        if not outcome.solved and status in ("infeasible", None):
+        if status == "infeasible" or status in BROKEN:  # limits barely out of reach break solvers
             outcome = solve_round(elastic=True)
             violated = outcome.solved and any(
                 s.value.max() > 1e-6 for m in models for s in m._slacks
@@ -197,6 +205,12 @@ def solve_together(
             status = "infeasible" if violated and outcome.status == "optimal" else outcome.status
         if not outcome.solved and status == "time_limit" and all(m.has_answer() for m in models):
             break
+        if status == "infeasible" and not outcome.solved:
+            raise SolverError(
+                "solver_failed",
+                f"the constraints cannot be met even without the network's limits "
+                f"({outcome.message})",
+            )
         if not outcome.solved or status is None:
             raise SolverError(
                 "solver_failed", f"{first.options.solver} gave no answer: {outcome.message}"
