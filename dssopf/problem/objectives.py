@@ -85,8 +85,10 @@ def make_objective(
     # A load's price is that of not serving it.
     unserved = -price @ (devices.kva.real * (devices.kind == "load") * ~others * devices.live)
     constant = price @ (others * devices.is_unit * base.device_kva.real) + unserved
-    terms = Term("source_kw", source * ONE), Term("kw", price[controls.device])
-    return Objective(name, "per hour", terms, constant)
+    terms = [Term("source_kw", source * ONE), Term("kw", price[controls.device])]
+    if study.source_cost_per_kvarh:
+        terms.append(Term("source_kvar", study.source_cost_per_kvarh * ONE))
+    return Objective(name, "per hour", tuple(terms), constant)
 
 
 def _tracking(base: State, study: Study, controls: Controls) -> Objective:

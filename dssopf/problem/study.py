@@ -75,6 +75,7 @@ class Study:
     max_unbalance_pct: float | None = None
     min_pf: float | None = None
     source_cost_per_kwh: float | None = None
+    source_cost_per_kvarh: float = 0.0  # equal to the price of kWh, it gives Usman's OF1
     min_load_share: float = 0.5  # of its nominal power, for a load that is a control
     gangs: tuple[tuple[str, ...], ...] = ()  # regulators that move together
     units: Mapping[str, UnitRule] = field(default_factory=dict)
@@ -209,9 +210,10 @@ def matching(pattern: str, names: Texts, what: str, classed: bool = True) -> lis
         short = (
             [name.partition(".")[2] for name in names] if classed and "." not in wanted else names
         )
-        raise InputError(
-            "unknown_element", f"{what}: nothing is named '{pattern}'{suggest(wanted, short)}"
-        )
+        hint = suggest(wanted, short)
+        if what == "units" and wanted.startswith("load.") and not hint.count("'load."):
+            hint = " (a load is a unit only with control loads)"
+        raise InputError("unknown_element", f"{what}: nothing is named '{pattern}'{hint}")
     return found
 
 
