@@ -22,7 +22,7 @@ from dssopf.problem.problem import Problem
 Status = Literal[
     "optimal",  # for the formulation's own model; a local optimum if that is not convex
     "infeasible",  # the limits cannot be met: the dispatch is the least violating one found
-    "inexact",  # a relaxation whose answer is not a power flow: its value is only a bound
+    "inexact",  # a relaxation whose answer is not a power flow: no dispatch may reach its value
     "stalled",  # within the limits, but no step improves it and optimality is not shown
     "iteration_limit",
     "time_limit",
@@ -65,6 +65,7 @@ class Bound:
     value: float | None
     assumptions: tuple[str, ...] = ()
     reason: str = ""
+    floor: float = 1e-12  # a gap is relative to at least this, since it means nothing about 0
 
 
 @dataclass(frozen=True)
