@@ -1,78 +1,153 @@
-"""Make an approximate formulation's dispatch hold in OpenDSS."""
+"""Make an approximate formulation's dispatch hold in OpenDSS.
 
+Each round replays the dispatch, moves every limit by the model's error there, and solves again
+from that dispatch. Only the limits learn from OpenDSS: the prediction stays the model's own.
+"""
+
+import time
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dssopf.errors import SolverError
-from dssopf.formulations.base import Answer
-from dssopf.network.arrays import Floats
+from dssopf.errors import EngineError, SolverError
+from dssopf.formulations.base import Answer, Status
+from dssopf.network.dispatch import State
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.replay import replay
 from dssopf.opendss.writeback import write_dispatch
-from dssopf.problem.limits import Band
+from dssopf.problem.limits import Band, Limits
+from dssopf.problem.problem import Problem
 
 MAX_ROUNDS = 12
+PATIENCE = 3  # rounds without progress, once the model finds its limits out of reach
+PROGRESS = 0.9  # of the least excess so far
 # Well inside a validation's tolerance, so that "no limit is broken" holds to the letter.
 HOLDS_WITHIN = 1e-6
-ALLOWANCE = 0.1  # each round aims this share of the last excess inside the limit
+FIRST_MARGIN = 0.05  # of the last excess; it doubles with each round
+MOST_MARGIN = 1.0
+FREE_ROUNDS = 3  # after these no limit is eased, which ends any cycle
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """An answer, and what OpenDSS made of it."""
+
+    answer: Answer
+    truth: State
+    objective: float
+    violations: int
+    worst_excess: float  # in pu, or as a share of a rating
+    tolerances: float  # the worst excess in units of a validation's tolerance; 0 if all hold
+
+    @classmethod
+    def replayed(cls, feeder: Feeder, problem: Problem, answer: Answer) -> "Round":
+        written = write_dispatch(feeder, answer.dispatch)
+        truth = replay(feeder, written.text, written.stand_ins).state
+        excess = {band: band.excess(truth) for band in problem.limits.bands}
+        broken = np.concatenate([x[x > HOLDS_WITHIN] / b.tolerance for b, x in excess.items()])
+        worst = problem.limits.worst_excess(truth)
+        return cls(answer, truth, problem.value(truth), len(broken), worst, broken.max(initial=0))
+
+    @property
+    def infeasible(self) -> bool:
+        return self.answer.status == "infeasible"
 
 
 def repaired(
     feeder: Feeder, model: Any, answer: Answer
 ) -> tuple[Answer, tuple[Mapping[str, Any], ...]]:
-    """Replay; move each limit by the error measured there; linearise again and solve; repeat.
+    """The best answer, and a record of each round. `answer` is what the model has just given.
 
-    Returns the round whose replay breaks the limits least. The prediction stays the model's own.
+    The best is the cheapest that holds in OpenDSS, or else the one that breaks the limits least.
     """
-    problem = model.problem
-    bands, rounds, best = problem.limits.bands, list[dict[str, Any]](), (np.inf, answer)
+    problem, options = model.problem, model.options
+    rounds = [Round.replayed(feeder, problem, answer)]
     try:
-        for number in range(MAX_ROUNDS + 1):
-            written = write_dispatch(feeder, answer.dispatch)
-            truth = replay(feeder, written.text, written.stand_ins).state
-            excess, value = problem.limits.worst_excess(truth), problem.value(truth)
-            rounds.append(
-                {
-                    "round": number,
-                    "violations": sum(
-                        int((band.excess(truth) > HOLDS_WITHIN).sum()) for band in bands
-                    ),
-                    "worst_excess": excess,
-                    "objective": value,
-                    "objective_change": value - rounds[-1]["objective"] if rounds else 0.0,
-                }
-            )
-            stuck = answer.status == "infeasible" and number > 1 and excess > 0.95 * best[0]
-            best = min(best, (excess, answer), key=lambda pair: pair[0])
-            if excess <= HOLDS_WITHIN or stuck or number == MAX_ROUNDS:
-                break
-            voltage, *others = (
-                _moved(band, used, band.measure(truth), band.measure(answer.state))
-                for band, used in zip(bands, model.problem.limits.bands, strict=True)
-            )
-            model.problem = replace(
-                problem, limits=replace(problem.limits, voltage=voltage, others=tuple(others))
-            )
-            try:
-                answer = model.solve(answer)
-            except SolverError:
-                break
+        stopped, reason = _extend(rounds, feeder, model)
     finally:
-        model.problem = problem
-    return best[1], tuple(rounds)
+        model.problem, model.options = problem, options
+    kept = min(rounds, key=lambda each: (each.tolerances, each.objective))
+    status, notes = kept.answer.status, kept.answer.notes
+    if kept.violations:
+        status = stopped or status
+        notes += (
+            f"repair did not reach the limits, as {reason}; "
+            f"the dispatch is that of round {rounds.index(kept)}, which breaks them least",
+        )
+    elif kept.infeasible:
+        status = "stalled"
+        notes += ("the model finds the limits out of reach, but its dispatch holds in OpenDSS",)
+    records = tuple(
+        {
+            "round": number,
+            "status": each.answer.status,
+            "violations": each.violations,
+            "worst_excess": each.worst_excess,
+            "objective": each.objective,
+            "objective_change": each.objective - rounds[max(number - 1, 0)].objective,
+            "kept": each is kept,
+        }
+        for number, each in enumerate(rounds)
+    )
+    return replace(kept.answer, status=status, notes=notes), records
 
 
-def _moved(band: Band, used: Band, true: Floats, predicted: Floats) -> Band:
-    """The limits to give the model, so that the true values meet `band`."""
-    # A model's own measure of a magnitude may differ from its phasor's, and then passes `used`.
-    seen = np.clip(predicted, used.lower, used.upper)
-    error = true - np.where(abs(seen - predicted) < 0.05 * used.upper, seen, predicted)
-    over, under = (ALLOWANCE * np.maximum(x, 0) for x in (true - band.upper, band.lower - true))
-    upper = np.maximum(band.upper - error - over, 1e-3 * band.upper)
-    upper = np.where(true > band.upper, np.minimum(upper, used.upper - (true - band.upper)), upper)
-    lower = np.where(band.lower > 0, band.lower - error + under, 0)
-    lower = np.where(true < band.lower, np.maximum(lower, used.lower + (band.lower - true)), lower)
-    return replace(band, lower=np.minimum(lower, upper), upper=upper)
+def _extend(rounds: list[Round], feeder: Feeder, model: Any) -> tuple[Status | None, str]:
+    """Add rounds until one holds. If none does, give the status that says why, and the reason."""
+    problem, options = model.problem, model.options
+    deadline, idle = model.started + options.time_limit, 0
+    while (last := rounds[-1]).violations or last.infeasible:
+        if (left_s := deadline - time.perf_counter()) <= 0:
+            return "time_limit", "the time ran out"
+        limits = _corrected(problem.limits, model.problem.limits, last, len(rounds))
+        if idle >= PATIENCE or (last.infeasible and _alike(limits, model.problem.limits)):
+            return "infeasible", "the model finds them out of reach once its error is allowed for"
+        if len(rounds) > MAX_ROUNDS:
+            return "iteration_limit", f"{MAX_ROUNDS} rounds were not enough"
+        model.problem = replace(problem, limits=limits)
+        model.options = replace(options, time_limit=left_s)
+        try:
+            new = Round.replayed(feeder, problem, model.solve(last.answer))
+        except (SolverError, EngineError) as fault:
+            return None, f"round {len(rounds)} failed ({fault})"
+        least = min(each.tolerances for each in rounds)
+        idle = idle + 1 if new.infeasible and new.tolerances >= PROGRESS * least else 0
+        rounds.append(new)
+    return None, ""
+
+
+def _alike(one: Limits, other: Limits) -> bool:
+    return all(
+        np.allclose([a.lower, a.upper], [b.lower, b.upper], rtol=0, atol=HOLDS_WITHIN)
+        for a, b in zip(one.bands, other.bands, strict=True)
+    )
+
+
+def _corrected(asked: Limits, used: Limits, last: Round, number: int) -> Limits:
+    """The limits to give the model in a round, so that the true values meet those asked for."""
+    voltage, *others = (
+        _moved(band, given, last, number)
+        for band, given in zip(asked.bands, used.bands, strict=True)
+    )
+    return replace(asked, voltage=voltage, others=tuple(others))
+
+
+def _moved(band: Band, used: Band, last: Round, number: int) -> Band:
+    true, predicted = band.measure(last.truth), band.measure(last.answer.state)
+    if last.infeasible:  # a margin would only put the limits further out of reach
+        upper, lower = band.upper - (true - predicted), band.lower - (true - predicted)
+    else:
+        # By its own measure, which may differ from its phasor's size, the model kept its limits.
+        error = true - np.clip(predicted, used.lower, used.upper)
+        share = min(FIRST_MARGIN * 2 ** (number - 1), MOST_MARGIN)
+        margin = share * np.minimum(abs(error), band.excess(last.truth).max(initial=0))
+        upper, lower = band.upper - error - margin, band.lower - error + margin
+        over, under = true - band.upper, band.lower - true
+        if number > FREE_ROUNDS:
+            upper, lower = np.minimum(upper, used.upper), np.maximum(lower, used.lower)
+        upper = np.where(over > 0, np.minimum(upper, used.upper - over - margin), upper)
+        lower = np.where(under > 0, np.maximum(lower, used.lower + under + margin), lower)
+    upper = np.maximum(upper, 1e-3 * band.upper)
+    return replace(band, lower=np.where(band.lower > 0, np.minimum(lower, upper), 0), upper=upper)

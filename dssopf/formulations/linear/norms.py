@@ -48,7 +48,7 @@ def fit_norms(centre_deg: float, range_deg: float) -> Fit:
 
 
 def polygon(radius: Floats, sides: int) -> Planes:
-    """A regular polygon that errs as much inwards as outwards: with eight sides, the paper's (18)."""
+    """A regular polygon that errs as much inwards as outwards. Eight sides give (18)."""
     half = np.pi / sides
     normals = np.exp(1j * half * (2 * np.arange(sides) + 1)) / ((1 + np.cos(half)) / 2)
     return Planes(np.tile(normals, (len(radius), 1)), np.tile(radius[:, None], sides))
