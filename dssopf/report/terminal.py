@@ -22,6 +22,10 @@ def _cell(value: Any) -> Text:
     return Text(f"{round(value, 12) + 0.0:.6g}" if isinstance(value, float) else str(value))
 
 
+def _without_noise(value: Any) -> Any:
+    return round(value, 6) if isinstance(value, float) else value
+
+
 def print_rows(
     console: Console,
     title: str,
@@ -58,19 +62,33 @@ def print_summary(
     console.print(figures)
     print_rows(console, "Violations", wording.worst_first(summary["violations"]))
     print_rows(console, "Moved by the feeder's controls", summary.get("live", {}).get("moved", ()))
-    print_rows(
-        console,
-        "Dispatch",
-        dispatch,
-        ("time_h", "element", "kw", "kvar", "tap", "tap_position", "states"),
-        12,
-    )
+    if "steps" in summary:
+        every = math.ceil(len(summary["steps"]) / 12)
+        title = "Steps" + f" (one in {every})" * (every > 1)
+        print_rows(console, title, _steps(summary, dispatch)[every - 1 :: every], most=12)
+    else:
+        columns = ("element", "kw", "kvar", "tap", "tap_position", "states")
+        if summary["job"] == "validate":  # a given dispatch may leave part of a setpoint open
+            columns += ("opendss_kw", "opendss_kvar")
+        rows = [{key: _without_noise(row[key]) for key in columns} for row in dispatch]
+        print_rows(console, "Dispatch", rows, most=12)
     print_rows(console, "Binding limits", summary["binding"], most=5)
     if summary["notes"] or summary["warnings"]:
         console.print()
     for note in summary["notes"]:
         console.print(Text(f"Note: {note}", "dim"))
     _print_warnings(console, summary)
+
+
+def _steps(summary: wording.Summary, dispatch: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    keys = ("time_h", "price_per_kwh", "import_kw", "losses_kw", "min_voltage_pu", "max_voltage_pu")
+    steps = {step["time_h"]: {key: step[key] for key in keys} for step in summary["steps"]}
+    for row in dispatch:
+        if row["element"].startswith("storage."):
+            step = steps[row["time_h"]]
+            for key, column in (("storage_kw", "opendss_kw"), ("stored_kwh", "opendss_kwh")):
+                step[key] = round(step.get(key, 0.0) + row[column], 3)
+    return list(steps.values())
 
 
 def _print_warnings(console: Console, summary: wording.Summary) -> None:
@@ -81,12 +99,11 @@ def _print_warnings(console: Console, summary: wording.Summary) -> None:
 def print_comparison(console: Console, summary: wording.Summary) -> None:
     """One row for each formulation, then the reasons of those that gave no answer."""
     rows, objective = summary["formulations"], summary["objective"]
-    passed = sum(row["validated"] for row in rows)
-    outcome = f"{passed} of {wording.counted(len(rows), 'formulation')} validated"
+    passed = any(row["validated"] for row in rows)
     console.print(
         Text.assemble(
             (f"{summary['feeder']}  ", "bold"),
-            (outcome, "bold green" if passed else "bold red"),
+            (wording.tally(rows), "bold green" if passed else "bold red"),
             f"; the objective is {objective['name']}, in {objective['unit']}",
         )
     )

@@ -1,8 +1,7 @@
-"""Small programmes collected as triplets: conic for Clarabel, mixed-integer for HiGHS."""
+"""Small programmes collected as triplets, and the conic kind, for Clarabel."""
 
-import time
 from abc import ABC, abstractmethod
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import clarabel
 import numpy as np
@@ -11,7 +10,6 @@ import scipy.sparse as sp
 from dssopf.network.arrays import Floats, Ints
 
 DENSE_FROM = 150  # variables in one dense block, from which the supernodal factorisation wins
-MOST_NODES = 2000  # of a branch and bound: a count, unlike a clock, stops at the same place twice
 
 Cone = Literal["at most", "equal", "circles"]
 Triplets = list[tuple[Floats, Ints, Ints]]
@@ -95,70 +93,6 @@ class Conic(Program):
         if str(answer.status) not in ("Solved", "AlmostSolved"):
             return None
         return Solved(np.array(answer.x), np.array(answer.z))
-
-
-class Mixed(Program):
-    """Linear, with some columns whole numbers. It has no circles, and gives no duals."""
-
-    def __init__(self, enough: float, deadline: float) -> None:
-        """`enough` is the gap in the objective that need not be closed."""
-        super().__init__()
-        self._enough, self._deadline = enough, deadline
-        self._bounded: list[tuple[Ints, Any, Any, Any]] = []
-
-    def bound(self, columns: Ints, lower: Any, upper: Any, whole: Any = True) -> None:
-        self._bounded.append((columns, lower, upper, whole))
-
-    def solve(self) -> Solved | None:
-        import highspy
-
-        cost, matrix, upper = self._arrays()
-        lower = np.concatenate([b if cone == "equal" else b - np.inf for b, cone in self._blocks])
-        low, high, whole = cost - np.inf, cost + np.inf, np.zeros(self.columns, np.int32)
-        for columns, *values in self._bounded:
-            low[columns], high[columns], whole[columns] = values
-        solver = highspy.Highs()
-        for option, value in {
-            "output_flag": False,
-            "mip_rel_gap": 1e-2,  # the objective is the change from the best setting so far
-            "mip_abs_gap": float(self._enough),
-            "mip_max_nodes": MOST_NODES,
-            # With a few dozen integers, plain branching is several times faster than these.
-            "mip_allow_restart": False,
-            "mip_heuristic_run_rins": False,
-            "mip_heuristic_run_rens": False,
-            "mip_heuristic_run_root_reduced_cost": False,
-            "mip_heuristic_run_feasibility_jump": False,
-            "mip_pscost_minreliable": 2,
-            "time_limit": max(self._deadline - time.perf_counter(), 1e-3),
-        }.items():
-            solver.setOptionValue(option, value)
-        by_column, minimise = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize)
-        sizes = self.columns, self.rows, matrix.nnz
-        solver.passModel(
-            *sizes,
-            by_column,
-            minimise,
-            0.0,
-            cost,
-            low,
-            high,
-            lower,
-            upper,
-            matrix.indptr,
-            matrix.indices,
-            matrix.data,
-            whole,
-        )
-        solver.run()
-        solution = solver.getSolution()
-        if (
-            solver.getInfo().primal_solution_status
-            != highspy.SolutionStatus.kSolutionStatusFeasible
-        ):
-            return None
-        proven = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
-        return Solved(np.array(solution.col_value), np.zeros(self.rows), proven)
 
 
 def _sparse(triplets: Triplets, rows: int, columns: int) -> sp.csc_matrix:

@@ -9,7 +9,7 @@ import numpy as np
 from dssopf.formulations.base import Moves
 from dssopf.formulations.exact.descent import LIMITS_MET, WHOLE_RANGE
 from dssopf.formulations.exact.integers import Neighbourhood
-from dssopf.formulations.exact.programs import Mixed
+from dssopf.formulations.exact.mixed import Mixed
 from dssopf.formulations.exact.step import (
     ELASTIC_ROUNDS,
     ROW_SCALE,
@@ -19,6 +19,7 @@ from dssopf.formulations.exact.step import (
 )
 from dssopf.network.arrays import Bools, Floats, Ints, spans
 
+MOST_SEARCHED = 30  # whole numbers, over several stages
 KEPT_ROWS = 120  # of a stage, from one programme to the next
 # Where a parabola's tangents touch it, as shares of the furthest that a step can go.
 TANGENTS = np.outer([-1, 1], 2.0 ** -np.arange(7)).ravel()
@@ -37,9 +38,14 @@ class Proposal(Subproblem):
     enough_violation: float = 0.0
     deadline: float = np.inf
 
+    @property
+    def dives(self) -> bool:
+        """Over many stages the tree is the product of the stages' own, and too large to search."""
+        return len(self.models) > 1 and sum(len(model.z) for model in self.models) > MOST_SEARCHED
+
     def new_program(self, weight: float, elastic: bool) -> Mixed:
         enough = ROW_SCALE * self.enough_violation if elastic else weight * self.enough_cost
-        return Mixed(enough / 2, self.deadline)
+        return Mixed(enough / 2, self.deadline, self.dives)
 
     def steps(
         self, radius: int, elastic: bool, shifts: list[Floats], tried: list[Ints]
@@ -50,7 +56,7 @@ class Proposal(Subproblem):
         is_tap = [np.arange(len(m.z)) < len(m.integers.problem.controls.taps) for m in self.models]
         # The relaxation finds most of the limits in play cheaply. Then banks and units are made
         # whole, and then the taps, near where they went.
-        for whole in (False, True):
+        for whole in (False,) if self.dives else (False, True):
             self.boxes = [(*own, whole & ~taps) for own, taps in zip(reach, is_tap, strict=True)]
             self.tried, step = [], self.solve(WHOLE_RANGE, elastic, shifts)
             for k, (rows, margins) in enumerate(zip(self.working, step.margins, strict=True)):

@@ -70,6 +70,8 @@ class Search:
             own.nearest(start.dispatch if start else None)
             for own, start in zip(self.integers, starts, strict=True)
         ]
+        if self.moves and (self._moves_made(zs) > self.moves.most).any():
+            zs = [own.nearest(None) for own in self.integers]
         best = self._evaluate(zs, starts)
         while not self._stop() and (better := self._improve_cheaply(best) or self._improve(best)):
             best = better
@@ -109,12 +111,12 @@ class Search:
             violation(margins) if descent.excess() > LIMITS_MET else 0.0,
         )
 
+    def _moves_made(self, zs: list[Ints]) -> Floats:
+        assert self.moves
+        return self.moves.made(np.array(zs)[:, : self.integers[0].switches])
+
     def _moving_cost(self, zs: list[Ints]) -> float:
-        if self.moves is None:
-            return 0.0
-        return float(
-            self.moves.price @ self.moves.made(np.array(zs)[:, : self.integers[0].switches])
-        )
+        return float(self.moves.price @ self._moves_made(zs)) if self.moves else 0.0
 
     def _proposal(self, best: Candidate, stale: bool) -> Proposal:
         lenders = self.models if stale else [None] * len(best.zs)
@@ -202,6 +204,8 @@ class Search:
                 ):
                     return zs, step
             self.status = "gap_limit" if within_gap else self.status if step.proven else "stalled"
+            return None
+        self.status = "stalled" if proposal.dives else self.status
         return None
 
     def _trial(self, zs: list[Ints], best: Candidate) -> Candidate | None:
