@@ -13,6 +13,7 @@ import numpy as np
 
 from dssopf.errors import EngineError, SolverError
 from dssopf.formulations.base import Answer, Status
+from dssopf.network.arrays import Floats
 from dssopf.network.dispatch import State
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.replay import replay
@@ -60,7 +61,7 @@ def repaired(
 ) -> tuple[Answer, tuple[Mapping[str, Any], ...]]:
     """The best answer, and a record of each round. `answer` is what the model has just given.
 
-    The best is the cheapest that holds in OpenDSS, or else the one that breaks the limits least.
+    The best is one that holds in OpenDSS, or else the one that breaks the limits least.
     """
     problem, options = model.problem, model.options
     rounds = [Round.replayed(feeder, problem, answer)]
@@ -68,7 +69,7 @@ def repaired(
         stopped, reason = _extend(rounds, feeder, model)
     finally:
         model.problem, model.options = problem, options
-    kept = min(rounds, key=lambda each: (each.tolerances, each.objective))
+    kept = min(rounds, key=lambda each: (each.tolerances, each.infeasible, each.objective))
     status, notes = kept.answer.status, kept.answer.notes
     if kept.violations:
         status = stopped or status
@@ -101,7 +102,7 @@ def _extend(rounds: list[Round], feeder: Feeder, model: Any) -> tuple[Status | N
     while (last := rounds[-1]).violations or last.infeasible:
         if (left_s := deadline - time.perf_counter()) <= 0:
             return "time_limit", "the time ran out"
-        limits = _corrected(problem.limits, model.problem.limits, last, len(rounds))
+        limits = _corrected(problem.limits, model, last, len(rounds))
         if idle >= PATIENCE or (last.infeasible and _alike(limits, model.problem.limits)):
             return "infeasible", "the model finds them out of reach once its error is allowed for"
         if len(rounds) > MAX_ROUNDS:
@@ -125,29 +126,29 @@ def _alike(one: Limits, other: Limits) -> bool:
     )
 
 
-def _corrected(asked: Limits, used: Limits, last: Round, number: int) -> Limits:
+def _corrected(asked: Limits, model: Any, last: Round, number: int) -> Limits:
     """The limits to give the model in a round, so that the true values meet those asked for."""
-    voltage, *others = (
-        _moved(band, given, last, number)
-        for band, given in zip(asked.bands, used.bands, strict=True)
-    )
+    each = zip(asked.bands, model.problem.limits.bands, model.measures(last.answer), strict=True)
+    voltage, *others = (_moved(band, used, seen, last, number) for band, used, seen in each)
     return replace(asked, voltage=voltage, others=tuple(others))
 
 
-def _moved(band: Band, used: Band, last: Round, number: int) -> Band:
-    true, predicted = band.measure(last.truth), band.measure(last.answer.state)
+def _moved(band: Band, used: Band, seen: tuple[Floats, Floats], last: Round, number: int) -> Band:
+    """`seen` is what the model held against the lower and the upper limits of `used`."""
+    true, (low, high) = band.measure(last.truth), seen
     if last.infeasible:  # a margin would only put the limits further out of reach
-        upper, lower = band.upper - (true - predicted), band.lower - (true - predicted)
+        lower, upper = band.lower + low - true, band.upper + high - true
     else:
-        # By its own measure, which may differ from its phasor's size, the model kept its limits.
-        error = true - np.clip(predicted, used.lower, used.upper)
+        # A relaxation's phasors may pass limits that its own variables kept.
+        low, high = np.maximum(low, used.lower) - true, np.minimum(high, used.upper) - true
         share = min(FIRST_MARGIN * 2 ** (number - 1), MOST_MARGIN)
-        margin = share * np.minimum(abs(error), band.excess(last.truth).max(initial=0))
-        upper, lower = band.upper - error - margin, band.lower - error + margin
-        over, under = true - band.upper, band.lower - true
+        worst = band.excess(last.truth).max(initial=0)
+        rise, fall = (share * np.minimum(abs(error), worst) for error in (low, high))
+        lower, upper = band.lower + low + rise, band.upper + high - fall
         if number > FREE_ROUNDS:
-            upper, lower = np.minimum(upper, used.upper), np.maximum(lower, used.lower)
-        upper = np.where(over > 0, np.minimum(upper, used.upper - over - margin), upper)
-        lower = np.where(under > 0, np.maximum(lower, used.lower + under + margin), lower)
+            lower, upper = np.maximum(lower, used.lower), np.minimum(upper, used.upper)
+        under, over = band.lower - true, true - band.upper
+        lower = np.where(under > 0, np.maximum(lower, used.lower + under + rise), lower)
+        upper = np.where(over > 0, np.minimum(upper, used.upper - over - fall), upper)
     upper = np.maximum(upper, 1e-3 * band.upper)
     return replace(band, lower=np.where(band.lower > 0, np.minimum(lower, upper), 0), upper=upper)

@@ -158,6 +158,10 @@ class ConvexModel(ConvexProgram):
         """Whether `answer` has anything to give, should this round be cut short."""
         return self.rounds > 0
 
+    def measures(self, answer: Answer) -> list[tuple[Floats, Floats]]:
+        """By band, the values that the last solve held against the lower and the upper limits."""
+        return [(x, x) for x in (band.measure(answer.state) for band in self.problem.limits.bands)]
+
     def restart(self, start: Answer) -> None:
         """Linearise at an earlier answer."""
 

@@ -28,7 +28,8 @@ class LinearLimits:
     def __init__(
         self, limits: Limits, response: Response, x: Complexes, planes_of: PlanesOf
     ) -> None:
-        self._response, bands = response, limits.bands
+        self._response, self._bands = response, limits.bands
+        bands = limits.bands
         rows = [response.band_rows(band) for band in bands]
         planes, groups, tolerances = [], [], []
         for number, (band, own) in enumerate(zip(bands, rows, strict=True)):
@@ -38,6 +39,7 @@ class LinearLimits:
             is_floor = (band.kind == "voltage") & (side == side.max(initial=0))
             groups.append((2 * number + is_floor) * GROUPS + row * GROUPS // max(len(band), 1))
             tolerances.append(np.full(2 * GROUPS, band.tolerance))
+        self._shapes = [p.bounds.shape for p in planes]
         self._rows = sp.vstack(rows, format="csr")
         self._row = spans(np.concatenate([[p.bounds.shape[1]] * len(p.bounds) for p in planes]))[0]
         self._normals = np.concatenate([p.normals.ravel() for p in planes])
@@ -49,6 +51,18 @@ class LinearLimits:
     def excess(self, x: Complexes) -> Floats:
         """By plane."""
         return (self._normals.conj() * (self._rows @ x)[self._row]).real - self._bounds
+
+    def measures(self, x: Complexes) -> list[tuple[Floats, Floats]]:
+        """By band, the sizes that the planes see: against the lower limits, and the upper."""
+        ends, found = np.cumsum([rows * sides for rows, sides in self._shapes]), []
+        for band, shape, flat in zip(
+            self._bands, self._shapes, np.split(self.excess(x), ends), strict=False
+        ):
+            excess = np.nan_to_num(flat.reshape(shape), neginf=0)  # where there is no limit
+            floors = band.kind == "voltage"
+            high = np.nan_to_num(band.upper, posinf=0) + excess[:, : shape[1] - floors].max(axis=1)
+            found.append((band.lower - excess[:, -1] if floors else high, high))
+        return found
 
     def slopes(self, kept: Bools) -> Floats:
         """The gradient in z of some planes' excess."""

@@ -215,8 +215,9 @@ class Milp(LinearModel):
     def described(self, answer: Answer) -> Answer:
         band, options = self.problem.limits.voltage, self.options
         axis = self._axis(band.rows @ self.response.volts(self._x))
+        z = self.decisions.vector(answer.dispatch)
         return replace(
             answer,
-            load_laws=None if answer.follows_band else self.response.grid.legs.laws,
+            load_laws=None if answer.follows_band else self._grid(z).legs.laws,
             check_replay=AngleCheck(band.name, band.rows, axis, options.angle_range_deg),
         )

@@ -241,6 +241,7 @@ class LinearModel(ConvexModel):
         z = self.decisions.vector(dispatch)
         x = self.response.x(z)
         self._answer = self.described(self._predicted(dispatch, x))
+        self._measures = self._limits.measures(x)
         missing = self._limits.missing(x, self._kept)
         self._kept |= missing
         if (self._limits.excess(x)[missing] > FAR_OUTSIDE).any() and not self.elastic:
@@ -287,6 +288,9 @@ class LinearModel(ConvexModel):
         return Answer(
             "optimal", "", dispatch, state, self._value(x), (), details, follows_band=follows_band
         )
+
+    def measures(self, answer: Answer) -> list[tuple[Floats, Floats]]:
+        return self._measures if self._answer else self._limits.measures(self._x)
 
     def has_answer(self) -> bool:
         # The starting point will do, unless the user has constraints that it may break.
