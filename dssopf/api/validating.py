@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -10,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from dssopf import formulations
 from dssopf.api.flow import PowerFlow
+from dssopf.api.judging import AGREEMENT_PU, conclude, explain, script_changes, solver_entries
 from dssopf.api.network import Network, as_network
 from dssopf.api.settings import StudyFile, problem_of, study_of
 from dssopf.api.solution import Solution
-from dssopf.errors import DssopfWarning, EngineError, InputError, listing
+from dssopf.errors import EngineError, InputError, listing
 from dssopf.files.output import check_writable
 from dssopf.files.text import read_text
 from dssopf.network.devices import UNIT_KINDS
@@ -34,7 +33,6 @@ from dssopf.validation.judge import judge
 from dssopf.validation.predictions import coverage, read_prediction
 from dssopf.validation.result import Validation
 
-AGREEMENT_PU = 1e-6
 LIVE = "set controlmode=static\n"
 
 
@@ -102,17 +100,6 @@ def check_output(out: str | os.PathLike[str] | None, report: bool) -> None:
         raise InputError("bad_setting", "a report needs a folder: give out")
 
 
-def script_changes(feeder: Feeder) -> list[str]:
-    """A warning, also raised as one, if the user's files are no longer those that were loaded."""
-    changed = feeder.script.changed()
-    if not changed:
-        return []
-    names = listing(path.name for path in changed)
-    text = f"{names} changed since the feeder was loaded; the replay used the script as it was then"
-    warnings.warn(text, DssopfWarning, stacklevel=4)
-    return [text]
-
-
 def _claim(feeder: Feeder, dispatch: Dispatch, prediction: Prediction, **more: Any) -> Claim:
     written = write_dispatch(feeder, dispatch)
     notes = (*more.pop("notes", ()), *written.changes)
@@ -168,30 +155,6 @@ def _with_switching(feeder: Feeder, claim: Claim, fixed: Replay) -> Dispatch:
     return replace(claim.dispatch, taps=taps, states=states)
 
 
-def solver_entries(solution: Solution) -> dict[str, Any]:
-    """The solver's part of the summary."""
-    answer = solution._answer
-    entries = {
-        "job": "run",
-        "formulation": solution.formulation,
-        "status": answer.status,
-        "message": answer.message,
-        "controls": list(solution._problem.controls.names),
-        "binding": [binding._asdict() for binding in answer.binding],
-        "details": dict(answer.details),
-        "seconds": dict(solution._seconds),
-    }
-    return entries | ({"repair": list(solution._repair)} if solution._repair else {})
-
-
-def disagreement(formulation: str, error_pu: float) -> list[str]:
-    if formulations.FORMULATIONS[formulation].kind == "exact" and error_pu > AGREEMENT_PU:
-        return [
-            f"{formulation} should agree with OpenDSS to 1e-6 pu, and is {error_pu:.1e} pu away"
-        ]
-    return []
-
-
 def _of_solution(solution: Solution, live: bool) -> Validation:
     network, problem, answer = solution.network, solution._problem, solution._answer
     prediction = Prediction.of(answer.state, answer.objective)
@@ -200,30 +163,9 @@ def _of_solution(solution: Solution, live: bool) -> Validation:
         network._feeder, answer.dispatch, prediction, summary=solver_entries(solution), notes=notes
     )
     validation, truth = _judged(network, problem, claim, live)
-    summary = validation.summary
-    relaxed = formulations.FORMULATIONS[solution.formulation].kind == "relaxation"
-    remainder = "relaxation_gap" if relaxed else "network_approximation"
-    laws = answer.load_laws, answer.follows_band
-    summary["error_sources_pu"] = error_sources(
-        problem.grid, answer.dispatch, prediction, truth, remainder, laws
-    )
-    summary["warnings"] += disagreement(solution.formulation, summary["max_voltage_error_pu"])
-    summary["warnings"] += answer.check_replay(truth.state) if answer.check_replay else []
-    if solution._bound:
-        summary |= _certificate(solution, summary["objective"]["opendss"], validation.validated)
+    explain(validation.summary, problem, answer, truth)
+    conclude(validation.summary, solution)
     return validation
-
-
-def _certificate(solution: Solution, achieved: float, validated: bool) -> dict[str, Any]:
-    """The validated dispatch is the upper bound; without one there is no gap."""
-    assert solution._bound
-    bound, reason, gap = solution._bound.value, solution._bound.reason, None
-    if bound is not None and validated:
-        gap = (achieved - bound) / max(abs(achieved), abs(bound), 1e-12)
-    elif bound is not None:
-        reason = "the dispatch is not validated, so it is no upper bound"
-    certificate = {"assumptions": list(solution._bound.assumptions), "reason": reason}
-    return {"lower_bound": bound, "gap": gap, "certificate": certificate}
 
 
 def _of_flow(flow: PowerFlow, live: bool) -> Validation:

@@ -220,5 +220,6 @@ def run_command(arguments: list[str]) -> int:
 
 
 def _fail(message: str, status: int) -> int:
-    print("dssopf: error:", " ".join(message.split()), file=sys.stderr)
+    line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(message.split()))
+    print("dssopf: error:", line, file=sys.stderr)
     return status

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 TableSource: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]"
 
 _ESCAPED = re.compile(r"'+[-=+@]")
+_REMARKS = re.compile(r"(?:note|comment|remark)s?")
 _STATES = frozenset({"0,0", "0,1", "1,0", "1,1"})
 
 
@@ -131,7 +132,8 @@ def read_table(source: TableSource, *, required: Sequence[str], what: str) -> Ta
                 f"{label}, row {number}: '{_text(stray[0])}' stands under no column name; "
                 f"name the column{advice}",
             )
-    return Table(label, columns, rows, grid.delimiter)
+    read = ["" if _REMARKS.fullmatch(name) else name for name in columns]
+    return Table(label, read, rows, grid.delimiter)
 
 
 def _from_file(path: "str | os.PathLike[str]", required: Sequence[str], label: str) -> Grid:

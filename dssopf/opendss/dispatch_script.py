@@ -25,7 +25,7 @@ SOLVER_OPTIONS = {"mode", "controlmode", "maxiterations", "maxcontroliter", "tol
 # What gives a device its setpoint, or makes it follow one. Anything else alters the feeder.
 POWER_KEYS = {
     *("kw", "kvar", "pf", "%pmpp", "state", "%charge", "%discharge", "enabled", "vlowpu"),
-    *("dispmode", "%idlingkw", "kvarmax", "kvarmaxabs"),
+    *("dispmode", "%idlingkw", "kvarmax", "kvarmaxabs", "wattpriority", "pfpriority"),
     *re.findall(r"(\S+)=", f"{writeback.INVERTER} {writeback.GENERATOR}"),
 }
 

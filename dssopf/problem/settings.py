@@ -39,6 +39,8 @@ def _record(kind: Any, given: Mapping[str, Any], path: str, faults: list[str]) -
         key = normal_key(written)
         if key not in hints:
             hint = suggest(key, hints)
+            if path and not hint:  # TOML gives a key to the table above it
+                hint = " (if it is for the whole study, put it above the first table)"
             if isinstance(value, Mapping) and path.count(".") == 2:  # [units.class.name]
                 table, start, _ = path.split(".")
                 hint = f' (quote a name that has a dot: [{table}."{start}.{written}"])'

@@ -118,7 +118,9 @@ def read_study(path: str | os.PathLike[str]) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as fault:
         raise InputError("bad_study", f"{path} is not valid TOML: {fault}") from None
     written, given = given, {normal_key(key): value for key, value in given.items()}
-    if given.get("format", STUDY_FORMAT) != STUDY_FORMAT:
+    if not given:
+        raise InputError("empty_file", f"{path} holds no settings")
+    if given.get("format", STUDY_FORMAT) not in (STUDY_FORMAT, str(STUDY_FORMAT)):
         raise unknown_format(path, given["format"], STUDY_FORMAT)
     parse(Study, written, str(path))
     if isinstance(given.get("profiles"), str):  # it lies beside the study file

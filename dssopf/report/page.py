@@ -75,7 +75,7 @@ def comparison_html(table: pd.DataFrame, validations: Mapping[str, Result]) -> s
     require_plotly()
     rows = (table if "formulation" in table else table.reset_index()).to_dict("records")
     passed = [row["formulation"] for row in rows if row["validated"]]
-    verdict = f"{len(passed)} of {len(rows)} formulation{'s' * (len(rows) != 1)} validated: "
+    verdict = f"{wording.tally(rows)}: "
     verdict += (
         f"in OpenDSS every limit holds and every setpoint is delivered for {', '.join(passed)}"
         if passed
@@ -177,7 +177,7 @@ def _tiles(summary: Summary) -> str:
     ):
         size, how = "n/a", f"no {name} was predicted"
         if summary[key] is not None:
-            size, how = f"{summary[key]:.1e} {unit}", "model against OpenDSS"
+            size, how = f"{wording.error_size(summary[key])} {unit}", "model against OpenDSS"
         tiles.append((f"Largest {name} error", size, how))
     body = "".join(
         '<div class="tile"><span>{}</span><strong>{}</strong><span>{}</span></div>'.format(

@@ -12,6 +12,11 @@ def figure(value: float | None) -> str:
     return "n/a" if value is None else f"{value:.7g}"
 
 
+def error_size(value: float) -> str:
+    """Two digits or more, with an exponent only where it saves zeros."""
+    return f"{value:.1e}" if value < 0.01 else f"{value:.2g}" if value < 10 else f"{value:.0f}"
+
+
 def violation(row: Mapping[str, Any]) -> str:
     when = f" at {row['time_h']:g} h" if "time_h" in row else ""
     kind = row["kind"].removeprefix("live ")
@@ -42,11 +47,19 @@ def worst_first(violations: Sequence[Mapping[str, Any]]) -> list[Mapping[str, An
     kinds: dict[str, list[Mapping[str, Any]]] = {}
     for row in violations:
         kinds.setdefault(row["kind"], []).append(row)
-    return [row for turn in zip_longest(*kinds.values()) for row in turn if row is not None]
+    rows = (row for turn in zip_longest(*kinds.values()) for row in turn if row is not None)
+    return [{**row, "excess": rounded(row["excess"], 3)} for row in rows]
 
 
 def rounded(value: float | None, digits: int = 2) -> float | None:
     return None if value is None else float(f"{value:.{digits}g}")
+
+
+def tally(rows: Sequence[Mapping[str, Any]]) -> str:
+    """How many of the formulations that apply to the problem are validated."""
+    apt = [row for row in rows if row["status"] != "not_applicable"]
+    text = f"{sum(row['validated'] for row in apt)} of {counted(len(apt), 'formulation')} validated"
+    return text + f" ({len(rows) - len(apt)} not applicable)" * (len(apt) < len(rows))
 
 
 def compared(row: Mapping[str, Any]) -> dict[str, Any]:
@@ -102,10 +115,10 @@ def headline(summary: Summary) -> list[tuple[str, str]]:
         ("Energy error", "max_energy_error_kwh", "kWh"),
     ):
         if summary.get(key) is not None:
-            rows.append((label, f"{summary[key]:.1e} {unit} at most"))
+            rows.append((label, f"{error_size(summary[key])} {unit} at most"))
     sources = summary["error_sources_pu"]
     causes = [
-        f"{name.replace('_', ' ')} {size:.1e}"
+        f"{name.replace('_', ' ')} {error_size(size)}"
         for name, size in sources.items()
         if size > 0.01 * max(sources.values())
     ]

@@ -122,6 +122,7 @@ def _studied_ranges(
             ("kvar", "kvar", np.imag, "q"),
         ):
             free = rules["control"][row] != 0 and (control in controls or not devices.is_unit[i])
+            free |= rules["control"][row] != 0 and key == "kw" and devices.kind[i] in controls
             if i in dispatched and (free or abs(part(moved)) > slack):
                 low, high = rules[f"min_{key}"][row], rules[f"max_{key}"][row]
                 own.append(Span(key, unit, part(kva), low, high, slack))

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,21 +28,26 @@ def raise_all(faults: list[str], code: str) -> None:
         raise InputError(code, "; ".join(faults))
 
 
+def folded(name: str) -> str:
+    """Equal for spellings that differ in case, or in how an accent is stored."""
+    return unicodedata.normalize("NFC", name.strip().lower())
+
+
 class Names:
     """Finds an element by its name in any case, with no class where that is unambiguous."""
 
     def __init__(self, names: list[str] | Texts) -> None:
-        self.full = dict.fromkeys(names)
+        self.full = {folded(name): name for name in names}
         self.short: dict[str, list[str]] = {}
-        for name in self.full:
-            self.short.setdefault(name.partition(".")[2], []).append(name)
+        for key, name in self.full.items():
+            self.short.setdefault(key.partition(".")[2], []).append(name)
 
     def find(
         self, written: str, where: str, faults: list[str], fits: tuple[str, ...] = ("",)
     ) -> str | None:
         """`fits` holds the classes that the row's settings can belong to."""
-        name = written.strip().lower()
-        found = [name] if name in self.full else self.short.get(name, [])
+        name = folded(written)
+        found = [self.full[name]] if name in self.full else self.short.get(name, [])
         found = [match for match in found if match.startswith(fits)] or found
         if len(found) == 1:
             return found[0]
@@ -84,7 +90,7 @@ def read_dispatch(problem: Problem, source: Any) -> Dispatch:
     held_kva = base_kva(problem)
     numbers = [table.numbers(key, faults) for key in ("kw", "kvar", "tap", "tap_position")]
     power: dict[int, complex] = {}
-    taps, states, seen = {}, {}, {}
+    taps, states, seen = {}, {}, dict[str, str]()
     rows = zip(table.texts("element"), *numbers, table.texts("states"), strict=True)
     for row, (written, kw, kvar, tap, position, steps) in enumerate(rows):
         where, before = table.where(row), len(faults)

@@ -183,4 +183,7 @@ def load_result(folder: str | os.PathLike[str]) -> Validation:
     if not isinstance(summary, dict) or not summary.keys() >= SUMMARY_KEYS:
         raise InputError("bad_result", f"{file} is not a dssopf summary")
     tables = {name: read_csv(folder / f"{name}.csv", TEXT_COLUMNS) for name in TABLES}
+    for name, table in tables.items():
+        if not {"bus", "element"} & set(table):  # a spreadsheet has saved it in its own way
+            raise InputError("bad_result", f"{folder / name}.csv is not as dssopf wrote it")
     return Validation(summary, tables, *decode(read_bytes(folder / "dispatch.dss"), "dispatch.dss"))

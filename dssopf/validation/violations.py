@@ -41,18 +41,17 @@ def broken_limits(limits: Limits, state: State) -> list[Violation]:
 
 def missed_setpoints(problem: Problem, dispatch: Dispatch, replay: Replay) -> list[Violation]:
     devices, at = problem.grid.devices, dispatch.devices
-    asked, delivered = (
-        devices.table_sign[at] * kva for kva in (dispatch.kva, replay.state.device_kva[at])
-    )
+    sign, state = devices.table_sign[at], replay.state
     rated = devices.rated_kva[at]
     size = np.where(np.isfinite(rated), rated, abs(devices.kva[at]))
     allowed = SETPOINT_TOLERANCE * size + SETPOINT_FLOOR_KVA
     found = []
     for part, unit in ((np.real, "kW"), (np.imag, "kvar")):
-        for i in np.flatnonzero(abs(part(delivered) - part(asked)) > allowed):
-            found.append(
-                violation("setpoint", devices.name[at[i]], part(delivered[i]), part(asked[i]), unit)
-            )
+        # Part by part: a complex product would spread the NaN of one that is not asked for.
+        asked, delivered = sign * part(dispatch.kva), sign * part(state.device_kva[at])
+        miss = abs(delivered - asked)
+        for i in sorted(np.flatnonzero(miss > allowed), key=lambda i: -miss[i]):
+            found.append(violation("setpoint", devices.name[at[i]], delivered[i], asked[i], unit))
     for name, tap in dispatch.taps.items():
         if abs(replay.taps.get(name, 0) - tap) > 1e-9:
             found.append(violation("setpoint", name, replay.taps.get(name, 0), tap, "ratio"))

@@ -9,6 +9,7 @@ import pandas as pd
 from dssopf.report.plots import style
 from dssopf.report.plots.style import Spec
 from dssopf.report.results import Snapshot, floats
+from dssopf.report.wording import error_size
 
 LEAST_ERROR = 1e-16  # a logarithmic axis has no zero
 PANEL_GAP = 0.1
@@ -99,7 +100,7 @@ def errors(step: Snapshot) -> Spec:
         counts, edges = np.histogram(power, (high - low) * max(36 // (high - low), 2), (low, high))
         spans = [f"{10**a:.1e} to {10**b:.1e} {unit}" for a, b in pairwise(edges)]
         traces.append(
-            {"type": "bar", "name": f"{name}: at most {size.max():.1e} {unit}"}
+            {"type": "bar", "name": f"{name}: at most {error_size(size.max())} {unit}"}
             | {"x": (edges[1:] + edges[:-1]) / 2, "y": counts, "marker": {"color": _colour(name)}}
             | {"hovertext": spans, "hovertemplate": "%{hovertext}: %{y}<extra></extra>"}
             | style.axes_of(panel)
