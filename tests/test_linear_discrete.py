@@ -104,6 +104,11 @@ def test_a_stop_on_the_gap_is_not_optimal():
     assert dssopf.validate(solution).validated
 
 
+def test_an_objective_of_zero_has_no_gap():
+    settings = {"objective": "curtailment", "vmin": 0.941, "vmax": 1.046, "linearise_at": "base"}
+    assert milp("ieee123", **settings).status == "optimal"
+
+
 def test_a_stop_on_time_before_any_answer_gives_the_start_and_says_so():
     solution = milp("ieee34_pv", control="q,taps,caps", time_limit=1e-9)
     summary = dssopf.validate(solution).summary

@@ -17,6 +17,7 @@ TIME_LIMIT_KEYS = {
     "GUROBI": "TimeLimit",
 }
 GAP_CLOSED = 1e-6
+GAP_NOISE = 2e-7  # in the scaled objective
 HIGHS_FEASIBLE = 2
 
 
@@ -74,7 +75,11 @@ def _outcome(program: Any, name: str, raw: Any) -> Outcome:
         )
     if program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         return Outcome(None, False, message)
-    gap = (
-        getattr(program.solver_stats.extra_stats, "mip_gap", 0) if program.is_mixed_integer() else 0
+    if name != "HIGHS" or not program.is_mixed_integer():
+        return Outcome("optimal", solved, message)
+    info = program.solver_stats.extra_stats
+    # Near an objective of zero, the solver's own tolerance is a large relative gap.
+    apart = info.objective_function_value - info.mip_dual_bound > GAP_NOISE
+    return Outcome(
+        "gap_limit" if apart and info.mip_gap > GAP_CLOSED else "optimal", solved, message
     )
-    return Outcome("gap_limit" if GAP_CLOSED < gap < math.inf else "optimal", solved, message)
