@@ -2,7 +2,7 @@
 
 A ZP load, p + z·v², is linear in the squared voltage, which convex models need. The two methods
 are those of Nazir, Pal and Jabr, "Approximate load models for conic OPF solvers", IEEE Trans.
-Power Systems, 2021. Both apply to P and to Q alike.
+Power Systems, 2021. Both apply to P and to Q alike. `preset` gives the ZIP loads of Usman et al.
 """
 
 from collections.abc import Callable
@@ -10,9 +10,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-__all__ = ["ZP", "bam", "lrm"]
+from dssopf.errors import InputError
+
+__all__ = ["ZP", "bam", "lrm", "preset"]
 
 _LRM_RANGE_PU = (0.7, 1.3)
+
+# Z, I and P of the kW, then of the kvar: Table 1 of Usman, Cervi, Coppo, Bignucolo and Turri,
+# "Cheap conic OPF models for low-voltage active distribution networks", IEEE Access 8, 2020.
+_PRESETS = {
+    1: (1, 0, 0, 1, 0, 0),
+    2: (0, 1, 0, 0, 1, 0),
+    3: (0, 0, 1, 0, 0, 1),
+    4: (1.56, -2.49, 1.93, 10.1, -16.75, 7.65),
+    5: (0.57, -0.22, 0.65, 0.57, -0.22, 0.65),
+    6: (1.21, -1.61, 1.41, 4.35, -7.08, 3.72),
+    7: (1.21, -1.61, 1.41, 1.21, -1.61, 1.41),
+    8: (0.3, 0, 0.7, 0.5, 0, 0.5),
+    9: (0.87, -0.21, 0.33, 0.82, -0.05, 0.22),
+    10: (0.07, -0.26, 1.19, 0.59, -0.24, 0.65),
+    11: (0.05, 0.31, 0.63, -0.56, 2.2, -0.65),
+    12: (0.23, 0.61, 0.16, -1.21, 3.47, -1.26),
+    13: (-1.6, 3.58, -0.98, 0.79, -0.16, 0.36),
+    14: (-2.78, 6.06, -2.28, -2.78, 6.06, -2.28),
+}
 
 
 class ZP(NamedTuple):
@@ -49,14 +70,24 @@ def lrm(
     return ZP(float(fit.p), float(fit.z))
 
 
+def preset(number: int) -> str:
+    """The OpenDSS command, for `Network.edited`, that gives every load Usman's model 1 to 14.
+
+    Each load keeps its band, outside which OpenDSS turns it into an impedance.
+    """
+    if number not in _PRESETS:
+        raise InputError("bad_setting", f"the presets are numbered 1 to 14, not {number!r}")
+    return f"batchedit load..* model=8 zipv=[{' '.join(map(str, _PRESETS[number]))} 0]"
+
+
 def _tangent(v_pu: Any, value: Any, slope: Any) -> ZP:
     return ZP(value - slope * v_pu / 2, slope / (2 * v_pu))
 
 
 def _regression(law: Callable[[float], Any], range_pu: tuple[float, float] = _LRM_RANGE_PU) -> ZP:
     low, high = range_pu
-    if not 0 <= low < high:
-        raise ValueError(f"range_pu must rise from 0 or more, not {range_pu}")
+    if not 0 < low < high < np.inf:
+        raise InputError("bad_setting", f"range_pu must rise from above 0, not {range_pu}")
     v_pu = np.linspace(low, high, max(round((high - low) / 0.01), 2) + 1)
     return ZP(
         *np.linalg.pinv(np.stack([v_pu**0, v_pu**2], axis=1)) @ np.array([law(v) for v in v_pu])

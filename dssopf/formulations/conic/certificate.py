@@ -5,6 +5,7 @@ loosest ranges are narrowed by minimising and maximising over that relaxation, a
 that are no worse than the answer. All other points are worse, so the bound holds for them too.
 """
 
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -12,25 +13,28 @@ import numpy as np
 from dssopf.errors import DssopfError, UnsupportedError, listing
 from dssopf.formulations.base import Answer, Bound
 from dssopf.formulations.conic.enclosed import Enclosed
-from dssopf.formulations.conic.enclosure import ASSUMED_RANGE, Enclosure, enclose
+from dssopf.formulations.conic.enclosure import ASSUMED_RANGE, enclose, limited_volts
 from dssopf.formulations.conic.lifting import Lifting
 from dssopf.formulations.conic.model import flow_volts
 from dssopf.formulations.conic.pairs import Pairs
-from dssopf.formulations.conic.radial import Radial
+from dssopf.formulations.conic.radial import tightest
 from dssopf.formulations.conic.sdp_full import check_size, one_matrix
+from dssopf.network.arrays import with_ground
 from dssopf.problem.problem import Problem
 
 MOST_ENTRIES = 5_000_000  # nodes times pairs, of the dense impedance that gives the ranges
 NARROW_GAP = 5e-3
+GAP_FLOOR = 1e-2  # of the objective's scale: for kW, 1e-4 of the devices' power
 MOST_PASSES = 3
 MOST_TIGHTENED_BLOCKS = 150  # beyond this, the solves of a pass take minutes
-INFEASIBLE = "the relaxation proves that no dispatch meets the limits"
+INFEASIBLE = "the relaxation proves that no dispatch meets the limits, under the assumptions"
 
 
 def lower_bound(problem: Problem, answer: Answer) -> Bound:
     """A value that no dispatch which validates can go under, or the reason that there is none."""
     if switched := [name for name in problem.controls.discrete if name != "commit"]:
-        return Bound(None, reason=f"the relaxation cannot enclose the control {listing(switched)}")
+        reason = f"the relaxation holds taps and banks fixed, and control has {listing(switched)}"
+        return Bound(None, reason=reason)
     try:
         return _bound(_widened(problem), answer)
     except DssopfError as fault:
@@ -64,9 +68,7 @@ def _lifting(pairs: Pairs) -> Lifting:
     if len(pairs) * len(pairs.grid.nodes) > MOST_ENTRIES:
         raise UnsupportedError("too_large", "the feeder is too large to enclose its voltages")
     try:
-        radial = Radial(pairs, "currents")
-        # Unless all of V·Iᴴ is balanced, a floating zone's voltage to earth makes power.
-        return (Radial(pairs, "currents", "whole") if radial.floats else radial).lifting()
+        return tightest(pairs, "currents", pinned=False).lifting()
     except UnsupportedError as fault:
         try:
             check_size(pairs)
@@ -76,41 +78,44 @@ def _lifting(pairs: Pairs) -> Lifting:
 
 
 def _bound(problem: Problem, answer: Answer) -> Bound:
+    deadline = time.perf_counter() + (problem.study.time_limit or np.inf)
     pairs = Pairs.of(problem)
     if not len(pairs):
         return Bound(None, reason="the feeder has no load or unit, and so nothing to bound")
     lifting, enclosure = _lifting(pairs), enclose(problem, pairs)
+    assumptions = _assumptions(problem, pairs)
     if enclosure is None:
-        return Bound(None, reason="the voltages' ranges show that no dispatch meets the limits")
+        return Bound(None, assumptions, INFEASIBLE)
     volts = flow_volts(problem, answer.dispatch.kva)
     model = Enclosed(problem, lifting, enclosure, volts)
-    value, assumptions = model.minimum(), _assumptions(pairs, enclosure)
+    value = model.minimum()
     if not np.isfinite(value):
         return Bound(None, assumptions, INFEASIBLE if value > 0 else "the solver gave no dual")
 
     cutoff = problem.value(problem.grid.dispatched(answer.dispatch).state(volts))
-    floor = 1e-4 * model.objective_scale  # a gap is relative, which means nothing about 0
+    floor = GAP_FLOOR * model.objective_scale
     for _ in range(MOST_PASSES * (len(lifting.blocks.sizes) <= MOST_TIGHTENED_BLOCKS)):
         gap = cutoff - value
-        if gap <= max(NARROW_GAP * abs(cutoff), floor):
+        if gap <= NARROW_GAP * max(abs(cutoff), floor) or time.perf_counter() > deadline:
             break
-        if (enclosure := enclose(problem, pairs, model.tightened(cutoff))) is None:
+        if (enclosure := enclose(problem, pairs, model.tightened(cutoff, deadline))) is None:
             break
         model = Enclosed(problem, lifting, enclosure, volts)
         value = max(value, min(model.minimum(), cutoff))
         if cutoff - value > 0.8 * gap:
             break
-    return Bound(value, assumptions)
+    return Bound(value, assumptions, floor=floor)
 
 
-def _assumptions(pairs: Pairs, enclosure: Enclosure) -> tuple[str, ...]:
+def _assumptions(problem: Problem, pairs: Pairs) -> tuple[str, ...]:
     said = [
         "the feeder is the imported one: what is not a control stays as in the base state",
         "each controlled device holds its setpoint, split equally among its phases",
         "the limits hold, to within a validation's tolerance",
     ]
     grid = pairs.grid
-    devices = np.unique(grid.legs.device[enclosure.assumed[pairs.of_leg]])
+    unlimited = with_ground(np.isnan(limited_volts(problem, pairs)).any(axis=0), False)
+    devices = np.unique(grid.legs.device[unlimited[pairs.of_leg]])
     if len(devices):
         low, high = ASSUMED_RANGE
         said.append(

@@ -4,6 +4,7 @@ It has no penalty and no pinned zone. Each law lies between lines in |U|² that 
 range of |U|, and each lifted current is cut by envelopes of |I|²·|U|² = |S|².
 """
 
+import time
 from dataclasses import replace
 
 import cvxpy as cp
@@ -156,11 +157,13 @@ class Enclosed(LiftedProgram):
             chosen += [(quantity, int(p)) for p in best if gain[p] > 0.1 * abs(gain[best[0]])]
         return chosen
 
-    def tightened(self, cutoff: float) -> Floats:
+    def tightened(self, cutoff: float, deadline: float) -> Floats:
         """The enclosure's boxes for the power flows whose objective is at most `cutoff`."""
         boxes, pairs = self._enclosure.boxes.copy(), self.pairs
         under = self._cost <= cutoff / self.objective_scale
         for quantity, pair in self._loosest():
+            if time.perf_counter() > deadline:
+                break
             measure = self._measures[quantity][pair]
             span = np.array([self._proven(measure, under), -self._proven(-measure, under)])
             if quantity:

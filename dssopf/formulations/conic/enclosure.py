@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dssopf.formulations.conic.pairs import Pairs
-from dssopf.network.arrays import Bools, Complexes, Floats
+from dssopf.network.arrays import Complexes, Floats
 from dssopf.network.laws import CUTOFF_STEEPNESS, Laws
 from dssopf.problem.problem import Problem
+from dssopf.problem.study import or_else
 
 # Of its voltage at no load, for a pair that no limit holds closer. This rules out the low-voltage
 # solutions of the power flow, where a constant power draws any current.
@@ -43,9 +44,10 @@ class LawRange:
         return np.array([least, most])
 
     def most_va_per_pu(self) -> Floats:
-        """The most of |s|/v, which is the current."""
-        sampled = abs(self._s) / self._v * (1 + 2 * self._step / self._v)
-        return (sampled.max(axis=0) * self._present).max(axis=0)
+        """The most of |s|/v, which is the current: the chord's ratio peaks at a sample."""
+        bend = np.hypot(*(abs(part(self._bend)).max(axis=0) for part in (np.real, np.imag)))
+        most = ((abs(self._s) + bend * self._step**2 / 8) / self._v).max(axis=0)
+        return (most * self._present).max(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,33 +58,32 @@ class Enclosure:
     amps_centre: Complexes
     amps_radius: Floats
     laws: LawRange
-    assumed: Bools  # the range started from ASSUMED_RANGE, not from a limit
     unloaded: Complexes
     impedance: Complexes
 
 
-def _limited_volts(problem: Problem, pairs: Pairs) -> Floats:
+def limited_volts(problem: Problem, pairs: Pairs) -> Floats:
+    """The least and the most that the limits allow across each pair; NaN where they do not say."""
     limits, span = problem.limits, len(pairs.grid.nodes) + 1
     keys = np.maximum(limits.start, limits.end) * span + np.minimum(limits.start, limits.end)
     _, pair, row = np.intersect1d(pairs.start * span + pairs.end, keys, return_indices=True)
-    volts = np.tile([[0.0], [np.inf]], len(pairs))
-    volts[:, pair] = (np.array([limits.voltage.lower, limits.voltage.upper]) * limits.base_volts)[
-        :, row
-    ]
-    return volts
+    limited = np.array([limits.voltage.lower, limits.voltage.upper]) * limits.base_volts
+    volts = np.zeros((2, len(pairs)))
+    volts[:, pair] = limited[:, row]
+    return np.where((volts > 0) & np.isfinite(volts), volts, np.nan)
 
 
 def enclose(problem: Problem, pairs: Pairs, known: Floats | None = None) -> Enclosure | None:
     """Bound the currents by the voltages' ranges, and those by the currents, until neither shrinks.
 
-    `known` holds boxes that are already proven. None if a range comes out empty, so that no power flow meets the limits.
+    `known` holds boxes that are already proven. The answer is None if a range comes out empty, so
+    that no power flow meets the limits.
     """
     controls, legs = problem.controls, pairs.grid.legs
     unloaded, impedance = pairs.response(np.zeros(len(pairs)))
     open_volts, across = pairs.incidence @ unloaded, pairs.incidence @ impedance
-    reach, volts = abs(across), _limited_volts(problem, pairs)
-    missing = (volts == 0) | np.isinf(volts)
-    volts = np.where(missing, np.outer(ASSUMED_RANGE, np.maximum(abs(open_volts), 1e-9)), volts)
+    reach, assumed = abs(across), np.outer(ASSUMED_RANGE, np.maximum(abs(open_volts), 1e-9))
+    volts = or_else(limited_volts(problem, pairs), assumed)
     if known is None:
         known = np.tile([[-np.inf], [np.inf]], (3, 1, len(pairs)))
     volts = _within(volts, known[0])
@@ -109,7 +110,7 @@ def enclose(problem: Problem, pairs: Pairs, known: Floats | None = None) -> Encl
         amps = np.where(narrower, va.conj() * centre * inverse, 0)
         amps_radius = np.where(narrower, spread, most_amps)
         boxes = np.array([volts, watts, vars_])
-        found = Enclosure(boxes, amps, amps_radius, laws, missing.any(axis=0), unloaded, impedance)
+        found = Enclosure(boxes, amps, amps_radius, laws, unloaded, impedance)
 
         before = radius
         centre, radius = open_volts + across @ amps, reach @ amps_radius

@@ -38,7 +38,12 @@ class Lifting:
     received_size_va: Floats
     triples: Ints  # the first coordinate of each set of three phases
     node_feeds: Sparse  # as `feeds`, for VA injected at each node
-    pinned: bool = False  # a floating zone's voltage to earth is taken from a power flow
+    from_earth: Ints  # for each floating zone that is pinned, the current that holds it there
+
+    @property
+    def pinned(self) -> bool:
+        """A floating zone's voltage to earth is taken from a power flow."""
+        return bool(len(self.from_earth))
 
     def coordinates(self, volts: Complexes, pair_amps: Complexes) -> Complexes:
         """The x of a power flow."""

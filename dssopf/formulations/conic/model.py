@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from dssopf.errors import InputError, SolverError
 from dssopf.formulations.base import Answer, Status
-from dssopf.formulations.conic.blocks import scaled
+from dssopf.formulations.conic.blocks import gather, scaled
 from dssopf.formulations.conic.lifting import Lifting
 from dssopf.formulations.conic.program import POWER_SHARE, Affine, LiftedProgram
 from dssopf.formulations.convex.loads import zp_terms
@@ -28,6 +28,7 @@ EXACT_VALUE = 2e-4
 SETTLED_SHARE = 1e-6  # of the devices' power, for the error of the linearised laws
 SETTLED_PENALTY = 1e-5  # in the scaled objective
 BRANCH_WEIGHT = 1e-5  # gives the current of a switch, which costs nothing, one best value
+EARTH_WEIGHT = 100.0  # on a current that is zero in every power flow, so it biases nothing
 RAISE, MOST_RAISES = 4.0, 6
 
 
@@ -70,7 +71,8 @@ class ConicModel(LiftedProgram, ConvexModel):
     """`lift` gives the lifting, with any floating zone pinned at the volts that it is given."""
 
     options: ConicOptions
-    tightens = True  # raising the penalty can make it exact
+    _last: Recovered
+    _reached: Complexes  # the x of the power flow at the last round's setpoints
 
     def __init__(
         self, problem: Problem, options: ConicOptions, lift: Callable[[Complexes], Lifting]
@@ -78,9 +80,19 @@ class ConicModel(LiftedProgram, ConvexModel):
         kva = problem.controls.nearest(problem.controls.base_kva)
         volts = flow_volts(problem, kva)
         super().__init__(problem, options, lift(volts))
-        self._lift, self._raises = lift, 0
+        self._lift, self._raises, self._descents = lift, 0, 0
         self._equations = Equations(self.pairs.grid)
         self._linearise(kva, volts)
+
+    @property
+    def tightens(self) -> bool:
+        """Raising the penalty can make it exact."""
+        return True
+
+    @property
+    def follows_band(self) -> bool:
+        """The laws are OpenDSS's own, linearised."""
+        return self.options.load_model == "linearised"
 
     def restart(self, start: Answer) -> None:
         controls = self.problem.controls
@@ -113,10 +125,11 @@ class ConicModel(LiftedProgram, ConvexModel):
     def penalty(self) -> Expression:
         """λ·Σ|I|² over the devices' currents, or its centred form λ·Σ|I − y·U|²."""
         lifting, pairs, options = self.lifting, self.pairs, self.options
-        self._penalty_row = np.zeros(lifting.blocks.count)
+        from_earth = lifting.blocks.squares(gather(lifting.from_earth, lifting.blocks.width))
+        self._penalty_row = np.full(from_earth.shape[0], EARTH_WEIGHT) @ from_earth
         self._raises *= self.rounds > 0  # each solve starts from the stated penalty
         if options.recovery == "postprocess":
-            return 0.0
+            return self._penalty_row @ self.m
         devices = scaled(pairs.base_volts[lifting.lifted], lifting.lifted_amps)
         branches, x = lifting.received_va, self._centre
         weight = options.penalty * RAISE**self._raises
@@ -130,15 +143,19 @@ class ConicModel(LiftedProgram, ConvexModel):
                 branch_weight = branch_weight + weight / RAISE
         weights = np.append(np.full(devices.shape[0], weight), branch_weight)
         squares = lifting.blocks.squares(sp.vstack([devices, branches]) / pairs.total_va)
-        self._penalty_row = weights @ squares / POWER_SHARE
+        self._penalty_row += weights @ squares / POWER_SHARE
         return self._penalty_row @ self.m
+
+    def leg_va_at(self, volts: Complexes) -> Complexes:
+        """What each leg injects under the model's own law, at the recovered phasors."""
+        return self.leg_va.value
 
     def _recover(self) -> Recovered:
         lifting, pairs, m = self.lifting, self.pairs, self.m.value
         grid, equations = pairs.grid, self._equations
         x = lifting.recovered(m)
         volts = lifting.volts @ x
-        kva, leg_va = self.solved_kva(), self.leg_va.value
+        kva, leg_va = self.solved_kva(), self.leg_va_at(volts)
         leg_amps = np.conj(leg_va / (grid.legs.incidence @ volts + TINY_VOLTS))
         leg_amps[self._leg_pu(volts) < 1e-6] = 0
         stray_amps = grid.admittance @ volts - grid.injection_amps - equations.spread @ leg_amps
@@ -163,11 +180,13 @@ class ConicModel(LiftedProgram, ConvexModel):
         astray = abs(objective - self.problem.value(grid.state(volts, leg_amps)))
         exact = mismatch_va <= EXACT_SHARE * pairs.total_va and mismatch_pu <= EXACT_PU
         exact &= astray <= EXACT_VALUE * max(abs(objective), self.objective_scale)
-        laws = Laws.of_zp(self.zp.p + 1e3 * (pairs.leg_share @ kva), self.zp.z)
+        laws = Laws.of_zp(leg_va - self.zp.z * (self.leg_sq @ m), self.zp.z)
         return Recovered(kva, x, volts, leg_amps, float(objective), laws, exact, figures)
 
     def advance(self) -> bool:
-        self._last = last = self._recover()
+        last = self._recover()
+        descended = self.rounds > 1 and self._last.exact and last.objective < self._last.objective
+        self._descents, self._last = (self._descents + 1) * (descended and last.exact), last
         before, pinned_at = self.zp, self.point_volts
         volts = flow_volts(self.problem, last.kva, last.volts)
         self._move(last.kva, volts)
@@ -177,13 +196,22 @@ class ConicModel(LiftedProgram, ConvexModel):
             moving |= not last.exact and self._equations.step_pu(volts - pinned_at) > EXACT_PU
         if self.options.recovery != "centred":
             return bool(moving)
+        if last.exact and not self.follows_band:  # the true power flow is not this model's
+            self._centre = last.x
+        reached = self._centre
+        if self._descents:  # Nesterov's momentum, since a penalty holds back each step
+            momentum = self._descents / (self._descents + 3)
+            self._centre = reached + momentum * (reached - self._reached)
+        self._reached = reached
         pull = self._penalty_row @ self.lifting.blocks.lift(last.x)
         if not last.exact and self.tightens and self._raises < MOST_RAISES and not self.elastic:
             ratio = max(last.figures[f"{kind}_eigenvalue_ratio"] for kind in ("branch", "device"))
             if ratio > 1e-4 or not moving:
                 self._raises += 1
             return True
-        return bool(moving or (last.exact and pull > SETTLED_PENALTY))
+        # A step's gradient is √(λ·pull), so a higher λ needs a smaller pull to show an optimum.
+        size = np.clip(abs(last.objective) / self.objective_scale, 1e-2, 1)
+        return bool(moving or (last.exact and pull > SETTLED_PENALTY * size / RAISE**self._raises))
 
     def answer(self, status: Status, message: str) -> Answer:
         last, problem, notes = self._last, self.problem, []
@@ -193,7 +221,7 @@ class ConicModel(LiftedProgram, ConvexModel):
             notes.append(
                 f"the relaxation is inexact: its phasors miss the power balance by "
                 f"{last.figures['mismatch_kw']:.3g} kW, and its value is not that of a power "
-                f"flow; certify gives a proven lower bound"
+                f"flow; certify gives a proven lower bound, or may show the limits out of reach"
             )
         elif self._raises:
             notes.append(
@@ -209,5 +237,5 @@ class ConicModel(LiftedProgram, ConvexModel):
             details={"exact": bool(last.exact), "rounds": self.rounds, **last.figures},
             notes=tuple(notes),
             load_laws=last.laws,
-            follows_band=self.options.load_model == "linearised",
+            follows_band=self.follows_band,
         )

@@ -133,6 +133,7 @@ class Radial:
         self._slack = np.zeros_like(impedance)
         ungrounded = self.pairs.grid.buses.ungrounded[self.sections.end_bus]
         weak = size[:, 0] > FLOATING_PU
+        self.poorly_earthed = bool((weak & ~ungrounded & ~self.whole).any())
         for s in np.flatnonzero(weak):  # few: behind a delta winding or a poor earth
             n = self.receives[s]
             _, values, turn = np.linalg.svd(impedance[s, :n, :n])
@@ -201,12 +202,12 @@ class Radial:
         grid, from_flow = pairs.grid, self._from_flow()
         elements, base_volts = grid.elements, grid.nodes.base_volts
         basis, delivered = self._basis, self._delivered_pu @ self._basis
-        pinned = pin_volts is not None and self.floats
-        if pin_volts is not None and pinned:
+        from_earth = np.zeros(0, int)
+        if pin_volts is not None and self.floats:
             flow = np.concatenate([[1], pin_volts, np.zeros(len(pairs))])
             basis, delivered = self._pinned(from_flow @ flow)
-            from_earth = np.isin(np.arange(width), self._column[:, self.k :][self._floating])
-            from_flow = scaled(1.0 * ~from_earth, from_flow)
+            from_earth = self._column[:, self.k :][self._floating]
+            from_flow = scaled(1.0 * ~np.isin(np.arange(width), from_earth), from_flow)
         response = np.einsum("na,nab->nb", self._response, basis[sections.of_node])
         volts = self._forms(sections.of_node, response)
         copy_volts = gather(self.copy_at, width, base_volts[self.copy_node])
@@ -271,7 +272,7 @@ class Radial:
             received_size_va=size_va,
             triples=np.append(blocks.first[self.sends == 3], (blocks.first + self.sends)[own == 3]),
             node_feeds=sp.vstack([node_feeds, sp.csr_array((len(own_scale), len(base_volts)))]),
-            pinned=pinned,
+            from_earth=from_earth,
         )
 
     def _ties(self, original_pu: Sparse) -> Sparse:
@@ -297,6 +298,13 @@ class Radial:
             total @ self.blocks.products(volts[i], drawn_amps[j]),
             gather(own, span, scale),
         )
+
+
+def tightest(pairs: Pairs, basis: Basis, pinned: bool = True) -> Radial:
+    """Unless all of V·Iᴴ is balanced, a voltage to earth that nothing holds makes power."""
+    radial = Radial(pairs, basis)
+    loose = radial.poorly_earthed or (radial.floats and not pinned)
+    return Radial(pairs, basis, "whole") if loose else radial
 
 
 def check_radial(problem: Problem) -> None:

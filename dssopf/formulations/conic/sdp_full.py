@@ -74,6 +74,7 @@ def one_matrix(pairs: Pairs) -> Lifting:
         received_size_va=np.zeros(0),
         triples=np.zeros(0, int),
         node_feeds=sp.csr_array((count, nodes)),
+        from_earth=np.zeros(0, int),
     )
 
 

@@ -21,7 +21,9 @@ __all__ = ["Options", "build", "check"]
 
 
 class _SocpModel(ConicModel):
-    tightens = False  # the penalty is a sum of squares only on semidefinite blocks
+    @property
+    def tightens(self) -> bool:
+        return False  # the penalty is a sum of squares only on semidefinite blocks
 
     def cones(self) -> list[Constraint]:
         return self.lifting.blocks.second_order(self.m, self.lifting.triples)

@@ -10,7 +10,7 @@ The paper lifts no device current. An impedance's power at each of its ends is l
 all other power is shared between the ends as at nominal voltage, (13). That is `coupling="shares"`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import cvxpy as cp
@@ -18,12 +18,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from dssopf.errors import InputError
-from dssopf.formulations.base import Answer, Status
 from dssopf.formulations.conic.blocks import Blocks, couples, gather, real_part, scaled
 from dssopf.formulations.conic.model import ConicModel, ConicOptions
 from dssopf.formulations.conic.pairs import Pairs
 from dssopf.formulations.conic.program import Affine
-from dssopf.formulations.conic.radial import Basis, Radial
+from dssopf.formulations.conic.radial import Basis, Radial, tightest
 from dssopf.formulations.convex.loads import zp_terms
 from dssopf.formulations.convex.model import Constraint, Expression
 from dssopf.load_models import ZP
@@ -50,14 +49,23 @@ class SdpOptions(ConicOptions):
 
 def radial_sdp(problem: Problem, options: SdpOptions, basis: Basis) -> ConicModel:
     shares = options.coupling == "shares"
-    radial = Radial(Pairs.of(problem), basis, "shares" if shares else "neutrals")
+    pairs = Pairs.of(problem)
+    radial = Radial(pairs, basis, "shares") if shares else tightest(pairs, basis)
     kind = UsmanModel if shares or options.constant_current else ConicModel
     return kind(problem, options, radial.lifting)
 
 
 class UsmanModel(ConicModel):
     options: SdpOptions
-    tightens = False  # its own approximations leave a mismatch that no penalty removes
+
+    @property
+    def tightens(self) -> bool:
+        """Shares and the phasors of P1 and P2 leave a mismatch that no penalty removes."""
+        return self.options.coupling == "currents" and not self._current_va.any()
+
+    @property
+    def follows_band(self) -> bool:
+        return super().follows_band and self.options.constant_current is None
 
     @property
     def _current_va(self) -> Complexes:
@@ -113,10 +121,21 @@ class UsmanModel(ConicModel):
             constraints += _bordered(bus, parts, w, self.m)
         else:
             constraints += _enveloped(i, j, parts, boxes, w, self.m)
-        turn = np.exp(-1j * np.angle(legs.incidence @ nominal)) / legs.base_volts
-        along = scaled(turn, legs.incidence @ gather(nodes, len(base_volts), base_volts[nodes]).T)
+        along = self._along() @ gather(nodes, len(base_volts), base_volts[nodes]).T
         real, imaginary = (scaled(current_va, real_part(k * along)) for k in (1, 1j))
         return laws + Affine(0 * current_va, (real, parts[0]), (imaginary, parts[1])), constraints
+
+    def _along(self) -> Sparse:
+        """Rows that give each leg's U·e^(−jθ) in pu, from the nodes' volts."""
+        legs = self.pairs.grid.legs
+        angle = np.angle(legs.incidence @ self._nominal_pu())
+        return scaled(np.exp(-1j * angle) / legs.base_volts, legs.incidence)
+
+    def leg_va_at(self, volts: Complexes) -> Complexes:
+        """With the recovered phasors in place of those of P1 and P2, which may stray from W."""
+        zp_va = self.zp.p + self.zp.z * (self.leg_sq @ self.m.value)
+        set_va = 1e3 * (self.pairs.leg_share @ self.solved_kva())
+        return zp_va + set_va + self._current_va * (self._along() @ volts).real
 
     def _boxes(self, nodes: Ints, nominal: Complexes) -> list[Floats]:
         """The least and most of Re V and of Im V: (28)-(33), and a power flow's for neutrals."""
@@ -134,10 +153,6 @@ class UsmanModel(ConicModel):
             sigma = abs(part(neutrals)).max(initial=0) * (nominal == 0)
             boxes.append(np.array([part(points).min(0) - sigma, part(points).max(0) + sigma]))
         return boxes
-
-    def answer(self, status: Status, message: str) -> Answer:
-        answer = super().answer(status, message)
-        return replace(answer, follows_band=False) if self.options.constant_current else answer
 
 
 def _bordered(
