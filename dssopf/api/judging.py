@@ -7,6 +7,8 @@ from dssopf.api.solution import Solution
 from dssopf.errors import DssopfWarning, listing
 from dssopf.formulations import FORMULATIONS
 from dssopf.formulations.base import Answer
+from dssopf.network.dispatch import State
+from dssopf.network.grid import Grid
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.replay import Replay
 from dssopf.problem.problem import Problem
@@ -54,13 +56,30 @@ def explain(summary: dict[str, Any], problem: Problem, answer: Answer, truth: Re
         "relaxation_gap" if relaxed else "network_approximation",
         (answer.load_laws, answer.follows_band),
     )
+    if summary["max_voltage_error_pu"] > AGREEMENT_PU and is_exact(problem.study.formulation):
+        summary["warnings"] += other_solution(problem.grid, answer.state, truth.state)
     summary["warnings"] += answer.check_replay(truth.state) if answer.check_replay else []
+
+
+def is_exact(formulation: str) -> bool:
+    return FORMULATIONS[formulation].kind == "exact"
+
+
+def other_solution(grid: Grid, model: State, truth: State) -> list[str]:
+    """A warning, if the two lie on either side of a jump in some load's law."""
+    legs = grid.legs
+    ours, theirs = (abs(legs.sense @ state.volts) / legs.base_volts for state in (model, truth))
+    edges_pu = legs.laws.edges_pu
+    across = ((ours[:, None] > edges_pu) != (theirs[:, None] > edges_pu)) & legs.laws.jumps
+    names = listing(dict.fromkeys(grid.devices.name[legs.device[across.any(axis=1)]]))
+    cause = f"the power of {names} jumps at the edge of its voltage band"
+    return [f"OpenDSS found another solution than the model: {cause}"] if names else []
 
 
 def conclude(summary: dict[str, Any], solution: Solution) -> None:
     """Add what needs the whole verdict."""
     name, error_pu = solution.formulation, summary["max_voltage_error_pu"]
-    if FORMULATIONS[name].kind == "exact" and error_pu > AGREEMENT_PU:
+    if is_exact(name) and error_pu > AGREEMENT_PU:
         text = f"{name} should agree with OpenDSS to 1e-6 pu, and is {error_pu:.1e} pu away"
         summary["warnings"].append(text)
     if solution._bound:

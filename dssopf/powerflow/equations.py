@@ -129,11 +129,15 @@ class Equations:
     def nominal_lu(self) -> Any:
         """The admittance with every load at its rated impedance: the fixed-point matrix."""
         legs = self.legs
-        va = legs.laws.power_va(np.ones(len(legs)))
         is_load = self.grid.devices.kind[legs.device] == "load"
-        # A trace of conductance on the other legs holds a star point that nothing else touches.
-        siemens = (np.where(is_load, -va.conj(), 0) + 1e-6 * abs(va) + 1e-6) / legs.base_volts**2
+        return self.lu_with(np.where(is_load, legs.laws.power_va(np.ones(len(legs))), 0))
+
+    def lu_with(self, va: Complexes) -> Any:
+        """The admittance with each leg as the impedance that injects `va` at rated voltage."""
+        # A trace of conductance holds a star point that nothing else touches.
+        trace = 1e-6 * abs(self.legs.laws.power_va(np.ones(len(va)))) + 1e-6
         leg, _, _, c, m = self._coupling
+        siemens = (trace - va.conj()) / self.legs.base_volts**2
         values = np.append(self.admittance.data, c * m * siemens[leg])
         return factorise(sp.csc_array((values, self._entries), shape=self.admittance.shape))
 

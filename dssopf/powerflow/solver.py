@@ -1,6 +1,8 @@
 """Solve the power flow equations."""
 
+import contextlib
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from dssopf.powerflow.equations import ON_LAWS, Equations, Injection, Jacobian
 TOLERANCE_PU = 1e-10
 # Switches of 1e-7 Ω and unearthed windings leave rounding noise that no step removes.
 NOISE_PU = 2e-7
+NEAR_JUMP_PU = 0.02
 
 
 @dataclass(frozen=True)
@@ -34,18 +37,39 @@ def solve_flow(grid: Grid, start: Complexes | None = None) -> Flow:
     equations = Equations(grid)
     if np.isfinite(grid.devices.target_volts[grid.devices.active]).any():
         return _regulated(equations, start)
-    return Flow(equations, ON_LAWS, find_volts(equations, ON_LAWS, start))
+    return as_opendss(Flow(equations, ON_LAWS, find_volts(equations, ON_LAWS, start)))
+
+
+def as_opendss(flow: Flow) -> Flow:
+    """Near a jump in a load's law there can be two solutions. Find the one that a replay finds.
+
+    OpenDSS starts with every device as its rated impedance, and iterates on that same matrix.
+    """
+    equations, legs, injection = flow.equations, flow.equations.legs, flow.injection
+    v_pu = abs(legs.sense @ flow.volts) / legs.base_volts
+    near = abs(v_pu[:, None] - legs.laws.edges_pu) < NEAR_JUMP_PU
+    if not near.any() or not (near & legs.laws.jumps).any():
+        return flow
+    with contextlib.suppress(SolverError):
+        devices = equations.grid.devices
+        thirds = (devices.is_unit & devices.delta & (devices.phases == 1))[legs.device]
+        va = legs.laws.power_va(np.ones(len(legs))) + injection.added_va
+        lu = equations.lu_with(np.where(thirds, va / 3, va))  # as the engine has it
+        start = lu.solve(equations.source_amps)
+        return Flow(equations, injection, find_volts(equations, injection, start, lu))
+    return flow
 
 
 def find_volts(
-    equations: Equations, injection: Injection, start: Complexes | None = None
+    equations: Equations, injection: Injection, start: Complexes | None = None, lu: Any = None
 ) -> Complexes:
-    """Iterate as OpenDSS does, so as to reach the same one of several solutions; then Newton."""
-    volts = equations.nominal_lu.solve(equations.source_amps) if start is None else start
+    """Iterate on one fixed matrix, which is cheap and stays on the normal branch; then Newton."""
+    lu = lu or equations.nominal_lu
+    volts = lu.solve(equations.source_amps) if start is None else start
     first, size = volts, np.inf
     with np.errstate(all="ignore"):
         for _ in range(500):
-            step = equations.nominal_lu.solve(equations.residual(volts, injection))
+            step = lu.solve(equations.residual(volts, injection))
             volts, last, size = volts - step, size, equations.step_pu(step)
             if _settled(size, last):
                 return volts

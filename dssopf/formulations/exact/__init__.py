@@ -26,7 +26,7 @@ from dssopf.problem.problem import Problem
 
 @dataclass(frozen=True)
 class Options:
-    tolerance: float = 1e-7  # on the objective, relative
+    tolerance: float = 1e-6  # on the objective, relative
     max_iterations: int = 200
     time_limit: float = float("inf")  # seconds
     mip_gap: float = 0.0  # relative

@@ -1,7 +1,7 @@
 """Sequential quadratic programming with a trust region, over one or more stages."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from dssopf.network.arrays import Floats, Ints, changed
 
 LIMITS_MET = 1e-6  # a larger excess at the end makes the problem infeasible
 WHOLE_RANGE = 2.0  # x lies in [-1, 1]
-PIN_BELOW_RADIUS = 0.05
+PIN_BELOW_LENGTH = 0.05
+CORRECTIONS = 4
 CHEAP_HESSIAN = 100_000  # nodes times setpoints; a dearer one is kept while it predicts well
 
 
@@ -48,6 +49,7 @@ class Descent:
     cost_range: float = 0.0
     price: float = 0.0
     iterations: int = 0
+    inflated: bool = False  # the multipliers are an elastic step's, and price violation alone
 
     def __post_init__(self) -> None:
         self.multipliers = self.multipliers or [np.zeros(len(s.margins)) for s in self.stages]
@@ -83,11 +85,7 @@ class Descent:
             if time.perf_counter() > self.budget.deadline:
                 return "time_limit"
             self.iterations += 1
-            subproblem = self._subproblem(trusted)
-            step = self.last = subproblem.solve(radius, bool(self.last and self.last.elastic))
-            if not step.elastic:
-                total = sum(values.sum() for values in step.multipliers)
-                self.price = max(self.price, 2 * total / (1 + WORST_WEIGHT), 1e-3 * self.cost_range)
+            subproblem, step = self._step(radius, trusted)
             price = ELASTIC_PRICE * self.cost_range if step.elastic else self.price
             now = violation([point.margins for point in self.points])
             expected = price * (now - violation(step.margins)) - step.cost_change
@@ -100,29 +98,19 @@ class Descent:
                 self.multipliers = step.multipliers
                 return "optimal" if length < 0.99 * radius or radius > 1e-3 else "stalled"
 
-            trial, ratio = self._try(step, price, expected)
-            if (
-                trial
-                and ratio < 0.5
-                and violation([p.margins for p in trial]) > violation(step.margins)
-            ):
-                errors = [p.margins - g for p, g in zip(trial, step.margins, strict=True)]
-                second = subproblem.solve(radius, step.elastic, errors)
-                corrected, better = self._try(second, price, expected)
-                if better > ratio:
-                    step, trial, ratio = second, corrected, better
+            step, trial, ratio = self._corrected(subproblem, radius, step, price, expected)
             # The first multipliers bring the limits' curvature, which the Hessian then lacks.
             trusted = abs(ratio - 1) < 0.2 and (
                 self.iterations > 1 or not any(map(np.any, step.multipliers))
             )
-            if ratio < 0.25 and radius < PIN_BELOW_RADIUS and trial and self._pin_crossings(trial):
+            if ratio < 0.5 and length < PIN_BELOW_LENGTH and trial and self._pin_crossings(trial):
                 continue
             if trial and ratio > 1e-3:
                 gain = self.cost(self.points, self.y) - self.cost(trial, step.y)
                 slow = step.elastic and expected < 1e-5 * price * now and abs(gain) < 1e-5 * size
                 creeping = creeping + 1 if slow else 0
                 self.points, self.y, self.models = trial, step.y, []
-                self.multipliers = step.multipliers
+                self.multipliers, self.inflated = step.multipliers, step.elastic
                 self._prune(step)
             if ratio < 0.25:
                 radius = 0.3 * min(radius, length)
@@ -130,6 +118,21 @@ class Descent:
                 radius = min(3 * radius, WHOLE_RANGE)
             if radius < 1e-7 or creeping >= 2:
                 return "stalled"
+
+    def _step(self, radius: float, trusted: bool) -> tuple[Subproblem, Step]:
+        subproblem = self._subproblem(trusted)
+        step = subproblem.solve(radius, bool(self.last and self.last.elastic))
+        if self.inflated and not step.elastic:  # that curvature would now hold the cost back
+            self.multipliers = [0 * values for values in self.multipliers]
+            self.hessians, self.inflated = [], False
+            subproblem = self._subproblem(False)
+            step = subproblem.solve(radius, False)
+        if not step.elastic:
+            total = sum(values.sum() for values in step.multipliers)
+            needed = max(2 * total / (1 + WORST_WEIGHT), 1e-3 * self.cost_range)
+            self.price = max(needed, np.sqrt(needed * self.price))
+        self.last = step
+        return subproblem, step
 
     def _subproblem(self, trusted: bool) -> Subproblem:
         moved = not self.models
@@ -149,6 +152,27 @@ class Descent:
         return Subproblem(
             self.models, self.hessians, self.working, self.coupling, self.y, self.cost_range
         )
+
+    def _corrected(
+        self, subproblem: Subproblem, radius: float, step: Step, price: float, expected: float
+    ) -> tuple[Step, list[Point] | None, float]:
+        """Try the step. If the limits' curvature spoils it, aim off by the error that it showed."""
+        trial, ratio = self._try(step, price, expected)
+        errors = [0 * margins for margins in step.margins]
+        for _ in range(CORRECTIONS):
+            true = [point.margins for point in trial or ()]
+            lost = price * (violation(true) - violation(step.margins)) if trial else 0.0
+            if ratio > 0.5 or not trial or lost <= max(0.5 * (1 - ratio) * expected, 0):
+                break
+            errors = [e + g - aim for e, g, aim in zip(errors, true, step.margins, strict=True)]
+            second = subproblem.solve(radius, step.elastic, errors)
+            corrected, better = self._try(second, price, expected)
+            if better <= ratio:
+                break
+            if second.elastic != step.elastic:  # its multipliers are on another scale
+                return replace(step, y=second.y), corrected, better
+            step, trial, ratio = second, corrected, better
+        return step, trial, ratio
 
     def _try(self, step: Step, price: float, expected: float) -> tuple[list[Point] | None, float]:
         """The true outcome of a step, and its share of the expected gain."""

@@ -15,9 +15,9 @@ from dssopf.formulations.exact.descent import Descent
 from dssopf.formulations.exact.stage import Point, Stage
 from dssopf.formulations.exact.step import ELASTIC_PRICE
 from dssopf.network.arrays import changed
+from dssopf.powerflow.solver import as_opendss
 
 SETTLED = ("optimal", "infeasible", "stalled")
-NEAR_JUMP_PU = 0.02
 SHORT_RADIUS = 0.1
 
 
@@ -69,20 +69,15 @@ def _crossed(descent: Descent) -> Descent | None:
 
 def _unpinned(stage: Stage, point: Point) -> Point:
     """The point on the true laws, reached as the replay will reach it if there is any doubt."""
-    legs = stage.equations.legs
-    v_pu = abs(legs.sense @ point.flow.volts) / legs.base_volts
-    near = abs(v_pu[:, None] - legs.laws.edges_pu) < NEAR_JUMP_PU
-    doubtful = near.any() and (near & legs.laws.jumps).any()
-    if stage.pinned is None and not doubtful:
-        return point
-    free = copy.copy(stage)
+    free, natural = copy.copy(stage), point
     free.pin(np.zeros(0, int))
     try:
-        if not doubtful:
-            return free.point(point.x, point.flow.volts)
-        return free.point(point.x, free.point(stage.x(stage.problem.controls.base_kva)).flow.volts)
+        if stage.pinned is not None:
+            natural = free.point(point.x, point.flow.volts)
+        flow = as_opendss(natural.flow)
     except SolverError:
         return point
+    return natural if flow is natural.flow else free.measured(point.x, flow)
 
 
 def _stray(descent: Descent, k: int, natural: Point) -> bool:

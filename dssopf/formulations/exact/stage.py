@@ -74,15 +74,12 @@ class Stage:
             solved = found
         else:
             raise SolverError("no_convergence", "dssopf's power flow does not converge")
-        quantities = self.cost.quantities(solved, self.kva(x))
+        return self.measured(x, Flow(self.equations, injection, solved))
+
+    def measured(self, x: Floats, flow: Flow) -> Point:
+        quantities = self.cost.quantities(flow.volts, self.kva(x))
         cost = float(self.problem.objective.value(quantities.__getitem__))
-        return Point(
-            x,
-            Flow(self.equations, injection, solved),
-            quantities,
-            cost,
-            self.margins.values(solved),
-        )
+        return Point(x, flow, quantities, cost, self.margins.values(flow.volts))
 
     def pieces(self, point: Point) -> Ints:
         """The piece of its law that each leg's voltage lies on."""
