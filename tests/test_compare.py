@@ -61,6 +61,14 @@ def test_one_that_fails_costs_only_its_row(small, monkeypatch, fault):
     assert table.loc["lindistflow", "reason"].endswith("gave up")
 
 
+def test_a_horizon_is_compared_in_its_own_unit(small):
+    feeder = small(BODY)
+    once, day = (dssopf.compare(feeder, formulation="exact", hours=h) for h in (None, 3))
+    assert [each.summary["objective"]["unit"] for each in (once, day)] == ["kW", "kWh"]
+    ratio = day.table["objective_opendss"] / once.table["objective_opendss"]
+    assert ratio["exact"] == pytest.approx(3)
+
+
 def test_an_option_goes_to_those_that_have_it(small):
     table = dssopf.compare(small(BODY), formulation="exact,socp", load_model="constant").table
     assert table["status"].tolist() == ["optimal", "optimal"]

@@ -1,7 +1,7 @@
 """From a study file and keywords to a problem."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeAlias
 
 from dssopf import formulations
@@ -26,16 +26,19 @@ def study_of(network: Network, study: StudyFile, keywords: Mapping[str, Any]) ->
     given = {key: value for key, value in keywords.items() if key in STUDY_KEYS}
     if own:
         name = make_study(stored, given).formulation
-        known = formulations.option_names(name)
-        unknown = [
-            f"unknown setting '{key}'{suggest(key, [*STUDY_KEYS, *known])}"
-            for key in own
-            if key not in known
-        ]
-        if unknown:
-            raise InputError("bad_setting", "; ".join(unknown))
+        refuse_unknown(own, formulations.option_names(name))
         given = merged(given, {"options": {name: own}})
     return make_study(stored, given)
+
+
+def refuse_unknown(keywords: Iterable[str], options: Collection[str]) -> None:
+    unknown = [
+        f"unknown setting '{key}'{suggest(key, [*STUDY_KEYS, *options])}"
+        for key in keywords
+        if key not in options
+    ]
+    if unknown:
+        raise InputError("bad_setting", "; ".join(unknown))
 
 
 def problem_of(network: Network, study: Study) -> Problem:

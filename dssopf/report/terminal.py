@@ -67,9 +67,9 @@ def print_summary(
         title = "Steps" + f" (one in {every})" * (every > 1)
         print_rows(console, title, _steps(summary, dispatch)[every - 1 :: every], most=12)
     else:
-        columns = ("element", "kw", "kvar", "tap", "tap_position", "states")
+        columns = ["element", "kw", "kvar", "tap", "tap_position", "states"]
         if summary["job"] == "validate":  # a given dispatch may leave part of a setpoint open
-            columns += ("opendss_kw", "opendss_kvar")
+            columns += ["opendss_kw", "opendss_kvar"]
         rows = [{key: _without_noise(row[key]) for key in columns} for row in dispatch]
         print_rows(console, "Dispatch", rows, most=12)
     print_rows(console, "Binding limits", summary["binding"], most=5)

@@ -10,10 +10,10 @@ import pandas as pd
 
 from dssopf import formulations
 from dssopf.api.network import Network, as_network
-from dssopf.api.settings import StudyFile, problem_of, stored_settings
+from dssopf.api.settings import StudyFile, problem_of, refuse_unknown, stored_settings
 from dssopf.api.solving import solve_study
 from dssopf.api.validating import check_output, validate
-from dssopf.errors import DssopfError, InputError, UnsupportedError, suggest
+from dssopf.errors import DssopfError, InputError, UnsupportedError
 from dssopf.files.output import staged, write_csv
 from dssopf.problem.study import SHARED_OPTIONS, STUDY_KEYS, Study, make_study, merged
 from dssopf.report import wording
@@ -112,14 +112,7 @@ def run_comparison(
     # A fault in the problem is the user's, not each formulation's.
     objective = problem_of(network, study).objective
     accepted = {name: _option_names(name) for name in names}
-    known = {key for keys in accepted.values() for key in keys}
-    unknown = [
-        f"unknown setting '{key}'{suggest(key, known | STUDY_KEYS)}"
-        for key in options
-        if key not in known
-    ]
-    if unknown:
-        raise InputError("bad_setting", "; ".join(unknown))
+    refuse_unknown(options, {key for keys in accepted.values() for key in keys})
 
     rows, validations = [], {}
     for name in kinds:
@@ -140,11 +133,13 @@ def run_comparison(
         rows.append(row)
     table = pd.DataFrame(rows, columns=list(COLUMNS)).set_index("formulation")
     said = [text for validation in validations.values() for text in validation.summary["warnings"]]
+    # Over a horizon the unit is not the snapshot's.
+    units = [validation.summary["objective"]["unit"] for validation in validations.values()]
     about = {
         "format": RESULT_FORMAT,
         "job": "compare",
         "feeder": network.name,
-        "objective": {"name": objective.name, "unit": objective.unit},
+        "objective": {"name": objective.name, "unit": (units or [objective.unit])[0]},
         "warnings": list(dict.fromkeys([*network._feeder.warnings, *said])),
     }
     return Comparison(table.astype({"violations": "Int64", "exact": "boolean"}), validations, about)
