@@ -8,7 +8,8 @@ import sys
 import unicodedata
 
 import pytest
-from test_intake_engine import ROOT, folder_hash, run_captured, run_plain, write
+from feeders.plain import folder_hash
+from test_intake_engine import ROOT, run_captured, run_plain, write
 
 from dssopf.errors import InputError, UnsupportedError
 from dssopf.files import text as text_files
@@ -241,6 +242,8 @@ def test_valid_line_passes_without_remark(line, tmp_path):
         ("/* c */ Clear", "ignores 'Clear'"),
         ("/* Clear", "never closed"),
         ("Set voltagebases=[12,47 0,48]", "decimals with a point"),
+        ("New Transformer.t buses=[b c] kvs=[12,47,0,48]", "decimals with a point"),
+        ("Set mode=M2", "random load multiplier"),
         (SHAPE + "mult=(file=comma.csv)", "decimal commas"),
         (r"Redirect C:\Users\me\sub\e.dss", "read sub/e.dss instead"),
         (r"Set DataPath=C:\Users\me", "does not exist"),

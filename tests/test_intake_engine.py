@@ -1,6 +1,5 @@
 """The intake's picture of the engine against the engine itself, and the bench for other tests."""
 
-import hashlib
 import itertools
 import os
 import re
@@ -85,13 +84,6 @@ def run_captured(script, properties=True, scratch_files=()):
         written = {path for path in Path(top).rglob("*") if path not in (folder, folder.parent)}
         assert written == {folder / name for name in (*files, *scratch_files)}
         return describe(dss, properties)
-
-
-def folder_hash(folder):
-    digest = hashlib.sha256()
-    for path in sorted(Path(folder).rglob("*")):
-        digest.update(os.fsencode(path) + (path.read_bytes() if path.is_file() else b""))
-    return digest.hexdigest()
 
 
 def write(folder, files):

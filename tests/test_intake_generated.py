@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
-from test_intake_engine import ROOT, folder_hash, run_captured, run_plain, write
+from feeders.plain import folder_hash
+from test_intake_engine import ROOT, run_captured, run_plain, write
 
 from dssopf.opendss.intake import read_script
 from dssopf.opendss.intake.names import PROPERTIES, property_index

@@ -6,6 +6,8 @@ import numpy as np
 
 from dssopf.network.arrays import Complexes, Frozen
 
+LEAK_SIEMENS = 1e-18  # holds the unearthed star point of a bank that is off at 0 V
+
 
 @dataclass(frozen=True, eq=False)
 class Regulator(Frozen):
@@ -59,4 +61,5 @@ class Capacitor(Frozen):
         return tuple(int(step < count) for step in range(len(self.states)))
 
     def block(self, states: tuple[int, ...]) -> Complexes:
-        return np.tensordot(states, self.step_siemens, 1)
+        block = np.tensordot(states, self.step_siemens, 1)
+        return block + LEAK_SIEMENS * np.eye(len(block))

@@ -43,7 +43,8 @@ class Topology(Frozen):
         # A micrometre for each edge keeps switches and transformers in the graph.
         length = np.nan_to_num(elements.length_km[element[closed]]) + 1e-9
         low, high = np.sort([start[closed], end[closed]], axis=0)
-        _, once = np.unique(low * count + high, return_index=True)
+        by_length = np.argsort(length, kind="stable")
+        once = by_length[np.unique((low * count + high)[by_length], return_index=True)[1]]
         graph = sp.csr_array((length[once], (low[once], high[once])), shape=(count, count))
         distance, parent, _ = dijkstra(
             graph, False, sources, return_predecessors=True, min_only=True

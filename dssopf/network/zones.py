@@ -108,7 +108,36 @@ class Zones:
         low = ~any_by(self.wire, v_pu > NEUTRAL_BELOW_PU)
         neutral = low & (supplied | any_by(self.wire, number > 3))
         role = np.where(neutral, NEUTRAL, np.where(supplied, PHASE, DEAD))
+        # A phase is low too behind an open conductor, a fault or a wrong ratio.
+        doubtful = neutral & solved & ~any_by(self.wire, number > 3)
+        if doubtful.any():
+            returns = self._returns(supplies & closed, v_pu)
+            on_return = np.isin(self.wire, self.wire[elements.node[returns]])
+            fed = self._fed(supplies & closed & ~returns)
+            role = np.where(doubtful & ~on_return, np.where(fed, PHASE, DEAD), role)
         return np.where(solved, role, DEAD)
+
+    def _returns(self, supplies: Bools, v_pu: Floats) -> Bools:
+        """Of these ports: star points, a source's far end, and the earthed corner of a delta."""
+        elements = self.elements
+        node, owner, (terminal, conductor) = elements.node, elements.owner, elements.place
+        phases, first = elements.phases[owner], np.arange(len(node)) - conductor
+        star = (conductor >= phases) & (node[first] != GROUND)
+        delta = (phases > 1) & ~supplies[first + elements.conductors[owner] - 1]
+        corner = delta & with_ground(near_earth(self.node_bus, v_pu), False)[node]
+        found = np.where(elements.source_ports, terminal > 0, star | corner)
+        return found & supplies & (node != GROUND)
+
+    def _fed(self, phase_ports: Bools) -> Bools:
+        """The nodes that conductors and windings join to a source, phase by phase."""
+        elements, count = self.elements, len(self.wire)
+        ports = np.flatnonzero(phase_ports & (elements.node != GROUND))
+        owner, wire = elements.owner[ports], self.wire[elements.node[ports]]
+        # One vertex for each limb of a transformer, and one for all the sources
+        phase = elements.place[1][ports] % elements.phases[owner]
+        limb = np.where(elements.source_ports[ports], 0, 1 + elements.first_port[owner] + phase)
+        label = components(count + len(elements.node) + 1, wire, count + limb)
+        return label[self.wire] == label[count]
 
     def ungrounded(self, role: Ints, v_pu: Floats) -> Bools:
         """By bus: no source, winding or reactor holds the zone's phases about earth."""
@@ -130,11 +159,15 @@ class Zones:
         return (~earthed | (lopsided > 0))[self.zone]
 
 
-def reference_neutrals(node_bus: Ints, number: Ints, role: Ints, leg_end: Ints) -> Ints:
+def reference_neutrals(
+    elements: Elements, node_bus: Ints, number: Ints, role: Ints, leg_end: Ints
+) -> Ints:
     """By bus: the neutral that most devices return through, the lowest numbered, or GROUND."""
-    neutrals = np.flatnonzero(role == NEUTRAL)
-    use = np.bincount(leg_end[leg_end != GROUND], minlength=len(number))[neutrals]
-    neutrals = neutrals[np.lexsort((-number[neutrals], use))]
+    use = np.bincount(leg_end[leg_end != GROUND], minlength=len(number))
+    carried = np.zeros(len(number) + 1, bool)  # not just the star point of a shunt bank
+    carried[elements.node[elements.series_ports | elements.source_ports]] = True
+    neutrals = np.flatnonzero((role == NEUTRAL) & (carried[:-1] | (use > 0)))
+    neutrals = neutrals[np.lexsort((-number[neutrals], use[neutrals]))]
     reference = np.full(node_bus.max() + 1, GROUND)
     reference[node_bus[neutrals]] = neutrals  # the last, and so the best, stays
     return reference

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from dssopf.network.arrays import GROUND, Bools, Complexes, Floats, Ints, spans, with_ground
 from dssopf.network.devices import Devices
 from dssopf.network.elements import Elements
-from dssopf.network.switching import Capacitor, Regulator
+from dssopf.network.switching import LEAK_SIEMENS, Capacitor, Regulator
 
 Record: TypeAlias = dict[str, Any]
 POSITIVE_SEQUENCE, NEGATIVE_SEQUENCE = 1, -1
@@ -44,6 +44,8 @@ def build_elements(records: Sequence[Record], frequency_hz: float) -> Elements:
         transposed = np.arange(len(entry)) - entry + column * size[element] + row
         linear = "yprim" in record and record["kind"] != "isource"
         siemens.append(record["yprim"][transposed] if linear else np.zeros(len(entry), complex))
+        if record["kind"] == "capacitor":
+            siemens[-1] += LEAK_SIEMENS * (row == column)
         fixed.append(record["amps"] * (not linear))
         is_source = record["kind"] == "vsource"
         emf.append(_emf_volts(record, frequency_hz) if is_source else 0 * record["amps"])

@@ -4,6 +4,7 @@ import numpy as np
 
 from dssopf.network.arrays import GROUND, Complexes, Ints, sum_by, with_ground
 from dssopf.network.grid import Grid
+from dssopf.network.switching import LEAK_SIEMENS
 
 # The engine's currents are one iteration older than its voltages.
 RELATIVE_TOLERANCE = 1e-6
@@ -34,6 +35,16 @@ def unbalanced_nodes(grid: Grid, volts: Complexes) -> Ints:
     rounding = 1e-9 * np.add.reduceat(abs(y.data) * abs(volts)[y.indices], y.indptr[:-1])
     allowed = 10 * (RELATIVE_TOLERANCE * through + FLOOR_AMPS) + rounding
     return np.flatnonzero(~(abs(residual) <= allowed))
+
+
+def singular_banks(grid: Grid) -> list[str]:
+    """The banks with no step in, whose star point nothing else touches."""
+    elements, legs = grid.elements, grid.legs
+    held = np.bincount(elements.node + 1, abs(elements.blocks.diagonal()), len(grid.nodes) + 1)
+    held[np.concatenate([[GROUND], legs.start, legs.end]) + 1] = 1
+    loose = (held[elements.node + 1] < 100 * LEAK_SIEMENS) & (elements.place[0] == 1)
+    banks = np.unique(elements.owner[loose])
+    return list(elements.name[banks[elements.kind[banks] == "capacitor"]])
 
 
 def suspects(grid: Grid, nodes: Ints) -> list[str]:

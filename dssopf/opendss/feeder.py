@@ -125,6 +125,9 @@ def _check_names(script: Script, record: Record) -> list[str]:
 
 
 def _check_supply(script: Script, grid: Grid, volts: Complexes) -> None:
+    for name in check.singular_banks(grid):
+        fault = "is unearthed and has no step in, which derails OpenDSS; use Open or Disable"
+        raise InputError("bad_value", f"{script.locate(name) or script.name}: {name} {fault}")
     if not (abs(volts)[grid.nodes.role == PHASE] > 0).any():
         cause = "the source is open or at 0 pu, or its frequency is not the circuit's"
         raise InputError("no_source", f"{script.name}: no bus is supplied: {cause}")
@@ -171,9 +174,12 @@ def _build(
     parts = [name.rpartition(".") for name in record["node"]]
     node_bus = np.array([bus_index[bus] for bus, _, _ in parts])
     number = np.array([int(node) for _, _, node in parts])
-    _, start, end = assemble.leg_ports(found[:-1])
+    device, start, end = assemble.leg_ports(found)
     node = assemble.ports(found, "node", int)
-    solved = zoning.coupled_nodes(len(number), elements, node[start], node[end])
+    is_bank = (assemble.kinds(found) == "capacitor")[device]
+    # The star point of a bank that is off comes alive when the bank is switched in.
+    ties = ~is_bank | ((gather(found, "phases", 0) > 1) & ~gather(found, "delta", False))[device]
+    solved = zoning.coupled_nodes(len(number), elements, node[start[ties]], node[end[ties]])
     devices = assemble.build_devices(found, node_bus, solved, record["admittance_mode"])
 
     volts = record["volts"]
@@ -188,7 +194,7 @@ def _build(
         y=record["y"],
         ungrounded=zones.ungrounded(role, v_pu) & (np.bincount(node_bus, role != DEAD) > 0),
         reversed=zoning.reversed_buses(node_bus, number, volts),
-        neutral=zoning.reference_neutrals(node_bus, number, role, devices.leg_end),
+        neutral=zoning.reference_neutrals(elements, node_bus, number, role, node[end[~is_bank]]),
     )
     names = np.array(record["node"], object)
     nodes = Nodes(node_bus, number, role, solved, names, base_volts[node_bus])

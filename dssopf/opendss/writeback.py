@@ -71,9 +71,22 @@ def settings(feeder: Feeder, dispatch: Dispatch) -> list[str]:
     for name, (states, closed) in feeder.states.items():
         if name in dispatch.states:
             states, closed = dispatch.states[name], True
-        lines.append(f"edit {quoted(name)} states=[{' '.join(map(str, states))}]")
-        if closed is not None:  # a CapControl opens the terminal as well
-            lines.append(f"{'close' if closed else 'open'} {quoted(name)} 1")
+        lines += _switching(feeder, name, states, closed)
+    return lines
+
+
+def _switching(
+    feeder: Feeder, name: str, states: tuple[int, ...], closed: bool | None
+) -> list[str]:
+    elements = feeder.grid.elements
+    bank = elements.index[name]
+    star = elements.node[elements.ports(bank)][elements.conductors[bank] :]
+    if not any(states) and not elements.series[bank] and (star != GROUND).any():
+        # With no step in, an unearthed star point would make the engine's matrix singular.
+        states, closed = (1, *states[1:]), False
+    lines = [f"edit {quoted(name)} states=[{' '.join(map(str, states))}]"]
+    if closed is not None:  # a CapControl opens the terminal as well
+        lines.append(f"{'close' if closed else 'open'} {quoted(name)} 1")
     return lines
 
 
@@ -90,11 +103,11 @@ def replacement(feeder: Feeder, device: int, kva: complex) -> list[str]:
     place = f"bus1={quoted(feeder.grid.buses.name[devices.bus[device]] + nodes)}"
     rating = f"kv={number(quirks['kv'])} kva={number(devices.rated_kva[device])}"
     if devices.kind[device] == "capacitor":
-        off = f"edit {quoted(name)} states=[{' '.join('0' * len(feeder.states[name][0]))}]"
+        off = _switching(feeder, name, (0,) * len(feeder.states[name][0]), None)
     else:
-        off = f"edit {quoted(name)} enabled=no"
+        off = [f"edit {quoted(name)} enabled=no"]
     power = f"kw={number(kva.real)} kvar={number(kva.imag)}"
-    return [off, f"new {quoted(stand_in(name))} {connection} {place} {rating} {GENERATOR} {power}"]
+    return [*off, f"new {quoted(stand_in(name))} {connection} {place} {rating} {GENERATOR} {power}"]
 
 
 def _nodes(feeder: Feeder, device: int) -> str:

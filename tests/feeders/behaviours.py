@@ -20,6 +20,7 @@ REGULATOR = """new transformer.reg buses=[far out] kvs=[12.47 12.47] kvas=[5000 
 new load.out bus1=out kv=12.47 kw=1800 kvar=600
 new regcontrol.reg transformer=reg winding=2 vreg=124 band=2 ptratio=60 """
 BANK = TOWN + "new capacitor.x bus1=far kv=12.47 "
+SINGLE = "\nnew load.a bus1=far.1 phases=1 kv=7.2 kw=300"
 AUTO = """new autotrans.a phases=3 windings=2 buses=[far low] conns=[series wye] kvs=[12.47 7.2]
 ~ kvas=[3000 3000] xhx=4
 new load.low bus1=low kv=7.2 kw=500 kvar=100
@@ -227,6 +228,7 @@ NETWORKS = {
     "capacitor_two_phase_delta": (BANK + "bus1=far.1.2.3 phases=2 conn=delta kvar=100", ""),
     "capacitor_two_phases": (BANK + "bus1=far.1.3 phases=2 kvar=100", ""),
     "capacitor_unearthed": (BANK + "bus2=far.4.4.4 kvar=300", ""),
+    "capacitor_unearthed_and_open": (BANK + "bus2=far.4.4.4" + SINGLE, "open capacitor.x 1"),
     "capacitor_between_phases": (BANK + "phases=1 bus1=far.1 bus2=far.2 kvar=100", ""),
     "capacitor_filter": (BANK + "numsteps=2 kvar=[200 200] r=[2 3] xl=[20 30]", ""),
     "capacitor_by_microfarads": (BANK + "cuf=5", ""),

@@ -1,6 +1,7 @@
 """Plain OpenDSS in the test's own process, sharing no code with dssopf's import."""
 
 import hashlib
+import os
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -9,8 +10,10 @@ import numpy as np
 from dss import DSS
 
 import dssopf
+from dssopf.opendss.writeback import write_dispatch
 
 TRAPS = sorted((Path(__file__).parent / "traps").glob("*.dss"))
+WORKSHOP = Path(__file__).with_name("workshop.dss")
 BASE_STATE = (
     "set mode=snapshot maxiterations=500 maxcontroliter=100 tolerance=1e-10",
     "solve",
@@ -58,8 +61,22 @@ def error_pu(grid, volts, circuit):
 
 def flow_error_pu(script, **options):
     """How far dssopf's own power flow is from the base state."""
+    before = folder_hash(script.parent)
     flow = dssopf.power_flow(dssopf.load(script, **options))
+    assert folder_hash(script.parent) == before
     return error_pu(flow.network._grid, flow._state.volts, solved(script))
+
+
+def assert_replay_agrees(script, solution):
+    """Plain OpenDSS, given dispatch.dss, delivers each setpoint and the predicted voltages."""
+    feeder, answer = solution.network._feeder, solution._answer
+    written = write_dispatch(feeder, answer.dispatch)
+    circuit = solved(script, written.text)
+    assert error_pu(feeder.grid, answer.state.volts, circuit) < 1e-6
+    names = feeder.grid.devices.name[answer.dispatch.devices]
+    for name, kva in zip(names, answer.dispatch.kva, strict=True):
+        delivered = injected_kva(circuit, written.stand_ins.get(name, name))
+        assert abs(delivered - kva) < 1e-4 + 1e-6 * abs(kva), name
 
 
 def injected_kva(circuit, element):
@@ -70,5 +87,5 @@ def injected_kva(circuit, element):
 def folder_hash(folder):
     digest = hashlib.sha256()
     for path in sorted(Path(folder).rglob("*")):
-        digest.update(bytes(path) + (path.read_bytes() if path.is_file() else b""))
+        digest.update(os.fsencode(path) + (path.read_bytes() if path.is_file() else b""))
     return digest.hexdigest()

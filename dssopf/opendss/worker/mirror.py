@@ -81,6 +81,8 @@ class _Pair:
         self.name, self.kind = name, name.partition(".")[0]
         self.wanted, self.ours = wanted.items[name], ours.items[name]
         self.ignored = f"{UNCOMPARED['*']} {UNCOMPARED.get(self.kind, '')}".split()
+        if self.kind == "storage" and self.wanted.values["state"] == "Idling":
+            self.ignored.append("kw")  # still that of the step that emptied or filled it
 
     def differences(self) -> list[str]:
         theirs, ours = self.wanted.values, self.ours.values
