@@ -91,7 +91,10 @@ def _certificate(solution: Solution, achieved: float, validated: bool) -> dict[s
     assert solution._bound
     bound, reason, gap = solution._bound.value, solution._bound.reason, None
     if bound is not None and validated:
-        gap = (achieved - bound) / max(abs(achieved), abs(bound), 1e-12)
+        gap = (achieved - bound) / max(abs(achieved), abs(bound), solution._bound.floor)
+        if gap < -1e-5:  # more than the replay's own tolerance explains
+            reason = f"OpenDSS went under {bound:.7g}, so an assumption does not hold"
+            bound = gap = None
     elif bound is not None:
         reason = "the dispatch is not validated, so it is no upper bound"
     certificate = {"assumptions": list(solution._bound.assumptions), "reason": reason}
