@@ -37,9 +37,10 @@ def verdict(summary: Summary) -> str:
         return f"{'Agrees' if summary['validated'] else 'Does NOT agree'} with OpenDSS: {error}"
     if not found:
         return "Validated: in OpenDSS every limit holds and every setpoint is delivered"
-    live = found[0]["kind"].startswith("live ")  # these come last, so all are
-    where = "once the feeder's own controls act" if live else "in OpenDSS"
-    return f"NOT validated: {counted(len(found), 'violation')} {where}; {violation(found[0])}"
+    live = sum(row["kind"].startswith("live ") for row in found)
+    counts = [f"{counted(len(found) - live, 'violation')} in OpenDSS"] * (live < len(found))
+    counts += [f"{counted(live, 'violation')} once the feeder's own controls act"] * (live > 0)
+    return f"NOT validated: {', and '.join(counts)}; {violation(found[0])}"
 
 
 def worst_first(violations: Sequence[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
@@ -145,7 +146,8 @@ def _extras(summary: Summary) -> list[tuple[str, str]]:
         text = (
             f"{counted(entry['violations'], 'violation')}, objective {figure(entry['objective'])}"
         )
-        text += f" ({entry['objective_change']:+.4g})"
+        text += f" ({entry['objective_change']:+.4g})" * (entry["round"] > 0)
+        text += ", kept" * entry.get("kept", False)
         rows.append((f"Repair round {entry['round']}", text))
     if "live" in summary:
         live = summary["live"]

@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from dssopf.errors import InputError
+from dssopf.errors import InputError, unknown_format
 from dssopf.files.text import shown
 from dssopf.version import VERSION
 
@@ -87,8 +87,7 @@ def _taken_up(file: BinaryIO, path: Path, inputs: Mapping[str, Any]) -> dict[str
 def _check(header: Mapping[str, Any], path: Path, inputs: Mapping[str, Any]) -> None:
     remedy = f"choose another folder, or delete {shown(path)} to start again"
     if header.get("format", JOURNAL_FORMAT) != JOURNAL_FORMAT:
-        formats = f"format {header['format']}, and this dssopf reads format {JOURNAL_FORMAT}"
-        raise InputError("unknown_format", f"{shown(path)} has {formats}")
+        raise unknown_format(shown(path), header["format"], JOURNAL_FORMAT)
     stored = header.get("inputs")
     if not isinstance(stored, dict) or not isinstance(stored.get("settings"), dict):
         raise InputError("bad_result", f"{shown(path)} is not the record of a batch: {remedy}")
