@@ -51,6 +51,17 @@ class Cost:
                 values[term.quantity] = abs(self.problem.square_rows[term.quantity] @ volts) ** 2
         return values
 
+    def residuals(self, volts: Complexes, quantities: dict[str, Floats]) -> Floats:
+        """Values whose squares add up to those terms of the objective that are squares."""
+        parts = [np.zeros(0)]
+        for term in self.terms:
+            if term.target is not None:
+                parts.append(np.sqrt(term.weight) * (quantities[term.quantity] - term.target))
+            elif term.quantity in self.problem.square_rows:
+                rows = self.problem.square_rows[term.quantity]
+                parts.append((np.sqrt(term.weight) * (rows @ volts)).view(float))
+        return np.concatenate(parts)
+
     def in_setpoints(self, quantities: dict[str, Floats]) -> tuple[Floats, Floats]:
         """The gradient and the diagonal Hessian in (kW of every control, then kvar)."""
         derivatives = np.zeros((2, 2, len(self.problem.controls)))

@@ -81,7 +81,7 @@ class Differences(NamedTuple):
 
     origin: Ints
     slopes: Floats  # of the cost
-    bends: Floats
+    bends: Floats  # its Hessian
     margins: Floats
     cross: Floats  # the cost's gradient in x
 
@@ -89,7 +89,7 @@ class Differences(NamedTuple):
 class Neighbourhood(Local):
     """A local model over d = [dx; dz]. A tap's or a step's column comes from true power flows."""
 
-    MOST_DIRECTIONS = 10
+    MOST_DIRECTIONS = 16
 
     def __init__(
         self,
@@ -108,39 +108,43 @@ class Neighbourhood(Local):
         self.differences: Differences = near.differences if near else self._differences()
         origin, slopes, bends, self.columns, cross = self.differences
         curvature, shared = self._curvature(cross)
-        # What the directions already bend along a tap or a step must not be counted twice.
-        two_sided = (self.reach[0] < 0) & (self.reach[1] > 0)
-        own = np.maximum(bends - shared, 0) * two_sided
-        slopes = (
-            slopes
-            + bends * (z - origin)
-            - shared / 2 * np.sign(self.reach.sum(axis=0)) * ~two_sided
+        # What the directions already bend along the taps and steps must not be counted twice.
+        two_sided, rest = (self.reach[0] < 0) & (self.reach[1] > 0), bends - shared
+        if not np.triu(bends, 1).any():  # only the diagonal is known
+            rest = np.diag(rest.diagonal() * two_sided)
+        own, axes = np.linalg.eigh(rest)
+        kept = own > 1e-9 * abs(own).max(initial=0)
+        own, axes = own[kept], axes[:, kept]
+        # A one-sided difference holds half of the bend.
+        halves = (shared.diagonal() + axes**2 @ own) / 2 * np.sign(self.reach.sum(axis=0))
+        self.gradient = np.append(
+            self.gradient, slopes + bends @ (z - origin) - halves * ~two_sided
         )
-        axes = np.eye(len(z), len(x) + len(z), len(x))[own > 0]
         self.curvature = Curvature(
-            np.vstack([curvature.directions, axes]), np.append(curvature.weights, own[own > 0])
+            np.vstack([curvature.directions, np.pad(axes.T, ((0, 0), (len(x), 0)))]),
+            np.append(curvature.weights, own),
         )
-        self.gradient = np.append(self.gradient, slopes)
 
     def _differences(self) -> Differences:
-        count = len(self.z)
-        found = Differences(
-            self.z,
-            np.zeros(count),
-            np.zeros(count),
-            np.zeros((count, len(self.margins))),
-            np.zeros((count, self.size)),
-        )
-        here = self.point, self.gradient
+        count, here = len(self.z), (self.point, self.gradient)
+        slopes, bends = np.zeros((2, count))
+        margins, cross = np.zeros((count, len(self.margins))), np.zeros((count, self.size))
+        moved = np.zeros((count, len(self._residuals(self.point))))
         for i in range(self.integers.switches):
             sides = [self._neighbour(i, way) for way in (-1, 1)]
             (low, low_gradient), (high, high_gradient) = (side or here for side in sides)
             span = max(sum(map(bool, sides)), 1)
-            found.slopes[i] = (high.cost - low.cost) / span
-            found.bends[i] = (high.cost + low.cost - 2 * self.point.cost) * (span == 2)
-            found.margins[i] = (high.margins - low.margins) / span
-            found.cross[i] = (high_gradient - low_gradient) / span
-        return found
+            slopes[i] = (high.cost - low.cost) / span
+            bends[i] = (high.cost + low.cost - 2 * self.point.cost) * (span == 2)
+            margins[i] = (high.margins - low.margins) / span
+            cross[i] = (high_gradient - low_gradient) / span
+            moved[i] = (self._residuals(high) - self._residuals(low)) / span
+        hessian = 2 * moved @ moved.T  # Gauss-Newton gives the terms between two of them
+        np.fill_diagonal(hessian, np.maximum(hessian.diagonal(), bends))
+        return Differences(self.z, slopes, hessian, margins, cross)
+
+    def _residuals(self, point: Point) -> Floats:
+        return self.stage.cost.residuals(point.flow.volts, point.quantities)
 
     def _neighbour(self, i: int, way: int) -> tuple[Point, Floats] | None:
         """The power flow one position away, and the gradient in x there."""
@@ -161,10 +165,10 @@ class Neighbourhood(Local):
     def _curvature(self, cross: Floats) -> tuple[Curvature, Floats]:
         """The Hessian's main directions, tilted so that vars can stand in for a capacitor."""
         values, vectors = np.linalg.eigh(self.hessian(np.zeros(len(self.margins))))
-        kept = np.flatnonzero(values > 1e-3 * values.max(initial=0))[-self.MOST_DIRECTIONS :]
+        kept = np.flatnonzero(values > 1e-6 * values.max(initial=0))[-self.MOST_DIRECTIONS :]
         values, vectors = values[kept], vectors[:, kept]
         tilt = cross @ vectors / values
-        return Curvature(np.vstack([vectors, tilt]).T, values), tilt**2 @ values
+        return Curvature(np.vstack([vectors, tilt]).T, values), tilt * values @ tilt.T
 
     def rows(self, constraints: Ints) -> Floats:
         return np.hstack([super().rows(constraints), self.columns[:, constraints].T])
