@@ -53,9 +53,8 @@ def script(rng):
     places = [(f"b{k}", 12.47, "") for k in (1, 2, 3)]
     ends = [(0, 1), (1, 2), (rng.integers(1, 3), 3)] + [(0, 3)] * (rng.random() < 0.15)
     for k, (a, b) in enumerate(ends):
-        lines.append(
-            f"new line.l{k} bus1=b{a} bus2=b{b} linecode=oh length={rng.uniform(0.5, 4):.2f} units=km"
-        )
+        km = rng.uniform(0.5, 4)
+        lines.append(f"new line.l{k} bus1=b{a} bus2=b{b} linecode=oh length={km:.2f} units=km")
     lines.append(f"new capacitor.bank bus1=b2 kv=12.47 kvar={rng.integers(100, 500)}")
     sizes = "kvs=[12.47 0.48] kvas=[2000 2000] xhl=5 %loadloss=1"
     service = rng.integers(3)

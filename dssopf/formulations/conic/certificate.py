@@ -17,6 +17,7 @@ from dssopf.formulations.conic.enclosure import ASSUMED_RANGE, enclose, limited_
 from dssopf.formulations.conic.lifting import Lifting
 from dssopf.formulations.conic.model import flow_volts
 from dssopf.formulations.conic.pairs import Pairs
+from dssopf.formulations.conic.program import POWER_SHARE
 from dssopf.formulations.conic.radial import tightest
 from dssopf.formulations.conic.sdp_full import check_size, one_matrix
 from dssopf.network.arrays import with_ground
@@ -104,7 +105,14 @@ def _bound(problem: Problem, answer: Answer) -> Bound:
         value = max(value, min(model.minimum(), cutoff))
         if cutoff - value > 0.8 * gap:
             break
-    return Bound(value, assumptions, floor=floor)
+    rounding = model.objective_scale * _rounding_va(pairs) / (POWER_SHARE * pairs.total_va)
+    return Bound(value - rounding, assumptions, floor=floor)
+
+
+def _rounding_va(pairs: Pairs) -> float:
+    """The power that rounding can make or lose. It matters across a nano-ohm switch."""
+    base_volts = pairs.grid.nodes.base_volts
+    return float(np.finfo(float).eps * base_volts @ abs(pairs.grid.admittance) @ base_volts)
 
 
 def _assumptions(problem: Problem, pairs: Pairs) -> tuple[str, ...]:

@@ -39,6 +39,7 @@ class ConicOptions(ConvexOptions):
     penalty: float = 0.03  # on |I|², per unit of the devices' total power
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not 0 <= self.penalty < np.inf:
             raise InputError("bad_setting", "penalty must be 0 or more, and finite")
 
@@ -155,7 +156,7 @@ class ConicModel(LiftedProgram, ConvexModel):
         grid, equations = pairs.grid, self._equations
         x = lifting.recovered(m)
         volts = lifting.volts @ x
-        kva, leg_va = self.solved_kva(), self.leg_va_at(volts)
+        kva, leg_va = self.solved_kva(), self.leg_va_at(volts) * (pairs.of_leg >= 0)
         leg_amps = np.conj(leg_va / (grid.legs.incidence @ volts + TINY_VOLTS))
         leg_amps[self._leg_pu(volts) < 1e-6] = 0
         stray_amps = grid.admittance @ volts - grid.injection_amps - equations.spread @ leg_amps

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dssopf.formulations.conic.blocks import gather, scaled
-from dssopf.network.arrays import GROUND, Complexes, Floats, Ints, Sparse
+from dssopf.network.arrays import GROUND, Complexes, Floats, Ints, Sparse, with_ground
 from dssopf.network.grid import Grid
 from dssopf.powerflow.equations import factorise
 from dssopf.problem.problem import Problem
@@ -18,7 +18,7 @@ class Pairs:
     grid: Grid  # with every controlled device at zero power
     start: Ints
     end: Ints
-    of_leg: Ints  # −1 for a leg that is shorted
+    of_leg: Ints  # −1 for a leg that is shorted or dead
     collect: Sparse  # sums over the legs of each pair
     leg_share: Sparse  # of each row of the controls, by leg
     incidence: Sparse  # V[start] − V[end]
@@ -33,7 +33,9 @@ class Pairs:
         controls = problem.controls
         grid = problem.grid.dispatched(problem.dispatch(np.zeros(len(controls))))
         legs, span = grid.legs, len(grid.nodes) + 1
-        start, end = np.maximum(legs.start, legs.end), np.minimum(legs.start, legs.end)
+        ends = np.array([legs.start, legs.end])
+        ends[~with_ground(grid.nodes.solved, False)[ends]] = GROUND  # such a node stays at 0 V
+        start, end = ends.max(axis=0), ends.min(axis=0)
         keys, found = np.unique((start * span + end + 1)[start != end], return_inverse=True)
         of_leg = np.full(len(legs), -1)
         of_leg[start != end] = found

@@ -1,9 +1,9 @@
 """Lift a radial feeder: a block for each section, and one for each bus's device currents.
 
 A section's block is x = [u; ξ], with u its sending voltages. In the branch-flow model ξ is the
-current that it delivers. In the bus-injection model ξ is its receiving voltage or, for a short
-section, the magnified drop of that voltage from no load. A device block is [u; the currents of the
-bus's pairs]. Blocks that meet at a junction agree on u·uᴴ and balance their power there.
+current that it delivers. In the bus-injection model ξ is its receiving voltage, as a magnified drop
+from no load. A device block is [u; the currents of the bus's pairs]. Blocks that meet at a junction
+agree on u·uᴴ and balance their power there.
 """
 
 from typing import Literal
@@ -27,7 +27,6 @@ Balance = Literal["neutrals", "whole", "shares"]
 # Impedances are per unit of what the section feeds, and so about its voltage drop.
 LEAK_PU = 1e-5  # added at each receiving node and taken off again, so that none floats
 FLOATING_PU = 3.0
-SHORT_PU = 3e-2  # under this, two voltages cannot tell a current within a solver's tolerance
 
 
 class Radial:
@@ -125,7 +124,6 @@ class Radial:
     def _choose_basis(self, basis: Basis) -> None:
         """`_basis` gives [u; the drawn current] from x, and `_reader` ξ from [u; end voltage]."""
         k, used = self.k, self._used[:, self.k :]
-        gain = self._end_pu[:, :, :k]
         impedance = self._end_pu[:, :, k:] + np.eye(k) * ~used[:, None]
         size = np.linalg.svd(impedance, compute_uv=False)
         self._basis = np.tile(np.eye(2 * k, dtype=complex), (len(used), 1, 1))
@@ -141,12 +139,8 @@ class Radial:
             self._basis[s, k : k + n, k : k + n] = turn.conj().T / np.maximum(values, 1)
             self._floating[s, :n] = (values > FLOATING_PU) & ungrounded[s]
         if basis == "voltages":
-            admittance = np.linalg.inv(impedance[~weak])
             least = size[~weak, -1, None, None]
-            short = least < SHORT_PU
-            self._basis[~weak, k:] = np.concatenate(
-                [-admittance @ gain[~weak] * ~short, admittance * np.where(short, least, 1)], axis=2
-            )
+            self._basis[~weak, k:, k:] = np.linalg.inv(impedance[~weak]) * least
         ends = self._end_pu @ self._basis
         inverse = np.linalg.inv(ends[:, :, k:] + np.eye(k) * ~used[:, None])
         self._reader = np.concatenate([-inverse @ ends[:, :, :k], inverse], axis=2)

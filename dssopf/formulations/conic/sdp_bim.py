@@ -5,6 +5,10 @@ With W = V·Vᴴ, the admittances Y of the sections, and X and ρ as in `sdp_bfm
     s + diag(X·Γ) = Σ over the sections at j of diag(W_jj·Y_jjᴴ + W_jk·Y_jkᴴ)
     s_Δ = diag(Γ·X),    [W_jj W_jk; W_kj W_kk] ⪰ 0,    [W_jj X; Xᴴ ρ] ⪰ 0
 
+V_j and V_k are too alike to tell a current within a solver's tolerance. So a section's block is
+held in the voltages [V_j; (V_k − A·V_j)/z], with A its gain at no load and z the size of its
+impedance. That is a congruence of the paper's block, with the same feasible set and rank.
+
 On a tree the blocks can be completed to a whole W ⪰ 0. `radial.converted` maps a point of this
 model to one of the branch-flow model, and back.
 """

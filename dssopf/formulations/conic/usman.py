@@ -1,6 +1,6 @@
 """The load treatments of Usman, Cervi, Coppo, Bignucolo and Turri, IEEE Access 8, 2020.
 
-A ZIP leg injects c₀ + c₁·|U| + c₂·|U|², and |U| is not linear in W = V·Vᴴ. With θ its nominal angle:
+A ZIP leg injects c₀ + c₁·|U| + c₂·|U|², and |U| is not linear in W = V·Vᴴ. At the nominal angle θ:
 
     P1, (19)-(24):  |U| ≈ Re(U·e^(−jθ)), for phasors V in a box, with [1 Vᴴ; V W] ⪰ 0
     P2, (34)-(35):  the same, with |V_a|² ≤ W_aa and McCormick envelopes of V_a·conj(V_b) = W_ab

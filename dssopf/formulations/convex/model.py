@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dssopf.errors import SolverError
+from dssopf.errors import InputError, SolverError
 from dssopf.formulations.base import Answer, Status
 from dssopf.formulations.convex.loads import LoadModel
 from dssopf.formulations.convex.solver import Outcome, run_solver
@@ -29,6 +29,10 @@ class ConvexOptions:
     load_model: LoadModel = "linearised"
     time_limit: float = float("inf")  # seconds
     max_rounds: int = 10  # of solving and linearising again
+
+    def __post_init__(self) -> None:
+        if self.max_rounds < 1:
+            raise InputError("bad_setting", "max_rounds must be 1 or more")
 
 
 class ConvexProgram(ABC):
