@@ -122,7 +122,7 @@ def _assumptions(problem: Problem, pairs: Pairs) -> tuple[str, ...]:
         "the limits hold, to within a validation's tolerance",
     ]
     grid = pairs.grid
-    unlimited = with_ground(np.isnan(limited_volts(problem, pairs)).any(axis=0), False)
+    unlimited = with_ground(np.isnan(limited_volts(problem, pairs).sum(axis=0)), False)
     devices = np.unique(grid.legs.device[unlimited[pairs.of_leg]])
     if len(devices):
         low, high = ASSUMED_RANGE
