@@ -97,6 +97,17 @@ def test_a_killed_worker_is_replaced(small):
     assert dssopf.validate(solution).summary["validated"]
 
 
+def test_too_many_nodes(small):
+    """With a low limit, in a process of its own: the worker's code takes the engine over."""
+    code = f"""
+import pathlib
+from dssopf.opendss.worker import session
+session.MAX_NODES = 8
+session.base_state(pathlib.Path({str(small(TOWN, name="script.dss").parent)!r}))"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert "'too_many_nodes', 'the circuit has 9 nodes; the limit is 8'" in done.stderr
+
+
 def is_gone(process):
     try:
         return process.status() == psutil.STATUS_ZOMBIE
@@ -156,7 +167,6 @@ def test_a_thousand_loads_leave_memory_flat(small):
         return [process.memory_info().rss / 1e6 for process in processes]
 
     before_mb, after_mb = load(100), load(1000)
-    print(before_mb, after_mb)
     assert after_mb == pytest.approx(before_mb, abs=5)
     assert len(list(engine.start().folder.iterdir())) <= engine.KEPT_SCRIPTS
 

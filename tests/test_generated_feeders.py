@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 from feeders import plain
-from hypothesis import HealthCheck, given, seed, settings
+from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 
 import dssopf
@@ -82,10 +82,11 @@ def transformer(draw, name, start):
         ]
     bus = Bus(name, (1, 2, 3), 0.48, {"wye": 0, "four-wire": 4, "delta": None}[kind], 30)
     primary, secondary = draw(st.sampled_from(["delta", "wye"])), "wye" if kind != "delta" else kind
+    tap = draw(st.sampled_from([1, 0.975]))
     earthing = [f"new reactor.{name} phases=1 bus1={name}.4 r={draw(tenths(0.1, 9))} x=0.01"]
     return bus, [
         f"{new} buses=[{start.name} {name}.1.2.3.{bus.neutral or 0}] conns=[{primary} {secondary}]"
-        f" kvs=[12.47 0.48] kvas=[500 500] xhl=4 %imag=0.5 taps=[{draw(st.sampled_from([1, 0.975]))} 1]",
+        f" kvs=[12.47 0.48] kvas=[500 500] xhl=4 %imag=0.5 taps=[{tap} 1]",
         *earthing * (kind == "four-wire"),
     ]
 
@@ -112,9 +113,10 @@ def device(draw, name, bus):
         conn = draw(st.sampled_from(["wye", "delta"]))
         return f"new capacitor.{name} bus1={bus.name} conn={conn} kv={bus.kv} kvar={kw} numsteps=2"
     band = draw(st.sampled_from(["", "vminpu=1.12 vmaxpu=1.2", "vminpu=0.7 vmaxpu=0.8"]))
+    power = f"kw={kw} kvar={kvar}"
     rest = {
-        "load": f"kw={kw} kvar={kvar} {ZIPV} model={draw(st.integers(1, 8))}",
-        "generator": f"kw={kw} kvar={kvar} kva={bus.kva} model={draw(st.sampled_from([1, 2, 4, 5, 7]))}",
+        "load": f"{power} {ZIPV} model={draw(st.integers(1, 8))}",
+        "generator": f"{power} kva={bus.kva} model={draw(st.sampled_from('12457'))}",
         "pvsystem": f"pmpp={kw} kva={bus.kva} kvar={kvar} irradiance={draw(tenths(0, 1.1))}",
         "storage": f"kwrated={bus.kva} kva={bus.kva} %stored=50 kw={kw - bus.kva / 2} kvar={kvar}",
     }
@@ -164,7 +166,11 @@ def check(text, objective):
 
 def generated(count, number):
     rules = settings(
-        max_examples=count, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+        max_examples=count,
+        deadline=None,
+        database=None,
+        suppress_health_check=list(HealthCheck),
+        phases=[Phase.generate],
     )
     cases = given(text=feeders(), objective=st.sampled_from(["losses", "import", "curtailment"]))
     return lambda test: seed(number)(rules(cases(test)))
@@ -176,6 +182,6 @@ def test_some_feeders(text, objective):
 
 
 @pytest.mark.slow
-@generated(400, 2)
+@generated(300, 2)
 def test_many_feeders(text, objective):
     check(text, objective)

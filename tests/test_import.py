@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from feeders import plain
-from feeders.behaviours import BEHAVIOURS, CONNECTIONS, PV, SPUR, TIE, TOWN
+from feeders.behaviours import BEHAVIOURS, CONNECTIONS, GEN, PV, SPUR, TIE, TOWN
 from feeders.equipment import EQUIPMENT, FREEZABLE, SPLIT_PHASE, UNEARTHED, UNFREEZABLE
 
 import dssopf
@@ -91,6 +91,23 @@ def test_the_star_point_of_a_bank_is_no_reference(small):
     assert summary["min_voltage_pu"] == pytest.approx(lowest_pu, abs=1e-9)
 
 
+def test_a_neutral_at_zero_volts_with_no_bases(small):
+    body = LV.replace("far lv]", "far lv.1.2.3.4]") + " bus1=lv.1.2.3.4 kw=300"
+    script = small(body + "\nnew reactor.earth phases=1 bus1=lv.4 r=9 x=0.01")
+    script.write_text(script.read_text().partition("set voltagebases")[0])
+    assert plain.flow_error_pu(script) < 1e-6
+    solution = dssopf.solve(script)
+    assert "does not converge to 1e-10" in solution.network.notes[0]
+    assert solution.network.buses.base_volts["lv"] == pytest.approx(400 / 3**0.5)
+    assert dssopf.validate(solution).summary["max_voltage_error_pu"] < 1e-6
+
+
+def test_power_from_a_stiff_source(small):
+    script = small(TOWN, "edit vsource.source r1=0 x1=1e-6 r0=0 x0=1e-6")
+    import_kw = dssopf.validate(dssopf.power_flow(script)).summary["import_kw"]
+    assert import_kw["before"] == pytest.approx(-plain.solved(script).TotalPower[0], abs=0.01)
+
+
 def test_what_is_open_disabled_or_dead_is_listed(small):
     body = TOWN + TIE + SPUR + "new load.end bus1=end\nnew load.off bus1=mid enabled=no"
     network = dssopf.load(small(body, "open line.tie 1\nopen line.spur 2"))
@@ -158,6 +175,12 @@ def test_unsupported_element_is_refused_or_frozen(name, small):
 def test_element_that_no_current_stands_for_is_refused(name, freeze, small):
     with pytest.raises(dssopf.UnsupportedError, match=rf"small.dss, line \d+: {name} "):
         dssopf.load(small(TOWN + UNFREEZABLE[name]), freeze_unsupported=freeze)
+
+
+def test_a_generator_that_breaks_the_engines_balance_is_named(small):
+    late_phases = GEN + "model=3 vpu=0.995 maxkvar=900 minkvar=-900 phases=1 bus1=far.1 kv=7.2"
+    with pytest.raises(dssopf.UnsupportedError, match=r"disagree.*generator\.x"):
+        dssopf.load(small(late_phases))
 
 
 def test_a_wrong_law_is_caught_and_its_element_named(small, monkeypatch):

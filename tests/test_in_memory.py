@@ -1,5 +1,6 @@
 """A circuit held in OpenDSSDirect.py or dss-python: taken with its edits, and given a dispatch."""
 
+import json
 from functools import cache
 
 import numpy as np
@@ -73,7 +74,8 @@ def holding(script, solved=True):
 
 
 def properties(dss):
-    return dss.Circuit.ToJSON(DSSJSONFlags.SkipTimestamp)
+    found = json.loads(dss.Circuit.ToJSON(DSSJSONFlags.SkipTimestamp))
+    return found | {"Reactor": None}  # the engine prints their matrices from the wrong memory
 
 
 def error_pu(result, state, dss):

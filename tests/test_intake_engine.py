@@ -200,12 +200,15 @@ def test_lines_passed_in_bulk_hold_nothing_guarded(start, rest):
 
 
 def test_the_manual_lists_every_command_and_skipped_option():
-    manual = (ROOT / "docs" / "input-files.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| (?:run|skipped|refused) \|.*", manual, re.MULTILINE)
-    assert rows == [
+    table, manual = (
+        (ROOT / "docs" / name).read_text(encoding="utf-8")
+        for name in ("opendss.md", "input-files.md")
+    )
+    rows = [
         f"| {rule.verdict} | {', '.join(f'`{name}`' for name in rule.commands)} | {rule.why} |"
         for rule in COMMAND_TABLE
     ]
+    assert "\n".join(rows) + "\n\n" in table
     for option in policy.SKIPPED_OPTIONS:
         assert "mark" in option or f"`{option}`" in manual.lower()
 

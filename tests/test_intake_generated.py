@@ -4,9 +4,9 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from feeders.plain import folder_hash
 from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
-from feeders.plain import folder_hash
 from test_intake_engine import ROOT, run_captured, run_plain, write
 
 from dssopf.opendss.intake import read_script

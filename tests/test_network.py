@@ -14,7 +14,17 @@ from feeders.equipment import SPLIT_PHASE
 
 import dssopf
 
-TABLES = "buses nodes branches sources shunts loads units regulators capacitors".split()
+TABLES = [
+    "buses",
+    "nodes",
+    "branches",
+    "sources",
+    "shunts",
+    "loads",
+    "units",
+    "regulators",
+    "capacitors",
+]
 
 
 @pytest.fixture(scope="module")

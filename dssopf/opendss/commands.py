@@ -1,12 +1,15 @@
 """Script text that both the worker and its parent need."""
 
 TOLERANCE = 1e-10
-LOOSE_TOLERANCE = 1e-8  # for circuits on which the engine's rounding noise is above TOLERANCE
+LOOSE_TOLERANCES = 1e-8, 2e-7  # tried in turn where the engine's rounding noise is above TOLERANCE
+# Without a base, the engine judges a node by its own voltage, which on a neutral is mere noise.
+SET_BASES = "calcvoltagebases"
 
 
 def base_commands(tolerance: float) -> tuple[str, ...]:
     """What, with one more solve, brings a compiled script to its base state."""
     return (
+        *[SET_BASES] * (tolerance > TOLERANCE),
         f"set mode=snapshot maxiterations=500 maxcontroliter=100 tolerance={tolerance:g}",
         "solve",
         "set controlmode=off",

@@ -3,13 +3,13 @@
 import re
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dssopf.errors import InputError, UnsupportedError, listing
 from dssopf.network import zones as zoning
-from dssopf.network.arrays import Complexes, Floats, Frozen, spans, with_ground
+from dssopf.network.arrays import Complexes, Floats, Frozen, changed, spans, with_ground
 from dssopf.network.devices import UNIT_KINDS
 from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
@@ -87,7 +87,7 @@ def read_feeder(
     return Feeder(
         script=script,
         grid=grid,
-        base=grid.state(volts),
+        base=_base_state(grid, record),
         timeout_s=timeout_s,
         engine_version=record["engine"],
         tolerance=record["tolerance"],
@@ -102,6 +102,16 @@ def read_feeder(
         notes=(*script.notes, *notes, *remarks.oddities(grid, volts)),
         warnings=(*script.warnings, *warnings),
     )
+
+
+def _base_state(grid: Grid, record: Record) -> State:
+    """With the engine's source currents: a stiff source turns a microvolt into kilowatts."""
+    state, elements = grid.state(record["volts"]), grid.elements
+    sources = [found for found in record["elements"] if found["kind"] == "vsource"]
+    drawn = assemble.ports(sources, "amps", complex)
+    source_va = with_ground(state.volts)[elements.node[elements.source_ports]] @ drawn.conj()
+    amps = changed(state.amps, elements.source_ports, drawn)
+    return replace(state, amps=amps, source_kva=complex(-source_va / 1e3))
 
 
 def _refusal(script: Script, code: str, names: list[str], fault: str) -> UnsupportedError:

@@ -35,7 +35,9 @@ def omissions(record: Record, grid: Grid) -> tuple[tuple[str, ...], list[str]]:
     if record["mode"] != "snap":
         notes.append(f"the script ends in {record['mode']} mode; its state is taken as a snapshot")
     if record["tolerance"] > TOLERANCE:
-        notes.append(f"OpenDSS converges to {record['tolerance']:g} here, not to {TOLERANCE:g}")
+        notes.append(
+            f"OpenDSS does not converge to {TOLERANCE:g}, so {record['tolerance']:g} was used"
+        )
     if record["admittance_mode"]:
         notes.append("LoadModel=admittance makes every load and unit an impedance")
     if record["per_phase"]:

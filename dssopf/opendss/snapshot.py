@@ -16,10 +16,9 @@ from numpy.typing import NDArray
 from dssopf.opendss.intake.names import PROPERTIES
 
 # Results, commands and file names. What a file held is in the object's arrays.
-UNREAD = frozenset(
-    """like action refuel wdgcurrents debugtrace csvfile sngfile dblfile pqcsvfile memorymapping
-    mean stddev dynout userdata shaftdata dynadata""".split()
-)
+_UNREAD = """like action refuel wdgcurrents debugtrace csvfile sngfile dblfile pqcsvfile
+    memorymapping mean stddev dynout userdata shaftdata dynadata"""
+UNREAD = frozenset(_UNREAD.split())
 # The engine shows these for the active winding only. By their name in its JSON:
 BY_WINDING = {"RNeut": "rneut", "XNeut": "xneut", "MaxTap": "maxtap", "MinTap": "mintap"} | {
     "NumTaps": "numtaps"
@@ -178,7 +177,7 @@ class Reader:
         return dict(zip(nodes, phasors.tolist(), strict=True))
 
     def snapshot(self) -> Snapshot:
-        context, items = self.context, {}
+        context, items = self.context, dict[str, Item]()
         current = not lib.ctx_YMatrix_Get_SystemYChanged(context)
         for handle in self.handles("pvsystem"):
             # A kvar or pf set through the API shows only once the unit has recomputed itself.

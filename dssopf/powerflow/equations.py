@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from dssopf.errors import SolverError
-from dssopf.network.arrays import GROUND, Complexes, Floats, Ints, Sparse, spans, with_ground
+from dssopf.network.arrays import GROUND, Complexes, Floats, Ints, Sparse, equal, spans, with_ground
 from dssopf.network.grid import Grid
 from dssopf.network.zones import components
 
@@ -57,12 +57,33 @@ ON_LAWS = Injection()
 class Equations:
     """F for one grid, with everything that does not depend on V worked out once."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, like: "Equations | None" = None) -> None:
+        """`like`, the equations of a similar grid, lends whatever the two have in common."""
         self.grid, self.legs = grid, grid.legs
-        self.admittance, self.source_amps = grid.admittance, grid.injection_amps
-        self.spread = self.legs.incidence.T.tocsr()
-        self.sense_adjoint = self.legs.sense.conj().T.tocsr()
         self.inverse_base = 1 / grid.nodes.base_volts
+        if like and grid.has_network_of(like.grid):
+            self._borrow(like, "admittance", "_anchored")
+        if like and equal(self.legs.sense, like.legs.sense):
+            self._borrow(like, "spread", "sense_adjoint", "_coupling")
+            if equal(self.admittance, like.admittance, values=False):
+                self._borrow(like, "_entries", "_pattern")
+        self.source_amps = grid.injection_amps
+
+    def _borrow(self, like: "Equations", *names: str) -> None:
+        vars(self).update({name: vars(like)[name] for name in names if name in vars(like)})
+
+    @cached_property
+    def admittance(self) -> Sparse:
+        return self.grid.admittance
+
+    @cached_property
+    def spread(self) -> Sparse:
+        return self.legs.incidence.T.tocsr()
+
+    @cached_property
+    def sense_adjoint(self) -> Sparse:
+        same = self.legs.sense is self.legs.incidence
+        return self.spread if same else self.legs.sense.conj().T.tocsr()
 
     def powers(self, u: Complexes, injection: Injection, order: int) -> list[Complexes]:
         """Each leg's s and its derivatives in its per-unit voltage."""
@@ -155,11 +176,6 @@ class Equations:
         direct = np.append(self.admittance.data, -c * a[leg] * m)
         mirrored = np.append(np.zeros(self.admittance.nnz), -c * b[leg] * m.conj())
         return Jacobian(self._pattern.matrix(direct, mirrored), self._pattern)
-
-    def share_structure(self, other: "Equations") -> None:
-        """Reuse the other's ordering, if only the values of the two differ."""
-        if "_pattern" in vars(other) and all(map(np.array_equal, self._entries, other._entries)):
-            vars(self)["_pattern"] = other._pattern
 
 
 class _Pattern:

@@ -197,7 +197,7 @@ NETWORKS = {
     "source_shape": (DAY + TOWN + "edit vsource.source daily=day", DAILY),
     "second_source_opened": (TOWN + "new vsource.b bus1=far basekv=12.47", "open vsource.b 1"),
     "series_capacitor": (
-        "new capacitor.s bus1=far bus2=end kv=12.47 kvar=40000\nnew load.e bus1=end kv=12.47 kw=500",
+        "new capacitor.s bus1=far bus2=end kv=12.47 kvar=40000\nnew load.e bus1=end kw=500",
         "",
     ),
     "series_reactor": ("new reactor.s bus1=far bus2=end r=1 x=2\nnew load.e bus1=end kw=500", ""),

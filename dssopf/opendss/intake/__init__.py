@@ -1,6 +1,6 @@
 """Turns a user's OpenDSS files into one self-contained script that is safe to run.
 
-The engine is never imported here. docs/input-files.md describes what is run, skipped and refused.
+The engine is never imported here. docs/opendss.md describes what is run, skipped and refused.
 """
 
 import os

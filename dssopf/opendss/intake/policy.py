@@ -6,7 +6,7 @@ from dssopf.opendss.intake.names import OPTIONS
 
 
 class Rule(NamedTuple):
-    """One row of the command table in docs/input-files.md."""
+    """One row of the command table in docs/opendss.md."""
 
     verdict: Literal["run", "skipped", "refused"]
     commands: tuple[str, ...]

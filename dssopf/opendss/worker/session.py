@@ -2,14 +2,22 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 from dss import DSSException, dss
 
-from dssopf.opendss.commands import LOOSE_TOLERANCE, TOLERANCE, base_commands, quoted
+from dssopf.opendss.commands import (
+    LOOSE_TOLERANCES,
+    SET_BASES,
+    TOLERANCE,
+    base_commands,
+    number,
+    quoted,
+)
 from dssopf.opendss.worker import faults
-from dssopf.opendss.worker.objects import Objects
+from dssopf.opendss.worker.objects import Objects, bus_values, circuit_names
 
 MAX_NODES = 2_000_000
 CONTROL_ITERATIONS_EXCEEDED = 485
@@ -71,10 +79,10 @@ def trace(folder: Path, progress: str) -> None:
     clear()
     dss.DataPath = str(folder)
     with Path(progress).open("wb", buffering=0) as file:
-        for number, line in enumerate((folder / "script.dss").read_bytes().split(b"\n"), 1):
+        for count, line in enumerate((folder / "script.dss").read_bytes().split(b"\n"), 1):
             if line.strip():
                 file.seek(0)
-                file.write(b"%d" % number)
+                file.write(b"%d" % count)
                 dss.Text.Command = line
 
 
@@ -105,6 +113,7 @@ def solve_base_state(tolerance: float = TOLERANCE) -> list[str]:
         raise JobError("too_many_nodes", message)
     _refuse(faults.device_faults())
     disabled = faults.opened_loads()
+    own_bases = _restoring_bases() if tolerance > TOLERANCE else []
     try:
         solve([*_disabling(disabled), *base_commands(tolerance), "solve"], "the base state")
     except JobError as fault:
@@ -115,7 +124,13 @@ def solve_base_state(tolerance: float = TOLERANCE) -> list[str]:
             raise
         raise DerailedError([*disabled, *floating], "has no path to the source or earth") from None
     _check_tripped(disabled)
+    run(own_bases)
     return disabled
+
+
+def _restoring_bases() -> list[str]:
+    bases = zip(circuit_names("AllBusNames"), bus_values("kVBase"), strict=True)
+    return [f"setkvbase bus={quoted(bus)} kvln={number(kv)}" for bus, kv in bases]
 
 
 def _check_tripped(disabled: list[str]) -> None:
@@ -138,22 +153,22 @@ class DerailedError(JobError):
 def base_state(folder: Path) -> tuple[str, list[str]]:
     """Compile and solve. Gives the mode that the script ends in, and what had to be disabled."""
     disabled: list[str] = []
-    tolerance = TOLERANCE
+    tolerances = [TOLERANCE, *LOOSE_TOLERANCES]
     while True:
         compile_script(folder)
         mode = circuit.Solution.ModeID.lower()
         run(_disabling(disabled))
         try:
-            return mode, disabled + solve_base_state(tolerance)
+            return mode, disabled + solve_base_state(tolerances[0])
         except DerailedError as fault:
             if set(fault.elements) <= set(disabled):
                 raise
             disabled += fault.elements
         except NotConvergedError:
             _refuse(faults.convergence_faults())
-            if tolerance == LOOSE_TOLERANCE:
+            del tolerances[0]
+            if not tolerances:
                 raise
-            tolerance = LOOSE_TOLERANCE
 
 
 def _disabling(names: list[str]) -> list[str]:
@@ -176,10 +191,12 @@ def solve(commands: Iterable[str], what: str) -> None:
 
 def settle(what: str) -> None:
     """Solve as tightly as the circuit allows."""
-    try:
-        solve([f"set maxiterations=500 tolerance={TOLERANCE:g}", "solve"], what)
-    except NotConvergedError:
-        solve(["solve", f"set tolerance={LOOSE_TOLERANCE:g}", "solve"], what)
+    attempts = [[f"set maxiterations=500 tolerance={TOLERANCE:g}"], [SET_BASES]]
+    attempts += [[f"set tolerance={tolerance:g}"] for tolerance in LOOSE_TOLERANCES]
+    for commands in attempts[:-1]:
+        with suppress(NotConvergedError):
+            return solve([*commands, "solve"], what)
+    return solve([*attempts[-1], "solve"], what)
 
 
 def _refuse(found: Iterable[faults.Fault]) -> None:
@@ -188,14 +205,14 @@ def _refuse(found: Iterable[faults.Fault]) -> None:
 
 
 def _explained(fault: DSSException, code: str) -> JobError:
-    number, text = fault.args[0], str(fault.args[1])
+    error, text = fault.args[0], str(fault.args[1])
     place = re.search(r'\[file: "[^"]*", line: (\d+)\]', text)
     text = " ".join(re.sub(r"\[file: .*", "", text, flags=re.DOTALL).split())
-    if number == CONTROL_ITERATIONS_EXCEEDED:
+    if error == CONTROL_ITERATIONS_EXCEEDED:
         code, text = "no_convergence", "the feeder's controls do not settle (see MaxControlIter)"
-    elif number == SINGULAR_IMPEDANCE and (line := re.search(r'Line "([^"]+)"', text)):
+    elif error == SINGULAR_IMPEDANCE and (line := re.search(r'Line "([^"]+)"', text)):
         name = f"line.{line[1].lower()}"
         return JobError("bad_value", f"{name} has a length or an impedance of zero", element=name)
-    elif number in FOUND_ON_SOLVING:
+    elif error in FOUND_ON_SOLVING:
         _refuse(faults.device_faults())
-    return JobError(code, f"OpenDSS error {number}: {text}", int(place[1]) if place else 0)
+    return JobError(code, f"OpenDSS error {error}: {text}", int(place[1]) if place else 0)
