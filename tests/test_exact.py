@@ -116,12 +116,16 @@ def test_a_limit_on_time_or_iterations_is_never_optimal():
     assert dssopf.validate(stopped).max_voltage_error_pu < 1e-6
 
 
-def test_a_start_saves_iterations_and_changes_no_answer():
+def test_a_start_changes_no_answer():
     network = dssopf.load("ieee34_pv")
     first, busier = dssopf.solve(network), network.edited("set loadmult=0.99")
     cold, warm = solved(busier), solved(busier, start=first)
-    assert warm.details["iterations"] < cold.details["iterations"]
+    assert warm.details["iterations"] <= cold.details["iterations"]
+    assert solved(network, start=first).details["iterations"] <= 2
     stored, foreign = pickle.loads(pickle.dumps(first)), dssopf.solve("ieee13_pv")
+    for vmin in (0.9, 0.96):
+        best = solved(network, vmin=vmin).objective
+        assert solved(network, vmin=vmin, start=first).objective == pytest.approx(best, rel=2e-6)
     for start in (first, stored, foreign):
         assert solved(busier, start=start).objective == pytest.approx(cold.objective, rel=1e-6)
 

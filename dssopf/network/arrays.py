@@ -49,6 +49,13 @@ def sum_by(group: Ints, values: Complexes, size: int) -> Complexes:
     return np.bincount(group, values.real, size) + 1j * np.bincount(group, values.imag, size)
 
 
+def equal(first: Sparse, second: Sparse, values: bool = True) -> bool:
+    """Whether two compressed matrices are stored alike, in their layout or in their values too."""
+    parts = ("shape", "indptr", "indices", "data")[: 3 + values]
+    same = (np.array_equal(getattr(first, part), getattr(second, part)) for part in parts)
+    return first is second or all(same)
+
+
 def changed(array: NDArray[Any], where: Any, values: Any) -> NDArray[Any]:
     """A copy of the array with some entries replaced."""
     copy = array.copy()

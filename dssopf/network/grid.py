@@ -130,6 +130,14 @@ class Grid(Frozen):
             source_kva=complex(-kva[elements.source_ports].sum()),
         )
 
+    def has_network_of(self, other: "Grid") -> bool:
+        """Whether the two have the same admittances between the same nodes."""
+        ours, theirs = (
+            (grid.elements.siemens, grid.elements.node, grid.elements.series, grid.nodes.solved)
+            for grid in (self, other)
+        )
+        return all(a is b or np.array_equal(a, b) for a, b in zip(ours, theirs, strict=True))
+
     def with_devices(self, devices: Devices) -> "Grid":
         """The same linear network, whose matrices are shared, under other devices."""
         other = replace(self, devices=devices)

@@ -8,11 +8,12 @@ import scipy.sparse as sp
 
 from dssopf.network.arrays import Complexes, Floats, Ints, Sparse
 from dssopf.network.grid import Grid
-from dssopf.powerflow.equations import TINY_VOLTS
+from dssopf.powerflow.equations import TINY_VOLTS, Jacobian
 from dssopf.powerflow.solver import Flow
 
 # Sensitivities are dense, so they are formed for this many nodes times setpoints at a time.
 BLOCK_ENTRIES = 150_000
+KEPT_ENTRIES = 5_000_000  # up to this many are kept, which spares the adjoint solves
 
 
 class Setpoints:
@@ -33,29 +34,33 @@ class Setpoints:
             (ones, (va.col, np.arange(va.nnz))), shape=(len(device), va.nnz)
         )
         # Only these legs take part, which spares most of the work on a large feeder.
-        self.incidence, self.sense = legs.incidence[self.leg], legs.sense[self.leg]
-        self.spread, self.sense_adjoint = self.incidence.T.tocsr(), self.sense.conj().T.tocsr()
+        self.incidence = legs.incidence[self.leg]
+        self.sense = self.incidence if legs.sense is legs.incidence else legs.sense[self.leg]
+        self.spread = self.incidence.T
 
 
 class Sensitivity:
     """Derivatives of V(x) from one LU of the Jacobian J: dV = J⁻¹·B·dx."""
 
-    def __init__(self, flow: Flow, setpoints: Setpoints) -> None:
+    def __init__(self, flow: Flow, setpoints: Setpoints, jacobian: Jacobian | None = None) -> None:
         self.flow, self.setpoints = flow, setpoints
-        self.jacobian = flow.equations.jacobian(flow.volts, flow.injection)
+        self.jacobian = jacobian or flow.equations.jacobian(flow.volts, flow.injection)
         self._u = setpoints.sense @ flow.volts + TINY_VOLTS
         self._amps = np.conj(setpoints.va / self._u)
+        self.kept: Complexes | None = None  # dV for each variable, in rows, after `hessian`
 
     def forward(self, dx: Floats) -> Complexes:
         """dV for one dx, or for one in each row."""
+        if self.kept is not None and self.kept.size < BLOCK_ENTRIES:
+            return (dx @ self.kept.view(float)).view(complex)
         amps = self._amps * dx[..., self.setpoints.variable]
         return self.jacobian.solve((self.setpoints.spread @ amps.T).T)
 
     def adjoint(self, gradient: Complexes) -> Floats:
         """The gradient in x of a function of V, or of one in each row."""
-        return self._pulled_back(self.jacobian.solve(gradient, transposed=True))
-
-    def _pulled_back(self, multiplier: Complexes) -> Floats:
+        if self.kept is not None:
+            return np.ascontiguousarray(gradient).view(float) @ self.kept.view(float).T
+        multiplier = self.jacobian.solve(gradient, transposed=True)
         at_legs = (self.setpoints.incidence @ multiplier.T).T
         return (self.setpoints.collect @ (at_legs.conj() * self._amps).real.T).T
 
@@ -83,15 +88,23 @@ class Sensitivity:
         mirrored = (mixed * u + np.conj(mu * y2 * u.conj() / u**2))[:, None]
         cross = -mu[setpoints.leg] * setpoints.va / self._u**2  # between du and dx
 
-        hessian = np.empty((setpoints.count, setpoints.count))
-        identity = np.eye(setpoints.count)
+        hessian, mixed_terms = np.zeros((2, setpoints.count, setpoints.count))
+        identity, kept = np.eye(setpoints.count), None
+        if setpoints.count * len(self.flow.volts) <= KEPT_ENTRIES:
+            kept = np.empty((setpoints.count, len(self.flow.volts)), complex)
         for block in self._blocks:
-            dv = np.ascontiguousarray(self.forward(identity[block]).T)
+            rows = self.forward(identity[block])
+            dv = np.ascontiguousarray(rows.T)
             du = legs.sense @ dv
             acted = curvature(dv) + equations.sense_adjoint @ (direct * du + mirrored * du.conj())
-            acted += (
-                setpoints.sense_adjoint @ (cross.conj() * identity[block, setpoints.variable]).T
-            )
-            own = setpoints.collect @ (cross[:, None] * du[setpoints.leg]).real
-            hessian[block] = self.adjoint(acted.T) + own.T
+            mixed_terms[block] = (setpoints.collect @ (cross[:, None] * du[setpoints.leg]).real).T
+            if kept is None:
+                hessian[block] = self.adjoint(acted.T)
+            else:  # the lower triangle
+                kept[block] = rows
+                known = kept[: block.stop].view(float)
+                hessian[block, : block.stop] = np.ascontiguousarray(acted.T).view(float) @ known.T
+        if kept is not None:
+            hessian = np.tril(hessian) + np.tril(hessian, -1).T
+        hessian, self.kept = hessian + 2 * mixed_terms, kept
         return (hessian + hessian.T) / 2

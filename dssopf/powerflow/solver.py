@@ -108,7 +108,8 @@ def newton(
         if not np.isfinite(size):
             break
         slow = size > 0.3 * last
-        if size < TOLERANCE_PU or (slow and size < (NOISE_PU if fresh else 0.05 * NOISE_PU)):
+        left = size * min(2 * size / last, 1) if last < 1e-5 else size  # after this step
+        if left < 3 * TOLERANCE_PU or (slow and size < (NOISE_PU if fresh else 0.05 * NOISE_PU)):
             return volts - step
         if fresh or size < last:
             volts, last = volts - step * min(1.0, 0.2 / size), size

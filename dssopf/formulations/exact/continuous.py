@@ -10,10 +10,9 @@ from dssopf.errors import SolverError
 from dssopf.formulations.base import Answer, Binding, Coupling, Status
 from dssopf.formulations.exact.descent import Budget, Descent
 from dssopf.formulations.exact.edges import minimise
-from dssopf.formulations.exact.stage import Point, Stage
+from dssopf.formulations.exact.stage import Local, Point, Slopes, Stage
 from dssopf.formulations.exact.ties import nearest_tied, scaled
 from dssopf.network.arrays import Complexes, Floats, Ints, Texts
-from dssopf.powerflow.equations import Jacobian
 from dssopf.problem.problem import Problem
 
 MESSAGES = {
@@ -32,7 +31,8 @@ class Memory:
     """What one solve hands to the next on a similar problem."""
 
     stage: Stage
-    jacobian: Jacobian | None
+    point: Point
+    slopes: Slopes | None
     multipliers: Floats
     hessian: Floats | None
     working: Ints
@@ -41,8 +41,8 @@ class Memory:
         return type(None), ()  # a factorisation cannot be pickled, and is only a shortcut
 
 
-def _memory(stage: Stage, start: Answer | None) -> Memory | None:
-    fits = start and len(start.state.volts) == len(stage.problem.grid.nodes)
+def _memory(problem: Problem, start: Answer | None) -> Memory | None:
+    fits = start and len(start.state.volts) == len(problem.grid.nodes)
     return start.memory if start and fits and isinstance(start.memory, Memory) else None
 
 
@@ -54,16 +54,25 @@ def _first_x(stage: Stage, start: Answer | None) -> Floats:
 
 def _first_point(stage: Stage, x: Floats, start: Answer | None, memory: Memory | None) -> Point:
     """The power flow at x, with whatever an earlier answer can lend."""
-    grid, jacobian = stage.problem.grid, None
-    if memory:
-        stage.equations.share_structure(memory.stage.equations)
+    if start and len(start.state.volts) == len(stage.problem.grid.nodes):
+        jacobian = None
+        if memory and _same_flow(stage, x, memory):
+            return stage.measured(x, memory.point.flow)
         # Another tap changes a regulator's large admittance too much for the old Jacobian.
-        if np.array_equal(memory.stage.problem.grid.elements.siemens, grid.elements.siemens):
-            jacobian = memory.jacobian
-    if start and len(start.state.volts) == len(grid.nodes):
+        if memory and memory.slopes and _same_network(stage, memory):
+            jacobian = memory.slopes.jacobian
         with contextlib.suppress(SolverError):
             return stage.point(x, start.state.volts, jacobian)
     return stage.point(x)
+
+
+def _same_network(stage: Stage, memory: Memory) -> bool:
+    return stage.equations.admittance is memory.stage.equations.admittance
+
+
+def _same_flow(stage: Stage, x: Floats, memory: Memory) -> bool:
+    same = stage.equations is memory.stage.equations and stage.setpoints is memory.stage.setpoints
+    return same and abs(x - memory.point.x).max(initial=0) < 1e-12
 
 
 def solve_continuous(
@@ -72,12 +81,14 @@ def solve_continuous(
     coupling: Coupling | None,
     starts: Sequence[Answer | None],
 ) -> tuple[list[Answer], Descent]:
-    stages = [Stage(problem) for problem in problems]
+    memories = [_memory(*pair) for pair in zip(problems, starts, strict=True)]
+    stages: list[Stage] = []
+    for problem, memory in zip(problems, memories, strict=True):
+        stages.append(Stage(problem, memory.stage if memory else stages[-1] if stages else None))
     xs, y = [_first_x(*pair) for pair in zip(stages, starts, strict=True)], np.zeros(0)
     if coupling:
         coupling = scaled(coupling, stages)
         xs, y = nearest_tied(coupling, stages, xs)
-    memories = [_memory(*pair) for pair in zip(stages, starts, strict=True)]
     points = [_first_point(*own) for own in zip(stages, xs, starts, memories, strict=True)]
     descent = Descent(stages, points, budget, coupling, y)
     lent = [m for m, stage in zip(memories, stages, strict=True) if m and _alike(m.stage, stage)]
@@ -88,6 +99,10 @@ def solve_continuous(
             [m.working for m in lent],
         )
         descent.hessians = hessians
+        if all(_same_network(*pair) for pair in zip(stages, lent, strict=True)):
+            descent.models = [
+                Local(s, p, m.slopes) for s, p, m in zip(stages, points, lent, strict=True)
+            ]
     descent, status = minimise(descent)
     return [_answer(descent, k, status) for k in range(len(stages))], descent
 
@@ -104,7 +119,8 @@ def _answer(descent: Descent, k: int, status: Status) -> Answer:
     count, priced = len(stage.limits), status == "optimal" and descent.last is not None
     memory = Memory(
         stage,
-        descent.models[k].sensitivity.jacobian if descent.models else None,
+        point,
+        descent.latest[k].slopes() if descent.latest else None,
         descent.multipliers[k][:count],
         descent.hessians[k] if priced else None,
         descent.working[k][descent.working[k] < count],

@@ -22,6 +22,8 @@ LIMITS_MET = 1e-6  # a larger excess at the end makes the problem infeasible
 WHOLE_RANGE = 2.0  # x lies in [-1, 1]
 PIN_BELOW_LENGTH = 0.05
 CORRECTIONS = 4
+LAST_STEP = 0.25
+CHEAP_ROWS = 1000  # nodes; on more, a row costs more than a direct step that finds it missing
 CHEAP_HESSIAN = 100_000  # nodes times setpoints; a dearer one is kept while it predicts well
 
 
@@ -45,6 +47,7 @@ class Descent:
     hessians: list[Floats] = field(default_factory=list)
     working: list[Ints] = field(default_factory=list)
     models: list[Local] = field(default_factory=list)
+    latest: list[Local] = field(default_factory=list)  # the models that were last used
     last: Step | None = None
     cost_range: float = 0.0
     price: float = 0.0
@@ -91,18 +94,26 @@ class Descent:
             expected = price * (now - violation(step.margins)) - step.cost_change
             length = max(abs(dx).max(initial=0) for dx in step.dx)
 
-            size = max(abs(self.cost(self.points, self.y)), 1e-2 * self.cost_range)
+            span = self.cost_range * len(self.stages)
+            size = max(abs(self.cost(self.points, self.y)), 1e-3 * span)
             enough = self.budget.tolerance * size + price * max(FEASIBLE, 1e-7 * now * step.elastic)
             met = step.elastic or self.excess() <= 10 * FEASIBLE
+            approximate = self.models[0].approximate  # good for a first step, and for no verdict
             if met and abs(expected) <= enough:
+                if approximate:
+                    self.models, trusted = [], True
+                    continue
                 self.multipliers = step.multipliers
                 return "optimal" if length < 0.99 * radius or radius > 1e-3 else "stalled"
 
             step, trial, ratio = self._corrected(subproblem, radius, step, price, expected)
-            # The first multipliers bring the limits' curvature, which the Hessian then lacks.
-            trusted = abs(ratio - 1) < 0.2 and (
-                self.iterations > 1 or not any(map(np.any, step.multipliers))
+            # A short step is spoilt by kinks, which no fresh Hessian would mend.
+            trusted = abs(ratio - 1) < 0.2 or (
+                length < PIN_BELOW_LENGTH and abs(expected) < 30 * enough
             )
+            if approximate and not ratio > 0.25:
+                self.models = []
+                continue
             if ratio < 0.5 and length < PIN_BELOW_LENGTH and trial and self._pin_crossings(trial):
                 continue
             if trial and ratio > 1e-3:
@@ -112,12 +123,22 @@ class Descent:
                 self.points, self.y, self.models = trial, step.y, []
                 self.multipliers, self.inflated = step.multipliers, step.elastic
                 self._prune(step)
+                inside = length < min(0.9 * radius, LAST_STEP) and step is self.last
+                if inside and not approximate and self._foreseen(step, ratio, expected, enough):
+                    return "optimal"
             if ratio < 0.25:
                 radius = 0.3 * min(radius, length)
             elif ratio > 0.7 and length > 0.9 * radius:
                 radius = min(3 * radius, WHOLE_RANGE)
             if radius < 1e-7 or creeping >= 2:
                 return "stalled"
+
+    def _foreseen(self, step: Step, ratio: float, expected: float, enough: float) -> bool:
+        """A full step that the model predicted this well leaves less than `enough` to gain."""
+        rows = zip(step.multipliers, step.margins, self.points, strict=True)
+        error = sum(weights @ abs(point.margins - aimed) for weights, aimed, point in rows)
+        met = not step.elastic and self.excess() <= LIMITS_MET / 2
+        return met and abs(1 - ratio) < 0.1 and error + abs(1 - ratio) * expected <= enough
 
     def _step(self, radius: float, trusted: bool) -> tuple[Subproblem, Step]:
         subproblem = self._subproblem(trusted)
@@ -135,11 +156,12 @@ class Descent:
         return subproblem, step
 
     def _subproblem(self, trusted: bool) -> Subproblem:
-        moved = not self.models
+        moved, lent = not self.models, any(model.approximate for model in self.latest)
         if moved:
             self.models = [Local(*pair) for pair in zip(self.stages, self.points, strict=True)]
+        self.latest = self.models
         dear = len(self.points[0].x) * len(self.points[0].flow.volts) > CHEAP_HESSIAN
-        if not self.hessians or (moved and not (trusted and dear)):
+        if not self.hessians or (moved and not (trusted and (dear or lent))):
             self.hessians = [
                 m.hessian(w) for m, w in zip(self.models, self.multipliers, strict=True)
             ]
@@ -193,6 +215,9 @@ class Descent:
     def _prune(self, step: Step) -> None:
         """Drop the rows that lie far from their limit, and the surplus of the nearer ones."""
         for k, (rows, point) in enumerate(zip(self.working, self.points, strict=True)):
+            if step.direct and len(point.flow.volts) > CHEAP_ROWS:
+                self.working[k] = rows[step.multipliers[k][rows] > 0]
+                continue
             distance = abs(point.margins[rows]) if step.elastic else -point.margins[rows]
             distance = np.where((step.multipliers[k][rows] > 0) & (not step.elastic), -1, distance)
             nearest = np.argsort(distance)[: 60 + len(point.x)]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dssopf.network.arrays import Complexes, Floats, Ints, Sparse, with_ground
+from dssopf.network.arrays import Complexes, Floats, Ints, Sparse, equal, with_ground
 from dssopf.problem.objectives import ONE
 from dssopf.problem.problem import Problem
 
@@ -17,7 +17,7 @@ Action = Callable[[Complexes], Complexes]  # a Hessian, applied to columns of vo
 class Cost:
     """The problem's objective."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, like: "Cost | None" = None) -> None:
         self.problem = problem
         self.terms = [term for term in problem.objective.terms if term.weight.any()]
         elements = problem.grid.elements
@@ -30,16 +30,21 @@ class Cost:
         self.port_weights = {
             t.quantity: weights[t.quantity] for t in self.terms if t.quantity in weights
         }
+        self._forms: dict[str, tuple[Sparse, Complexes]] = {}
+        if like and problem.grid.has_network_of(like.problem.grid):
+            ours, theirs = (
+                np.append(e.emf_volts, e.fixed_amps) for e in (elements, like.problem.grid.elements)
+            )
+            self._forms = like._forms if np.array_equal(ours, theirs) else {}
 
-    @cached_property
-    def _forms(self) -> dict[str, tuple[Sparse, Complexes]]:
-        """Each power's gradient is K·V + k."""
-        grid, forms = self.problem.grid, {}
-        idle_amps = grid.elements.amps(np.zeros(len(grid.nodes)))
-        for name, weight in self.port_weights.items():
-            half = grid.nodal(grid.elements.siemens * weight.conj()[grid.elements.entry_ports[0]])
-            forms[name] = half + half.conj().T, grid.incidence.T @ (weight.conj() * idle_amps)
-        return forms
+    def _form(self, name: str) -> tuple[Sparse, Complexes]:
+        """K and k, with which this power's gradient is K·V + k."""
+        if name not in self._forms:
+            grid, weight = self.problem.grid, self.port_weights[name].conj()
+            half = grid.nodal(grid.elements.siemens * weight[grid.elements.entry_ports[0]])
+            idle_amps = grid.elements.amps(np.zeros(len(grid.nodes)))
+            self._forms[name] = half + half.conj().T, grid.incidence.T @ (weight * idle_amps)
+        return self._forms[name]
 
     def quantities(self, volts: Complexes, kva: Complexes) -> dict[str, Floats]:
         elements, values = self.problem.grid.elements, {"kw": kva.real, "kvar": kva.imag}
@@ -81,7 +86,7 @@ class Cost:
             slope = term.slope(quantities[term.quantity])
             bend = None if term.target is None else 2 * term.weight
             if term.quantity in self.port_weights:
-                matrix, offset = self._forms[term.quantity]
+                matrix, offset = self._form(term.quantity)
                 own = matrix @ volts + offset
                 gradient += slope * own
                 actions.append(_power_action(matrix, own, slope, bend))
@@ -131,7 +136,7 @@ class Margins:
     is_upper: np.ndarray
 
     @classmethod
-    def of(cls, problem: Problem) -> "Margins":
+    def of(cls, problem: Problem, like: "Margins | None" = None) -> "Margins":
         blocks, entries, columns = [], [], []
         count = first = 0
         for number, band in enumerate(problem.limits.bands):
@@ -151,8 +156,13 @@ class Margins:
         values, row, column = map(np.concatenate, zip(*entries, strict=True))
         offset, origin, member, signs = map(np.concatenate, zip(*columns, strict=True))
         rows = blocks[0] if len(blocks) == 1 else sp.vstack(blocks, format="csr")
-        mix = sp.csr_array((values, (row, column)), shape=(count, first))
-        return cls(rows, mix, offset, origin.astype(int), member, signs > 0)
+        order = np.argsort(row, kind="stable")
+        pointers = np.append(0, np.cumsum(np.bincount(row, minlength=count)))
+        mix = sp.csr_array((values[order], column[order], pointers), shape=(count, first))
+        margins = cls(rows, mix, offset, origin.astype(int), member, signs > 0)
+        if like and equal(rows, like.rows) and equal(mix, like.mix):
+            vars(margins).update(adjoint=like.adjoint, unmix=like.unmix)
+        return margins
 
     def __len__(self) -> int:
         return len(self.offset)

@@ -53,7 +53,7 @@ class Integers:
     def fixed(self, z: Ints) -> Problem:
         return self.problem.fixed(*self.settings(z), self.on(z))
 
-    def stage(self, z: Ints) -> Stage:
+    def stage(self, z: Ints, like: Stage | None = None) -> Stage:
         """At these taps and steps, with each unit free to lie anywhere from off to its bounds."""
         problem = self.problem.fixed(*self.settings(z), np.ones(len(self.problem.controls), bool))
         controls, commit = problem.controls, self.problem.controls.commit
@@ -62,7 +62,7 @@ class Integers:
             for part in ("kw", "kvar"):
                 bound = getattr(controls, f"{key}_{part}")
                 bounds[f"{key}_{part}"] = np.where(commit, widen(bound, 0), bound)
-        return Stage(replace(problem, controls=replace(controls, **bounds)))
+        return Stage(replace(problem, controls=replace(controls, **bounds)), like)
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class Neighbourhood(Local):
         near: "Neighbourhood | None" = None,
     ) -> None:
         """`near`, the model about another setting, lends its differences."""
-        stage = integers.stage(z)
+        stage = integers.stage(z, near and near.stage)
         x = np.append(kva.real, kva.imag)[stage.free] / stage.scale
         super().__init__(stage, stage.point(x, volts))
         self.integers, self.z, self.size = integers, z, len(x)
@@ -151,8 +151,7 @@ class Neighbourhood(Local):
         side, flow = int(way > 0), self.point.flow
         if not self.reach[side, i]:
             return None
-        stage = self.integers.stage(self.z + way * (np.arange(len(self.z)) == i))
-        stage.equations.share_structure(self.stage.equations)
+        stage = self.integers.stage(self.z + way * (np.arange(len(self.z)) == i), self.stage)
         try:
             point = stage.point(
                 self.point.x, flow.volts, stage.equations.jacobian(flow.volts, flow.injection)

@@ -76,6 +76,9 @@ class Proposal(Subproblem):
         self.tried = tried
         yield self.solve(WHOLE_RANGE, elastic, shifts)
 
+    def solve_directly(self, now: list[Floats], radius: float) -> None:
+        """Whole numbers always need the general solver."""
+
     def will_do(self, step: Step, rounds: int) -> bool:
         """Rows are cheap to add to the relaxation only, and a trial will judge the step anyway."""
         whole = any(box[2].any() for box in self.boxes)

@@ -1,7 +1,9 @@
 """One power flow as a function of the free setpoints, and its local model."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +17,7 @@ from dssopf.powerflow.solver import Flow, find_volts, newton
 from dssopf.problem.problem import Problem
 
 JUMP_MARGIN_PU = 1e-5  # how far a pinned leg stays from an edge where its power jumps
+SMALL_ENTRIES = 20_000  # of dV: fewer are multiplied whole faster than they are picked from
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,8 @@ class Point:
 class Stage:
     """A problem with no discrete choice left. x holds the free kW, then kvar, over unit size."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, like: "Stage | None" = None) -> None:
+        """`like`, the stage of a similar problem, lends whatever the two have in common."""
         self.problem, controls = problem, problem.controls
         low = np.append(controls.min_kw, controls.min_kvar)
         high = np.append(controls.max_kw, controls.max_kvar)
@@ -43,14 +47,31 @@ class Stage:
         self.place = np.full(len(size), -1)  # of each kW and kvar in x
         self.place[self.free] = np.arange(len(self.free))
 
-        grid = problem.grid.dispatched(problem.dispatch(self.kva(np.zeros(len(self.free)))))
-        self.equations = Equations(grid)
-        is_kvar, row = np.divmod(self.free, max(len(controls), 1))
-        self.setpoints = Setpoints(grid, controls.device[row], self.scale * 1j**is_kvar)
-        self.cost = Cost(problem)
-        self.limits = self.margins = Margins.of(problem)
+        alike = like is not None and self._moves_like(like)
+        unchanged = like and like.problem.grid is problem.grid and alike
+        if like and unchanged and np.array_equal(like.held, self.held):
+            self.equations: Equations = like.equations
+        else:
+            grid = problem.grid.dispatched(problem.dispatch(self.kva(np.zeros(len(self.free)))))
+            self.equations = Equations(grid, like and like.equations)
+        if like and alike and self.equations.spread is like.equations.spread:
+            self.setpoints: Setpoints = like.setpoints
+        else:
+            is_kvar, row = np.divmod(self.free, max(len(controls), 1))
+            kva = self.scale * 1j**is_kvar
+            self.setpoints = Setpoints(self.equations.grid, controls.device[row], kva)
+        self.cost: Cost = Cost(problem, like and like.cost)
+        self.limits: Margins = Margins.of(problem, like and like.limits)
+        self.margins = self.limits
         self.pinned: Ints | None = None
         self.edge_margin_pu = JUMP_MARGIN_PU
+
+    def _moves_like(self, other: "Stage") -> bool:
+        ours, theirs = (
+            (s.free, s.scale, s.problem.controls.device, s.problem.grid.devices.leg_device)
+            for s in (self, other)
+        )
+        return all(map(np.array_equal, ours, theirs))
 
     def kva(self, x: Floats) -> Complexes:
         values = self.held.copy()
@@ -106,17 +127,30 @@ class Stage:
         return replace(point, flow=flow, margins=self.margins.values(flow.volts))
 
 
+class Slopes(NamedTuple):
+    """The dear parts of a local model."""
+
+    jacobian: Jacobian
+    rows: Mapping[int, Floats]  # by constraint
+
+
 class Local:
     """The objective to second order and the constraints to first, about one point."""
 
-    def __init__(self, stage: Stage, point: Point) -> None:
+    def __init__(self, stage: Stage, point: Point, lent: Slopes | None = None) -> None:
+        """With `lent`, the derivatives are those of a point nearby, and so only approximate."""
         self.stage, self.point, self.margins = stage, point, stage.margins
         volts = point.flow.volts
-        self.sensitivity = Sensitivity(point.flow, stage.setpoints)
+        self.sensitivity = Sensitivity(point.flow, stage.setpoints, lent and lent.jacobian)
         self._in_volts, self._actions = stage.cost.in_volts(volts, point.quantities)
         slope, self._bend = stage.cost.in_setpoints(point.quantities)
         self.gradient = slope[stage.free] * stage.scale + self.sensitivity.adjoint(self._in_volts)
-        self._rows: dict[int, Floats] = {}
+        self._rows: dict[int, Floats] = dict(lent.rows) if lent else {}
+        self.approximate = lent is not None
+
+    def slopes(self) -> Slopes:
+        rows = {k: row for k, row in self._rows.items() if k < len(self.stage.limits)}
+        return Slopes(self.sensitivity.jacobian, rows)
 
     @cached_property
     def _direction(self) -> Complexes:
@@ -131,6 +165,10 @@ class Local:
 
     def rows(self, constraints: Ints) -> Floats:
         """The constraints' gradients in x, each from one adjoint solve."""
+        if (kept := self.sensitivity.kept) is not None and kept.size > SMALL_ENTRIES:
+            gradients = (self.margins.mix[constraints] * self._direction.conj()) @ self.margins.rows
+            used = np.unique(gradients.indices)
+            return (gradients[:, used] @ kept[:, used].T).real
         new = [k for k in constraints.tolist() if k not in self._rows]
         for first in range(0, len(new), 16):
             block = new[first : first + 16]

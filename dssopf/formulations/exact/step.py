@@ -7,9 +7,10 @@ import numpy as np
 
 from dssopf.errors import SolverError
 from dssopf.formulations.base import Coupling
+from dssopf.formulations.exact.dense import solve_dense
 from dssopf.formulations.exact.programs import Cone, Conic, Program
 from dssopf.formulations.exact.stage import Local, Stage
-from dssopf.network.arrays import Bools, Complexes, Floats, Ints
+from dssopf.network.arrays import Bools, Complexes, Floats, Ints, changed
 
 FEASIBLE = 1e-8  # a constraint's margin, in pu or as a share of a rating
 WORST_WEIGHT = 10.0
@@ -34,6 +35,7 @@ class Step:
     prices: list[dict[str, Floats]]  # of the units' own limits, for each unit of x
     elastic: bool  # the linearised limits could not all be met
     proven: bool
+    direct: bool = False  # found by active sets
     volts: list[Complexes] = field(default_factory=list)
     margins: list[Floats] = field(default_factory=list)
 
@@ -60,7 +62,8 @@ class Subproblem:
             self._widen([margins - FEASIBLE for margins in now])
         cuts, retried, elastic_rounds = [[margins > 0 for margins in now]], not elastic, 0
         while True:
-            step = self._solve_once(now, radius, cuts if elastic else None)
+            step = None if elastic else self.solve_directly(now, radius)
+            step = step or self._solve_once(now, radius, cuts if elastic else None)
             if step is None and (elastic or not self.may_violate):
                 raise SolverError("step_failed", "the exact formulation's step could not be solved")
             if step is None:
@@ -123,6 +126,36 @@ class Subproblem:
 
     def cost_change(self, k: int, dx: Floats) -> float:
         return self.models[k].gradient @ dx + dx @ self.hessians[k] @ dx / 2
+
+    def solve_directly(self, now: list[Floats], radius: float) -> Step | None:
+        """The common case of one stage with plain bounds, which needs no general solver."""
+        model, stage, working = self.models[0], self.models[0].stage, self.working[0]
+        controls, x = stage.problem.controls, model.point.x
+        if self.coupling or len(self.models) > 1 or len(controls.circled) or len(controls.wedged):
+            return None
+        found = solve_dense(
+            self.hessians[0],
+            model.gradient,
+            ROW_SCALE * model.rows(working),
+            -ROW_SCALE * now[0][working],
+            np.maximum(stage.lower - x, -radius),
+            np.minimum(stage.upper - x, radius),
+        )
+        if found is None:
+            return None
+        multipliers = changed(np.zeros(len(now[0])), working, ROW_SCALE * found.row_duals)
+        prices = {"upper": found.bound_duals.clip(min=0), "lower": -found.bound_duals.clip(max=0)}
+        change = float(self.cost_change(0, found.x))
+        return Step(
+            [found.x],
+            self.y,
+            change,
+            [multipliers],
+            [prices],
+            elastic=False,
+            proven=True,
+            direct=True,
+        )
 
     def _solve_once(
         self, now: list[Floats], radius: float, cuts: list[list[Bools]] | None
