@@ -84,6 +84,15 @@ def table_3() -> None:
     sizes = groups[["gap", "RMSE V", "RMSE A", "mismatch kW"]].agg(["median", "max"])
     counts = groups[["optimal", "validated", "accepted"]].sum().assign(cases=groups.size())
     print(f"\n{sizes.to_string(float_format='{:.2g}'.format)}\n\n{counts}", flush=True)
+    no_neutral_current()
+
+
+def no_neutral_current() -> None:
+    """The published model where it has nothing to miss: no device touches the neutral."""
+    edit = "batchedit pvsystem..* enabled=no\nvsource.source.pu=1.04"
+    treatment = {"P3 published": TREATMENTS["P3 published"]}
+    rows = {k: compared(prepared(k, "delta").edited(edit), "OF2", treatment) for k in (1, 2, 3)}
+    print(f"\nOF2 with delta loads, no PV and the source at 1.04 pu\n{pd.concat(rows).round(2)}")
 
 
 def table_4() -> None:
