@@ -148,3 +148,23 @@ def test_the_best_known_optima_are_reached(shared):
         settings = {key: row[key] for key in ("objective", "control", "vmin", "vmax")}
         solution = solved(shared / "cases" / row["case"], current_limits="none", **settings)
         assert solution.objective < float(row["best_kw"]) * (1 + 1e-4), row
+
+
+@pytest.mark.parametrize("source", ["r1=0 x1=1e-5 r0=0 x0=1e-5", "r1=0.1 x1=0.5"])
+def test_the_methods_for_very_large_feeders_give_the_same_answer(small, monkeypatch, source):
+    """Three feeders on one source, which are independent only if that is stiff."""
+    feeders = "".join(
+        f"new line.f{n} bus1=src bus2=b{n} linecode=oh length={3 + n} units=km\n"
+        f"new load.l{n} bus1=b{n} kv=12.47 kw=1500 kvar=600\n"
+        f"new pvsystem.p{n} phases=1 bus1=b{n}.1 kv=7.2 pmpp=100 kva=900\n"
+        f"new pvsystem.q{n} bus1=b{n} kv=12.47 pmpp=100 kva=2000\n"
+        for n in range(3)
+    )
+    network = dssopf.load(small(f"{feeders}edit vsource.source {source}"))
+    usual = solved(network, vmin=0.992)
+    monkeypatch.setattr("dssopf.powerflow.sensitivity.KEPT_ENTRIES", 0)
+    monkeypatch.setattr("dssopf.formulations.exact.dense.BOUNDS_AS_ROWS", 0)
+    large = solved(network, vmin=0.992)
+    assert large.objective == pytest.approx(usual.objective, rel=1e-6)
+    assert large.details["iterations"] <= usual.details["iterations"] + 1
+    assert "vmin" in set(large.binding["kind"])

@@ -9,10 +9,13 @@ import scipy.sparse as sp
 from dssopf.network.arrays import Complexes, Floats, Ints, Sparse
 from dssopf.network.grid import Grid
 from dssopf.powerflow.equations import TINY_VOLTS, Jacobian
+from dssopf.powerflow.parts import SHARED, node_parts, turns, within
 from dssopf.powerflow.solver import Flow
 
 # Sensitivities are dense, so they are formed for this many nodes times setpoints at a time.
 BLOCK_ENTRIES = 150_000
+FEWEST_IN_BLOCK = 8
+STIFF = 1e-4  # how far a source's bus may move, over the furthest that any node does
 KEPT_ENTRIES = 5_000_000  # up to this many are kept, which spares the adjoint solves
 
 
@@ -49,6 +52,20 @@ class Sensitivity:
         self._amps = np.conj(setpoints.va / self._u)
         self.kept: Complexes | None = None  # dV for each variable, in rows, after `hessian`
 
+    @cached_property
+    def parts(self) -> tuple[Ints, Ints] | None:
+        """The part of each node and of each variable, if parts are independent and that pays."""
+        setpoints, grid = self.setpoints, self.flow.equations.grid
+        if setpoints.count * len(grid.nodes) <= KEPT_ENTRIES:
+            return None
+        of_node, of_variable = node_parts(grid), np.full(setpoints.count, SHARED)
+        of_variable[setpoints.variable] = of_node[grid.legs.start[setpoints.leg]]
+        if (of_variable == SHARED).any() or turns(of_variable).max() > setpoints.count / 2:
+            return None
+        moved_pu = abs(self.forward(np.ones(setpoints.count))) / grid.nodes.base_volts
+        stiff = moved_pu[of_node == SHARED].max() < STIFF * moved_pu.max()
+        return (of_node, of_variable) if stiff else None
+
     def forward(self, dx: Floats) -> Complexes:
         """dV for one dx, or for one in each row."""
         if self.kept is not None and self.kept.size < BLOCK_ENTRIES:
@@ -63,11 +80,6 @@ class Sensitivity:
         multiplier = self.jacobian.solve(gradient, transposed=True)
         at_legs = (self.setpoints.incidence @ multiplier.T).T
         return (self.setpoints.collect @ (at_legs.conj() * self._amps).real.T).T
-
-    @cached_property
-    def _blocks(self) -> list[slice]:
-        size = max(1, BLOCK_ENTRIES // len(self.flow.volts))
-        return [slice(first, first + size) for first in range(0, self.setpoints.count, size)]
 
     def hessian(self, gradient: Complexes, curvature: Callable[[Complexes], Complexes]) -> Floats:
         """The Hessian in x of φ(V(x)), given φ's gradient in V and its Hessian's action on columns.
@@ -88,12 +100,14 @@ class Sensitivity:
         mirrored = (mixed * u + np.conj(mu * y2 * u.conj() / u**2))[:, None]
         cross = -mu[setpoints.leg] * setpoints.va / self._u**2  # between du and dx
 
-        hessian, mixed_terms = np.zeros((2, setpoints.count, setpoints.count))
-        identity, kept = np.eye(setpoints.count), None
-        if setpoints.count * len(self.flow.volts) <= KEPT_ENTRIES:
-            kept = np.empty((setpoints.count, len(self.flow.volts)), complex)
-        for block in self._blocks:
-            rows = self.forward(identity[block])
+        count, nodes = setpoints.count, len(self.flow.volts)
+        turn = turns(self.parts[1]) if self.parts else np.arange(count)
+        moves = 1.0 * (np.arange(turn.max() + 1)[:, None] == turn)
+        hessian, mixed_terms = np.zeros((2, *moves.shape))
+        kept = np.empty((count, nodes), complex) if count * nodes <= KEPT_ENTRIES else None
+        size = max(FEWEST_IN_BLOCK, BLOCK_ENTRIES // nodes)
+        for block in (slice(first, first + size) for first in range(0, len(moves), size)):
+            rows = self.forward(moves[block])
             dv = np.ascontiguousarray(rows.T)
             du = legs.sense @ dv
             acted = curvature(dv) + equations.sense_adjoint @ (direct * du + mirrored * du.conj())
@@ -106,5 +120,7 @@ class Sensitivity:
                 hessian[block, : block.stop] = np.ascontiguousarray(acted.T).view(float) @ known.T
         if kept is not None:
             hessian = np.tril(hessian) + np.tril(hessian, -1).T
-        hessian, self.kept = hessian + 2 * mixed_terms, kept
+        hessian, self.kept = (hessian + 2 * mixed_terms)[turn], kept
+        if self.parts:
+            hessian *= within(self.parts[1], self.parts[1])
         return (hessian + hessian.T) / 2

@@ -12,6 +12,7 @@ from dssopf.errors import SolverError
 from dssopf.formulations.exact.functions import Cost, Margins
 from dssopf.network.arrays import Complexes, Floats, Ints
 from dssopf.powerflow.equations import Equations, Injection, Jacobian
+from dssopf.powerflow.parts import turns, within
 from dssopf.powerflow.sensitivity import Sensitivity, Setpoints
 from dssopf.powerflow.solver import Flow, find_volts, newton
 from dssopf.problem.problem import Problem
@@ -169,16 +170,25 @@ class Local:
             gradients = (self.margins.mix[constraints] * self._direction.conj()) @ self.margins.rows
             used = np.unique(gradients.indices)
             return (gradients[:, used] @ kept[:, used].T).real
-        new = [k for k in constraints.tolist() if k not in self._rows]
-        for first in range(0, len(new), 16):
-            block = new[first : first + 16]
-            weights = np.zeros((len(self.margins), len(block)))
-            weights[block, np.arange(len(block))] = 1
-            self._rows.update(
-                zip(block, self.sensitivity.adjoint(self._pushed(weights).T), strict=True)
-            )
+        new = np.array([k for k in constraints.tolist() if k not in self._rows], int)
+        if len(new):
+            self._rows.update(zip(new.tolist(), self._adjoint_rows(new), strict=True))
         shape = len(constraints), len(self.point.x)
         return np.reshape([self._rows[k] for k in constraints.tolist()], shape)
+
+    def _adjoint_rows(self, constraints: Ints) -> Floats:
+        parts, turn, found = self.sensitivity.parts, np.arange(len(constraints)), []
+        if parts:
+            touched = abs(self.margins.mix[constraints]) @ abs(self.margins.rows)
+            part = np.maximum.reduceat(parts[0][touched.indices], touched.indptr[:-1])
+            turn = turns(part)
+        for first in range(0, turn.max() + 1, 16):
+            weights = np.zeros((len(self.margins), min(16, turn.max() + 1 - first)))
+            block = (turn >= first) & (turn < first + 16)
+            weights[constraints[block], turn[block] - first] = 1
+            found.append(self.sensitivity.adjoint(self._pushed(weights).T))
+        rows = np.vstack(found)[turn]
+        return rows * within(part, parts[1]) if parts else rows
 
     def predict(self, dx: Floats) -> tuple[Complexes, Floats]:
         """The voltages and every constraint after a step."""
