@@ -209,7 +209,7 @@ def test_a_plain_run_imports_no_heavy_library():
     done, imported = in_a_process("run", "ieee13_pv", "--vmax", "1.0", "--json")
     assert done.returncode == 3
     assert json.loads(done.stdout)["status"] == "infeasible"
-    assert "pandas" in imported
+    assert "scipy" in imported and "pandas" not in imported
     assert not imported & {"cvxpy", "casadi", "plotly", "dask", "loky", "networkx", "openpyxl"}
 
 

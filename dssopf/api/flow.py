@@ -1,16 +1,18 @@
 """dssopf's own power flow."""
 
+from __future__ import annotations
+
 import time
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dssopf.api.network import Network, as_network
 from dssopf.api.settings import problem_of
 from dssopf.api.solution import current_table, voltage_table
+from dssopf.lazy import pd
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.opendss import engine
 from dssopf.powerflow.sensitivity import Sensitivity, Setpoints

@@ -1,5 +1,7 @@
 """A feeder, imported from OpenDSS."""
 
+from __future__ import annotations
+
 import os
 import time
 import warnings
@@ -9,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import dss_models
 from dssopf.errors import DssopfWarning, InputError, suggest
+from dssopf.lazy import pd
 from dssopf.network import tables
 from dssopf.network.arrays import Frozen
 from dssopf.network.grid import Grid
@@ -139,7 +141,7 @@ class Network(Frozen):
             )
         return graph
 
-    def edited(self, commands: str) -> "Network":
+    def edited(self, commands: str) -> Network:
         """The network of the same script followed by more OpenDSS commands."""
         feeder = self._feeder
         script = feeder.script.followed_by(script_from_text(commands, "the edit"))

@@ -1,14 +1,16 @@
 """A formulation's answer, before OpenDSS has judged it."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dssopf.api.network import Network
 from dssopf.formulations.base import Answer, Binding, Bound
+from dssopf.lazy import pd
 from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
 from dssopf.opendss.replay import Replay

@@ -3,175 +3,93 @@
 import os
 import sys
 import warnings
+from collections import ChainMap
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import typer
+import click
 
 from dssopf.cli import flags, steps
-from dssopf.cli.flags import ENGINE, HORIZON, LIMITS, SOLVING, with_flags
 from dssopf.errors import DssopfError, DssopfWarning
 from dssopf.version import VERSION
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+PROBLEM = flags.LIMITS, flags.SOLVING, flags.HORIZON
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
-        print(f"dssopf {VERSION}")
-        raise typer.Exit
-
-
-@app.callback()
-def _main(
-    version: Annotated[
-        bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
-    ] = False,
-) -> None:
+@click.group(context_settings={"max_content_width": 100, "help_option_names": ["-h", "--help"]})
+@click.version_option(VERSION, message="dssopf %(version)s", help="Print the version.")
+def app() -> None:
     """Optimal power flow on OpenDSS feeders, validated by replay in OpenDSS.
 
     Exit status: 0 validated, 2 bad input, 3 not validated, 4 a solver or the engine failed.
     """
 
 
-@app.command()
-@with_flags(LIMITS, SOLVING, HORIZON, ENGINE)
-def run(
-    feeder: flags.Feeder,
-    out: flags.Out = None,
-    report: flags.Report = False,
-    controls: flags.Live = "fixed",
-    json: flags.Json = False,
-    **settings: Any,
-) -> int:
+def command(name: str, *groups: flags.Flags, required: tuple[str, ...] = ()) -> Callable[..., None]:
+    every = dict(ChainMap(flags.ENGINE, *reversed(groups)))
+    return lambda function: app.add_command(flags.FeederCommand(function, name, every, required))
+
+
+@command("run", flags.OUTPUT, flags.LIVE, *PROBLEM)
+def run(controls: str = "fixed", **given: Any) -> int:
     """Solve the optimal power flow, replay it in OpenDSS and report the true errors."""
-    with steps.stages() as stage:
-        network = steps.loaded(feeder, settings, stage)
-        out = steps.folder_for(network, out, report)
+    with steps.working(given) as job:
         from dssopf.api.solving import solve
         from dssopf.api.validating import is_live, validate
 
         is_live(controls)  # fail before the work
-        stage("Solving")
-        solution = solve(network, **settings)
-        stage("Replaying in OpenDSS")
+        job.stage("Solving")
+        solution = solve(job.network, **job.settings)
+        job.stage("Replaying in OpenDSS")
         validation = validate(solution, controls=controls)
-    return steps.finish(validation, out, report, json)
+    return job.finish(validation)
 
 
-@app.command()
-@with_flags(ENGINE)
-def flow(
-    feeder: flags.Feeder,
-    out: flags.Out = None,
-    report: flags.Report = False,
-    json: flags.Json = False,
-    **settings: Any,
-) -> int:
+@command("flow", flags.OUTPUT)
+def flow(**given: Any) -> int:
     """Set dssopf's power flow beside OpenDSS's. Judges agreement, not limits."""
-    with steps.stages() as stage:
-        network = steps.loaded(feeder, settings, stage)
-        out = steps.folder_for(network, out, report)
+    with steps.working(given) as job:
         from dssopf.api.flow import power_flow
         from dssopf.api.validating import validate
 
-        stage("Solving")
-        validation = validate(power_flow(network))
-    return steps.finish(validation, out, report, json)
+        job.stage("Solving")
+        validation = validate(power_flow(job.network))
+    return job.finish(validation)
 
 
-@app.command("validate")
-@with_flags(LIMITS, ENGINE)
-def validate_command(
-    feeder: flags.Feeder,
-    dispatch: Annotated[
-        Path,
-        typer.Option(
-            metavar="FILE", help="A table (element, kw, kvar, tap, states) or a .dss file."
-        ),
-    ],
-    voltages: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Predicted voltages (bus, node, volts or pu)."),
-    ] = None,
-    currents: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Predicted currents (element, conductor, amps)."),
-    ] = None,
-    out: flags.Out = None,
-    report: flags.Report = False,
-    controls: flags.Live = "fixed",
-    json: flags.Json = False,
-    **settings: Any,
-) -> int:
+@command("validate", flags.CLAIM, flags.OUTPUT, flags.LIVE, flags.LIMITS, required=("dispatch",))
+def validate_command(**given: Any) -> int:
     """Judge anybody's dispatch in OpenDSS."""
-    with steps.stages() as stage:
-        network = steps.loaded(feeder, settings, stage)
-        out = steps.folder_for(network, out, report)
+    with steps.working(given) as job:
         from dssopf.api.validating import validate
 
-        stage("Replaying in OpenDSS")
-        validation = validate(
-            network, dispatch, voltages=voltages, currents=currents, controls=controls, **settings
-        )
-    return steps.finish(validation, out, report, json)
+        job.stage("Replaying in OpenDSS")
+        validation = validate(job.network, **job.settings)
+    return job.finish(validation)
 
 
-@app.command("compare")
-@with_flags(LIMITS, SOLVING, HORIZON, ENGINE)
-def compare_command(
-    feeder: flags.Feeder,
-    out: flags.Out = None,
-    report: flags.Report = False,
-    json: flags.Json = False,
-    **settings: Any,
-) -> int:
+@command("compare", flags.OUTPUT, *PROBLEM)
+def compare_command(study: Path | None = None, **given: Any) -> int:
     """Solve one problem with every formulation (or a list in --formulation), and replay each."""
-    with steps.stages() as stage:
-        network = steps.loaded(feeder, settings, stage)
-        out = steps.folder_for(network, out, report)
+    with steps.working(given) as job:
         from dssopf.report.terminal import print_comparison
         from dssopf.studies.compare import run_comparison
-        from dssopf.validation.result import as_json
 
-        comparison = run_comparison(network, settings.pop("study", None), settings, stage)
-    if out is not None:
-        comparison.save(out, report=report)
-    if json:
-        sys.stdout.write(as_json(comparison.summary))
-    else:
-        print_comparison(steps.console(), comparison.summary)
-        steps.say_written(out, report)
+        comparison = run_comparison(job.network, study, job.settings, job.stage)
+    job.publish(comparison, lambda console: print_comparison(console, comparison.summary))
     if comparison.validations:
         return 0 if comparison.table["validated"].any() else 3
     return 4 if (comparison.table["status"] == "failed").any() else 2
 
 
-@app.command("batch")
-@with_flags(LIMITS, SOLVING, HORIZON, ENGINE)
-def batch_command(
-    feeder: flags.Feeder,
-    scenarios: Annotated[
-        Path, typer.Option(metavar="FILE", help="A table with a row for each scenario.")
-    ],
-    out: Annotated[
-        Path,
-        typer.Option(metavar="DIR", help="Write results.csv here; a killed run resumes from it."),
-    ],
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Local processes (default: one for each core).")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
-    ] = None,
-    json: flags.Json = False,
-    **settings: Any,
-) -> int:
+@command("batch", flags.BATCH, *PROBLEM, required=("scenarios", "out"))
+def batch_command(feeder: str, scenarios: Path, out: Path, **given: Any) -> int:
     """Solve and validate every scenario of a table."""
     from dssopf.cli.batch import run_batch
 
-    return run_batch(feeder, scenarios, out, workers, scheduler, json, settings)
+    workers, scheduler, json = (given.pop(key, None) for key in ("workers", "scheduler", "json"))
+    return run_batch(feeder, scenarios, out, workers, scheduler, bool(json), given)
 
 
 @app.command()
@@ -207,13 +125,13 @@ def run_command(arguments: list[str]) -> int:
             return app(arguments or ["--help"], prog_name="dssopf", standalone_mode=False) or 0
     except DssopfError as fault:
         return _fail(fault.message, fault.exit_status)
-    except typer.Abort:
+    except click.Abort:
         return 130
     except BrokenPipeError:
         return 141
+    except click.ClickException as fault:
+        return _fail(f"{fault.format_message()} (see --help)", 2)
     except Exception as fault:
-        if hasattr(fault, "format_message"):  # a usage error
-            return _fail(f"{fault.format_message()} (see --help)", 2)
         if os.environ.get("DSSOPF_DEBUG"):
             raise
         return _fail(f"unexpected {type(fault).__name__}: {fault} (DSSOPF_DEBUG=1 shows where)", 4)

@@ -1,34 +1,36 @@
-"""The flags that commands share. Each is a keyword of the Python function of the same job."""
+"""The commands' flags. Each is a keyword of the Python function of the same job."""
 
-import functools
-import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import typer
+import click
 
 from dssopf.errors import InputError
 
-Feeder = Annotated[
-    str, typer.Argument(metavar="FEEDER", help="An OpenDSS script, its folder, or a bundled name.")
-]
-Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write the output files here.")]
-Report = Annotated[
-    bool, typer.Option("--report", help="Also write report.html (to ./results without --out).")
-]
-Json = Annotated[bool, typer.Option("--json", help="Print the summary alone, as JSON.")]
-Live = Annotated[
-    str,
-    typer.Option(
-        "--controls",
-        metavar="fixed|live",
-        help="live: replay again with the feeder's own controls acting.",
-    ),
-]
-
 Flags = dict[str, tuple[Any, str, str]]  # keyword: type, placeholder, help
 
+JSON: Flags = {"json": (bool, "", "Print the summary alone, as JSON.")}
+OUTPUT: Flags = {
+    "out": (Path, "DIR", "Write the output files here."),
+    "report": (bool, "", "Also write report.html (to ./results without --out)."),
+    **JSON,
+}
+LIVE: Flags = {
+    "controls": (str, "fixed|live", "live: replay again with the feeder's own controls acting.")
+}
+CLAIM: Flags = {
+    "dispatch": (Path, "FILE", "A table (element, kw, kvar, tap, states) or a .dss file."),
+    "voltages": (Path, "FILE", "Predicted voltages (bus, node, volts or pu)."),
+    "currents": (Path, "FILE", "Predicted currents (element, conductor, amps)."),
+}
+BATCH: Flags = {
+    "scenarios": (Path, "FILE", "A table with a row for each scenario."),
+    "out": (Path, "DIR", "Write results.csv here; a killed run resumes from it."),
+    "workers": (int, "N", "Local processes (default: one for each core)."),
+    "scheduler": (str, "ADDRESS", "Run on this Dask scheduler."),
+    **JSON,
+}
 ENGINE: Flags = {
     "freeze_unsupported": (
         bool,
@@ -64,7 +66,7 @@ SOLVING: Flags = {
     "mip_gap": (float, "SHARE", "Stop an integer search at this relative gap."),
     "repair": (bool, "", "Solve an approximation again until its limits hold in OpenDSS."),
     "certify": (bool, "", "Also prove a lower bound, and report the gap."),
-    "option": (list[str], "KEY=VALUE", "One of the formulation's own options. Repeatable."),
+    "option": (list, "KEY=VALUE", "One of the formulation's own options. Repeatable."),
 }
 HORIZON: Flags = {
     "hours": (float, "H", "Optimise over this many hours."),
@@ -78,49 +80,61 @@ HORIZON: Flags = {
     "tap_move_cost": (float, "COST", "Added to the objective for each position moved."),
     "cap_move_cost": (float, "COST", "Added to the objective for each step switched."),
 }
-PANELS = {"Problem": LIMITS, "Solving": SOLVING, "Horizon": HORIZON, "Engine": ENGINE}
+SECTIONS = {"Problem": LIMITS, "Solving": SOLVING, "Horizon": HORIZON, "Engine": ENGINE}
+NEGATABLE = ("repair", "certify")  # since a study file may set them
 
 
-def with_flags(
-    *groups: Flags, without: tuple[str, ...] = ()
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Give a command these flags, which reach its `**settings` only when they are set."""
+class FeederCommand(click.Command):
+    """Takes FEEDER and flags, and hands its function only the flags that were given."""
 
-    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
-        own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
-        added = []
-        for panel, flags in PANELS.items():
-            for key, (kind, placeholder, text) in flags.items() if flags in groups else ():
-                option = typer.Option(
-                    "--" + key.replace("_", "-"),
-                    metavar=placeholder or None,
-                    help=text,
-                    rich_help_panel=panel,
-                    show_default=False,
-                )
-                hint: Any = Annotated[kind | None, option]
-                added.append(
-                    inspect.Parameter(
-                        key, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint
-                    )
-                )
-        added = [parameter for parameter in added if parameter.name not in without]
+    def __init__(
+        self, function: Callable[..., int], name: str, flags: Flags, required: tuple[str, ...]
+    ) -> None:
+        options = [_option(key, *flag, key in required) for key, flag in flags.items()]
+        super().__init__(
+            name,
+            callback=function,
+            params=[click.Argument(["feeder"]), *options],
+            help=f"{function.__doc__}\n\nFEEDER: an OpenDSS script, its folder or a bundled name.",
+            short_help=function.__doc__,
+        )
 
-        @functools.wraps(command)
-        def wrapper(**given: Any) -> Any:
-            unset = {p.name for p in added if given[p.name] is None or given[p.name] is False}
-            kept = {key: value for key, value in given.items() if key not in unset}
-            options = _options(kept.pop("option", ()))
-            return command(**{**options, **kept})
+    def invoke(self, ctx: click.Context) -> Any:
+        unset = click.core.ParameterSource.DEFAULT
+        given = {k: v for k, v in ctx.params.items() if ctx.get_parameter_source(k) != unset}
+        options = _options(given.pop("option", ()))
+        for key in options.keys() & ctx.params.keys():
+            raise InputError("bad_setting", f"{key} has a flag of its own, and is no --option")
+        ctx.params = options | given
+        return super().invoke(ctx)
 
-        wrapper.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
-        wrapper.__annotations__ = {p.name: p.annotation for p in (*own, *added)}
-        return wrapper
-
-    return decorate
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {"Options": []}
+        for flag in self.get_params(ctx):
+            if isinstance(flag, click.Option) and (record := flag.get_help_record(ctx)):
+                title = next((t for t, flags in SECTIONS.items() if flag.name in flags), "Options")
+                sections.setdefault(title, []).append(record)
+        for title, records in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(records)
 
 
-def _options(texts: list[str]) -> dict[str, str]:
+def _option(key: str, kind: Any, placeholder: str, text: str, required: bool) -> click.Option:
+    flag = "--" + key.replace("_", "-")
+    if kind is bool:
+        return click.Option([flag + f"/--no-{key}" * (key in NEGATABLE)], is_flag=True, help=text)
+    as_type = {Path: click.Path(path_type=Path, readable=False), list: str}.get(kind, kind)
+    return click.Option(
+        [flag],
+        type=as_type,
+        metavar=placeholder,
+        help=text,
+        multiple=kind is list,
+        required=required,
+    )
+
+
+def _options(texts: tuple[str, ...]) -> dict[str, str]:
     options = {}
     for text in texts:
         key, equals, value = text.partition("=")

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -60,21 +61,47 @@ def folder_for(network: "Network", out: Path | None, report: bool) -> Path | Non
     return out
 
 
-def say_written(out: Path | None, report: bool) -> None:
-    if out is not None:
-        console().print(Text(f"\nWrote {out / 'report.html' if report else out}"), soft_wrap=True)
+@dataclass(frozen=True)
+class Job:
+    """A command's loaded feeder, the settings for its work, and where its results go."""
+
+    network: "Network"
+    settings: dict[str, Any]
+    stage: Callable[[str], None]
+    out: Path | None
+    report: bool
+    as_json: bool
+
+    def publish(self, result: Any, show: Callable[[Console], None]) -> None:
+        """Save a validation or a comparison, and print it."""
+        from dssopf.validation.result import as_json
+
+        if self.out is not None:
+            result.save(self.out, report=self.report)
+        if self.as_json:
+            sys.stdout.write(as_json(result.summary))
+            return
+        show(console())
+        if self.out is not None:
+            written = self.out / "report.html" if self.report else self.out
+            console().print(Text(f"\nWrote {written}"), soft_wrap=True)
+
+    def finish(self, validation: "Validation") -> int:
+        """Publish a validation, and give the exit status."""
+        from dssopf.report.terminal import print_summary
+
+        summary = validation.summary
+        self.publish(
+            validation, lambda to: print_summary(to, summary, validation._rows("dispatch"))
+        )
+        return 0 if validation.validated else 3
 
 
-def finish(validation: "Validation", out: Path | None, report: bool, as_json: bool) -> int:
-    """Save and show a validation, and give the exit status."""
-    from dssopf.report.terminal import print_summary
-    from dssopf.validation import result
-
-    if out is not None:
-        validation.save(out, report=report)
-    if as_json:
-        sys.stdout.write(result.as_json(validation.summary))
-    else:
-        print_summary(console(), validation.summary, validation.dispatch.to_dict("records"))
-        say_written(out, report)
-    return 0 if validation.validated else 3
+@contextmanager
+def working(given: dict[str, Any]) -> Iterator[Job]:
+    """Load the feeder and check the output folder, under a spinner that lasts for the work."""
+    report, as_json = (given.pop(key, False) for key in ("report", "json"))
+    with stages() as stage:
+        network = loaded(given.pop("feeder"), given, stage)
+        out = folder_for(network, given.pop("out", None), report)
+        yield Job(network, given, stage, out, report, as_json)

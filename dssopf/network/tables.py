@@ -1,8 +1,10 @@
 """The grid as pandas tables."""
 
-import numpy as np
-import pandas as pd
+from __future__ import annotations
 
+import numpy as np
+
+from dssopf.lazy import pd
 from dssopf.network.arrays import GROUND, Bools, with_ground
 from dssopf.network.grid import Grid
 from dssopf.network.nodes import DEAD, ROLES

@@ -106,6 +106,9 @@ class Zones:
         fed[elements.node[supplies & closed]] = True
         supplied = any_by(self.wire, fed[:-1])
         low = ~any_by(self.wire, v_pu > NEUTRAL_BELOW_PU)
+        # A long neutral stays one where a small secondary's end of it drifts far from earth.
+        mostly_low = np.bincount(self.wire, np.sign(NEUTRAL_BELOW_PU - v_pu))[self.wire] > 0
+        low |= mostly_low & ~any_by(self.wire, number <= 3)
         neutral = low & (supplied | any_by(self.wire, number > 3))
         role = np.where(neutral, NEUTRAL, np.where(supplied, PHASE, DEAD))
         # A phase is low too behind an open conductor, a fault or a wrong ratio.

@@ -17,11 +17,11 @@ ENERGY_TOLERANCE = 1e-4  # of the capacity
 Summary = dict[str, Any]
 
 
-def timed(frames: Sequence[pd.DataFrame], ends_h: Floats) -> pd.DataFrame:
-    """The steps' tables, one under another, after a column that gives each step's end."""
-    table = pd.concat(frames, ignore_index=True)
-    table.insert(0, "time_h", np.repeat(ends_h, [len(frame) for frame in frames]))
-    return table
+def timed(steps: Sequence[Any], ends_h: Floats) -> pd.DataFrame:
+    """The steps' frames or columns, one under another, after a column of each step's end."""
+    columns = {key: np.concatenate([step[key] for step in steps]) for key in steps[0]}
+    time_h = np.repeat(ends_h, [len(step[next(iter(step))]) for step in steps])
+    return pd.DataFrame({"time_h": time_h} | columns, copy=False)
 
 
 def timed_rows(lists: Sequence[Sequence[Mapping[str, Any]]], ends_h: Floats) -> list[Summary]:
@@ -33,7 +33,7 @@ def joined(steps: Sequence[Validation], ends_h: Floats, step_h: float) -> Valida
     """Objectives are summed over time, powers are means, and the rest is the worst step's."""
     first, each = steps[0], [step.summary for step in steps]
     frames = {
-        name: timed([getattr(step, name) for step in steps], ends_h)
+        name: timed([step._tables[name] for step in steps], ends_h)
         for name in ("voltages", "currents", "dispatch")
     }
     summary = dict(first.summary)

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy
 
 from dssopf.network.topology import Topology
@@ -113,6 +112,5 @@ def judge(
         "dispatch": tables.dispatch_columns(problem, claim.dispatch, replay, feeder.base),
         "buses": tables.bus_columns(problem.grid, topology),
     }
-    as_frames = {name: pd.DataFrame(columns, copy=False) for name, columns in frames.items()}
     inputs = (*feeder.script.digests, *claim.inputs)
-    return Validation(summary, as_frames, claim.text, feeder.script.encoding, inputs)
+    return Validation(summary, frames, claim.text, feeder.script.encoding, inputs)

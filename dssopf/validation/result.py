@@ -1,5 +1,7 @@
 """A validation: its tables and verdict, and the folder that it is saved in."""
 
+from __future__ import annotations
+
 import json
 import os
 from collections.abc import Iterable, Mapping
@@ -7,11 +9,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from dssopf.errors import InputError, ValidationError, unknown_format
 from dssopf.files.output import read_csv, staged, write_csv
 from dssopf.files.text import decode, read_bytes, read_text
+from dssopf.lazy import pd
 from dssopf.report import wording
 from dssopf.validation.violations import VIOLATION_COLUMNS
 
@@ -27,7 +28,7 @@ class Validation:
     def __init__(
         self,
         summary: dict[str, Any],
-        tables: Mapping[str, pd.DataFrame],
+        tables: Mapping[str, pd.DataFrame | Mapping[str, Any]],
         script: str,
         encoding: str,
         inputs: Iterable[Path] = (),
@@ -38,6 +39,17 @@ class Validation:
         """The text of dispatch.dss, which is what was replayed."""
         self._tables, self._encoding = dict(tables), encoding
         self._inputs = tuple(inputs)
+
+    def _table(self, name: str) -> pd.DataFrame:
+        """Columns become a frame on first use; a batch, or the bare command, needs none."""
+        if isinstance(self._tables[name], Mapping):
+            self._tables[name] = pd.DataFrame(self._tables[name], copy=False)
+        return self._tables[name]
+
+    def _rows(self, name: str) -> list[dict[str, Any]]:
+        table = self._tables[name]
+        columns = (table[key].tolist() for key in table)
+        return [dict(zip(table, row, strict=True)) for row in zip(*columns, strict=True)]
 
     @property
     def validated(self) -> bool:
@@ -56,22 +68,22 @@ class Validation:
     @property
     def voltages(self) -> pd.DataFrame:
         """A row for each node."""
-        return self._tables["voltages"]
+        return self._table("voltages")
 
     @property
     def currents(self) -> pd.DataFrame:
         """A row for each conductor at each end of each branch."""
-        return self._tables["currents"]
+        return self._table("currents")
 
     @property
     def dispatch(self) -> pd.DataFrame:
         """What each element was asked for, and what it delivered."""
-        return self._tables["dispatch"]
+        return self._table("dispatch")
 
     @property
     def buses(self) -> pd.DataFrame:
         """Where each bus lies."""
-        return self._tables["buses"]
+        return self._table("buses")
 
     @property
     def violations(self) -> pd.DataFrame:
@@ -112,8 +124,8 @@ class Validation:
     def save(self, out: str | os.PathLike[str], *, report: bool = False) -> None:
         """Write the tables, dispatch.dss, summary.json and, if asked, report.html: all or none."""
         with staged(out, self._inputs) as folder:
-            for name, table in self._tables.items():
-                write_csv(table, folder / f"{name}.csv")
+            for name in self._tables:
+                write_csv(self._table(name), folder / f"{name}.csv")
             (folder / "dispatch.dss").write_bytes(self.script.encode(self._encoding, "replace"))
             (folder / "summary.json").write_text(as_json(self.summary), "utf-8")
             if report:
