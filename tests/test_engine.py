@@ -179,6 +179,7 @@ def test_half_a_million_nodes(small):
     script = small("\n".join(["new line.0 bus1=far bus2=b0 linecode=oh", *body]))
     script.write_text(script.read_text().replace("calcvoltagebases", ""))
     flow = dssopf.power_flow(script)
-    assert len(flow.network.nodes) > 500_000
-    assert dssopf.validate(flow).summary["max_voltage_error_pu"] < 1e-6
+    feeder = flow.network._feeder
+    assert len(feeder.grid.nodes) > 500_000
+    assert (abs(flow._state.volts - feeder.base.volts) / feeder.grid.nodes.base_volts).max() < 1e-6
     engine.stop()  # gives the memory back
