@@ -108,7 +108,7 @@ def stage_row(case: str, name: str, found: Figures) -> list[Any]:
 
 
 def targets(runs: dict[tuple[str, str], Figures]) -> list[list[Any]]:
-    """Each target whose runs were made: what is compared, the figure, the target and the verdict."""
+    """For each target whose runs were made: the figure, the target and the verdict."""
     rows = []
 
     def check(label: str, top: tuple[str, ...], bottom: tuple[str, ...], bound: str) -> None:

@@ -48,7 +48,7 @@ def plain_import_kw(path, mode, step, start_hour, count):
 SHAPED = {
     "rounded to a point": f"{DEMAND}\n{LOAD} daily=demand",
     "held to an edge": f"{DEMAND} interpolation=edge\n{LOAD} daily=demand",
-    "between hours": f"new loadshape.s npts=3 interval=0 hour=[0 2 7] mult=[1 .2 .8]\n{LOAD} daily=s",
+    "between hours": f"{DEMAND} interval=0 hour=[0 2 3.2 7]\n{LOAD} daily=demand",
     "with qmult": f"{DEMAND} qmult=[1 0 -1 0.5]\n{LOAD} daily=demand model=6",
     "in kW": f"new loadshape.s npts=3 mult=[900 20 400] useactual=yes\n{LOAD} pf=0.9 daily=s",
     "fixed and exempt": (

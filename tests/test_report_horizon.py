@@ -16,7 +16,9 @@ new storage.b bus1=far kv=12.47 kwrated=300 kva=330 kwhrated=1000 %stored=50
 
 
 def horizon(path):
-    return dssopf.validate(dssopf.solve(path, hours=4, step="1h", control="p,q", vmin=0.9, vmax=1.2))
+    return dssopf.validate(
+        dssopf.solve(path, hours=4, step="1h", control="p,q", vmin=0.9, vmax=1.2)
+    )
 
 
 @pytest.fixture

@@ -57,7 +57,7 @@ def explain(summary: dict[str, Any], problem: Problem, answer: Answer, truth: Re
         (answer.load_laws, answer.follows_band),
     )
     if summary["max_voltage_error_pu"] > AGREEMENT_PU and is_exact(problem.study.formulation):
-        summary["warnings"] += other_solution(problem.grid, answer.state, truth.state)
+        summary["warnings"] += other_solution(problem.grid, answer.state, truth.state, "the model")
     summary["warnings"] += answer.check_replay(truth.state) if answer.check_replay else []
 
 
@@ -65,7 +65,7 @@ def is_exact(formulation: str) -> bool:
     return FORMULATIONS[formulation].kind == "exact"
 
 
-def other_solution(grid: Grid, model: State, truth: State) -> list[str]:
+def other_solution(grid: Grid, model: State, truth: State, whose: str) -> list[str]:
     """A warning, if the two lie on either side of a jump in some load's law."""
     legs = grid.legs
     ours, theirs = (abs(legs.sense @ state.volts) / legs.base_volts for state in (model, truth))
@@ -73,7 +73,7 @@ def other_solution(grid: Grid, model: State, truth: State) -> list[str]:
     across = ((ours[:, None] > edges_pu) != (theirs[:, None] > edges_pu)) & legs.laws.jumps
     names = listing(dict.fromkeys(grid.devices.name[legs.device[across.any(axis=1)]]))
     cause = f"the power of {names} jumps at the edge of its voltage band"
-    return [f"OpenDSS found another solution than the model: {cause}"] if names else []
+    return [f"the replay found another solution than {whose}: {cause}"] if names else []
 
 
 def conclude(summary: dict[str, Any], solution: Solution) -> None:

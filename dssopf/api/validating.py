@@ -10,7 +10,14 @@ from typing import Any
 import numpy as np
 
 from dssopf.api.flow import PowerFlow
-from dssopf.api.judging import AGREEMENT_PU, conclude, explain, script_changes, solver_entries
+from dssopf.api.judging import (
+    AGREEMENT_PU,
+    conclude,
+    explain,
+    other_solution,
+    script_changes,
+    solver_entries,
+)
 from dssopf.api.network import Network, as_network
 from dssopf.api.settings import StudyFile, problem_of, study_of
 from dssopf.api.solution import Solution
@@ -180,7 +187,13 @@ def _of_flow(flow: PowerFlow, live: bool) -> Validation:
     claim = _claim(
         network._feeder, flow._dispatch, Prediction.of(state, state.losses_kw), summary=entries
     )
-    validation, _ = _judged(network, problem, claim, live)
+    validation, truth = _judged(network, problem, claim, live)
+    warnings = validation.summary["warnings"]
+    warnings += other_solution(flow._flow.equations.grid, state, truth.state, "dssopf")
+    if claim.text == write_dispatch(network._feeder, Dispatch()).text:
+        warnings += other_solution(
+            problem.grid, network._feeder.base, truth.state, "the base state"
+        )
     validation.summary["validated"] &= validation.summary["max_voltage_error_pu"] <= AGREEMENT_PU
     return validation
 

@@ -17,6 +17,7 @@ from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.writeback import preamble, settings
 
 MODES = ("daily", "yearly", "duty")
+TOLERANCE = 1e-9  # clear of rounding noise, since a second Solve would move the clock
 SHAPED = ("kva", "min_kw", "max_kw", "min_kvar", "max_kvar")  # what a shape can change
 
 
@@ -81,7 +82,8 @@ def _opening(feeder: Feeder, edges_h: Floats, mode: str, shapes: Shapes) -> str:
     hour, second = divmod(round(3600 * edges_h[0]), 3600)
     step_s = round(3600 * (edges_h[1] - edges_h[0]))
     lines.append(f"set mode={mode} stepsize={step_s}s number=1 hour={hour} sec={second}")
-    return "\n".join([*lines, "set controlmode=off"]) + "\n"
+    lines.append(f"set controlmode=off tolerance={max(feeder.tolerance, TOLERANCE):g}")
+    return "\n".join(lines) + "\n"
 
 
 def _stores(grid: Grid, found: Record) -> tuple[Store, ...]:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dssopf.errors import InputError, listing
-from dssopf.network.arrays import Bools, Complexes, Floats, Frozen, Ints
+from dssopf.network.arrays import GROUND, Bools, Complexes, Floats, Frozen, Ints
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.network.grid import Grid
 from dssopf.network.nodes import DEAD
@@ -133,6 +133,10 @@ def make_controls(
         & np.isin(np.arange(len(devices)), [devices.index[n] for n in caps])
         & ("capvars" in names)
     )
+    # Constant vars cannot hold the star point of an unearthed bank.
+    starless = ~devices.delta[devices.leg_device] & (devices.leg_end != GROUND)
+    starless &= ~np.isin(devices.leg_end, grid.elements.node[grid.elements.series_ports])
+    bank[devices.leg_device[starless]] = False
     # No formulation follows these units' own regulation, so they keep their base-state power.
     held = devices.active & (np.isfinite(devices.target_volts) | devices.balanced)
     at = np.flatnonzero(unit | load | bank | held)

@@ -41,8 +41,10 @@ def make_profiles(grid: Grid, study: Study, clock: Clock) -> Profiles:
     known = {key(name): name for name in (*SHORTHANDS, *TIMES, *PRICES)}
     names = {column: known.get(key(column), column) for column in table.columns}
     times = [column for column, name in names.items() if name in TIMES]
-    edges_h, notes = _edges_h(table, times[0], clock) if times else (None, ())
-    edges_h = clock.edges_of(len(table), table.label) if edges_h is None else edges_h
+    if times:
+        edges_h, notes = _edges_h(table, times[0], clock)
+    else:
+        edges_h, notes = clock.edges_of(len(table), table.label), ()
     by_class, by_elements = {}, []
     for column, name in names.items():
         if name in TIMES:

@@ -35,7 +35,7 @@ class Integers:
 
     def settings(self, z: Ints) -> tuple[Mapping[str, float], Mapping[str, tuple[int, ...]]]:
         controls, grid, positions = self.problem.controls, self.problem.grid, iter(z.tolist())
-        taps = {}
+        taps: dict[str, float] = {}
         for group, position in zip(controls.taps, positions, strict=False):
             taps |= {name: grid.regulators[name].ratio(position) for name in group}
         banks = (grid.capacitors[name] for name in controls.caps)
@@ -44,6 +44,10 @@ class Integers:
             for b, count in zip(banks, positions, strict=False)
         }
         return taps, states
+
+    def added_to(self, dispatch: Dispatch, z: Ints) -> Dispatch:
+        taps, states = self.settings(z)
+        return replace(dispatch, taps=taps, states=states)
 
     def on(self, z: Ints) -> Bools:
         on = np.ones(len(self.problem.controls), bool)
@@ -100,7 +104,7 @@ class Neighbourhood(Local):
         near: "Neighbourhood | None" = None,
     ) -> None:
         """`near`, the model about another setting, lends its differences."""
-        stage = integers.stage(z, near and near.stage)
+        stage = integers.stage(z, near.stage if near else None)
         x = np.append(kva.real, kva.imag)[stage.free] / stage.scale
         super().__init__(stage, stage.point(x, volts))
         self.integers, self.z, self.size = integers, z, len(x)

@@ -17,7 +17,7 @@ from dssopf.formulations.exact.step import (
     Subproblem,
     add_capability,
 )
-from dssopf.network.arrays import Bools, Floats, Ints, spans
+from dssopf.network.arrays import Floats, Ints, spans
 
 MOST_SEARCHED = 30  # whole numbers, over several stages
 KEPT_ROWS = 120  # of a stage, from one programme to the next
@@ -33,7 +33,7 @@ class Proposal(Subproblem):
     moves: Moves | None = None
     tried: list[Ints] = field(default_factory=list)  # settings of a single stage, to be left out
     # By stage: the least and most dz, and which of its entries must be whole.
-    boxes: list[tuple[Ints, Ints, Bools]] = field(default_factory=list)
+    boxes: list[tuple[Ints, ...]] = field(default_factory=list)
     enough_cost: float = 0.0
     enough_violation: float = 0.0
     deadline: float = np.inf

@@ -85,9 +85,7 @@ class Search:
                 answer,
                 status=status,
                 message=MESSAGES[status],
-                dispatch=replace(
-                    answer.dispatch, **dict(zip(("taps", "states"), own.settings(z), strict=True))
-                ),
+                dispatch=own.added_to(answer.dispatch, z),
                 details={**answer.details, **details},
             )
             for own, z, answer in zip(self.integers, best.zs, best.answers, strict=True)

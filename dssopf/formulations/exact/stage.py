@@ -54,15 +54,15 @@ class Stage:
             self.equations: Equations = like.equations
         else:
             grid = problem.grid.dispatched(problem.dispatch(self.kva(np.zeros(len(self.free)))))
-            self.equations = Equations(grid, like and like.equations)
+            self.equations = Equations(grid, like.equations if like else None)
         if like and alike and self.equations.spread is like.equations.spread:
             self.setpoints: Setpoints = like.setpoints
         else:
             is_kvar, row = np.divmod(self.free, max(len(controls), 1))
             kva = self.scale * 1j**is_kvar
             self.setpoints = Setpoints(self.equations.grid, controls.device[row], kva)
-        self.cost: Cost = Cost(problem, like and like.cost)
-        self.limits: Margins = Margins.of(problem, like and like.limits)
+        self.cost: Cost = Cost(problem, like.cost if like else None)
+        self.limits: Margins = Margins.of(problem, like.limits if like else None)
         self.margins = self.limits
         self.pinned: Ints | None = None
         self.edge_margin_pu = JUMP_MARGIN_PU

@@ -14,7 +14,6 @@ from dssopf.opendss.worker.read_elements import Record, port_amps
 from dssopf.opendss.worker.replay import read_answer
 from dssopf.opendss.worker.session import circuit
 
-TIGHT = "set maxiterations=500 tolerance=1e-10"
 SOURCES = ("vsource", "isource")
 STORE_KEYS = (
     *("kwhrated", "kwhstored", "%reserve", "kwrated", "%kwrated", "kva"),
@@ -37,7 +36,7 @@ def read_steps(
     session.run_dispatch(folder, openings[mode])
     stores, steps = _stores(), []
     for end_h in ends_h:
-        session.solve([TIGHT, "solve"], f"the feeder at {end_h:g} h, before any dispatch")
+        session.solve(["solve"], f"the feeder at {end_h:g} h, before any dispatch")
         step = {"volts": circuit.YNodeVarray.view(complex), "devices": read_devices()}
         step["source_amps"] = np.concatenate([port_amps(Objects(kind)) for kind in SOURCES])
         for record in step["devices"]:
