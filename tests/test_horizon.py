@@ -62,7 +62,7 @@ SHAPED = {
         "edit pvsystem.pv tdaily=t p-tcurve=c"
     ),
     "of sources": (
-        f"{LOAD} model=2\nnew loadshape.v npts=3 mult=[1.02 0.99 1.0]\nedit vsource.source daily=v\n"
+        f"{LOAD} model=2\nnew loadshape.v npts=3 mult=[1.02 0.99 1]\nedit vsource.source daily=v\n"
         "new isource.i bus1=mid amps=10 daily=v"
     ),
     "of storage that follows one": (

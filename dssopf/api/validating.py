@@ -191,9 +191,8 @@ def _of_flow(flow: PowerFlow, live: bool) -> Validation:
     warnings = validation.summary["warnings"]
     warnings += other_solution(flow._flow.equations.grid, state, truth.state, "dssopf")
     if claim.text == write_dispatch(network._feeder, Dispatch()).text:
-        warnings += other_solution(
-            problem.grid, network._feeder.base, truth.state, "the base state"
-        )
+        base = network._feeder.base
+        warnings += other_solution(problem.grid, base, truth.state, "the base state")
     validation.summary["validated"] &= validation.summary["max_voltage_error_pu"] <= AGREEMENT_PU
     return validation
 

@@ -317,6 +317,9 @@ def solve_coupled(
         "max_iter": options.max_iterations,
         "max_wall_time": min(options.time_limit, 1e20),
         "mu_strategy": "adaptive",
+        # Stiff branches spoil the first multipliers' estimate, and the inertia of loose pivots.
+        "constr_mult_init_max": 0,
+        "mumps_pivtol": 1e-4,
         "bound_relax_factor": 1e-10,
     }
     objective = cost / scale + ELASTIC_PRICE * program.violation

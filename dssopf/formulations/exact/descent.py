@@ -159,6 +159,8 @@ class Descent:
         moved, lent = not self.models, any(model.approximate for model in self.latest)
         if moved:
             self.models = [Local(*pair) for pair in zip(self.stages, self.points, strict=True)]
+        if moved and trusted and self._rows_last():
+            self.models[0].keep_rows(self.latest[0], self.multipliers[0])
         self.latest = self.models
         dear = len(self.points[0].x) * len(self.points[0].flow.volts) > CHEAP_HESSIAN
         if not self.hessians or (moved and not (trusted and (dear or lent))):
@@ -174,6 +176,14 @@ class Descent:
         return Subproblem(
             self.models, self.hessians, self.working, self.coupling, self.y, self.cost_range
         )
+
+    def _rows_last(self) -> bool:
+        """Whether rows are dear, and the last step too short to have changed them much."""
+        if not (self.last and self.last.direct and self.latest):
+            return False
+        same = self.latest[0].margins is self.models[0].margins
+        dear = len(self.points[0].flow.volts) > CHEAP_ROWS
+        return same and dear and abs(self.last.dx[0]).max() < LAST_STEP
 
     def _corrected(
         self, subproblem: Subproblem, radius: float, step: Step, price: float, expected: float

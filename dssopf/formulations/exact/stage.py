@@ -148,6 +148,14 @@ class Local:
         self.gradient = slope[stage.free] * stage.scale + self.sensitivity.adjoint(self._in_volts)
         self._rows: dict[int, Floats] = dict(lent.rows) if lent else {}
         self.approximate = lent is not None
+        self.tilt: Floats | float = 0.0  # added to the gradient in a step
+
+    def keep_rows(self, earlier: "Local", multipliers: Floats) -> None:
+        """Go on with the rows of a point nearby. A tilt keeps the Lagrangian's gradient exact."""
+        active = np.flatnonzero(multipliers)
+        rows = earlier.rows(active)
+        self._rows = dict(zip(active.tolist(), rows, strict=True))
+        self.tilt = self.combined_row(multipliers) - multipliers[active] @ rows
 
     def slopes(self) -> Slopes:
         rows = {k: row for k, row in self._rows.items() if k < len(self.stage.limits)}

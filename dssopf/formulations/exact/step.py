@@ -135,7 +135,7 @@ class Subproblem:
             return None
         found = solve_dense(
             self.hessians[0],
-            model.gradient,
+            model.gradient + model.tilt,
             ROW_SCALE * model.rows(working),
             -ROW_SCALE * now[0][working],
             np.maximum(stage.lower - x, -radius),
@@ -162,7 +162,7 @@ class Subproblem:
     ) -> Step | None:
         weight = 1 / self.cost_range / (1 if cuts is None else ELASTIC_PRICE / ROW_SCALE)
         program = self.new_program(weight, cuts is not None)
-        columns = [program.add_columns(weight * model.gradient) for model in self.models]
+        columns = [program.add_columns(weight * (m.gradient + m.tilt)) for m in self.models]
         unit_rows, limit_rows = self.add_controls(program, columns, radius, weight), []
         for model, own, margins, working in zip(
             self.models, columns, now, self.working, strict=True
