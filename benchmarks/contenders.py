@@ -125,7 +125,7 @@ def peer(path: str, repeats: int, **limits: Any) -> Figures:
         started = time.perf_counter()
         try:
             last[:] = case, case.run_opf(objective="loss", control_variable="Q", wrapper="matrix")
-        except Exception as fault:  # its time until then still bounds what it needs
+        except Exception as fault:  # its time until then is the least that it needs
             last[:] = case, fault
         return {"load": load_s, "solve": time.perf_counter() - started}
 

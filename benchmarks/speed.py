@@ -16,7 +16,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ HERE = Path(__file__).resolve().parent
 PEER_CASES = ("ieee123_gens", "ieee8500_pv")
 AGAIN_CASES = ("ieee123_gens", "european_lv_pv", "ieee8500_pv", "ieee8500_pv500")
 SMALL_CASES = ("ieee13_pv", "ieee34_pv", "ieee37_pv", "lv4wire")  # under IEEE 123's size
+ROUNDS = 3
 BASELINE = "import dss, pandas, scipy.sparse.linalg"
 Figures = dict[str, Any]
 
@@ -144,35 +146,48 @@ def targets(runs: dict[tuple[str, str], Figures]) -> list[list[Any]]:
     return rows
 
 
-def run_all(shared: Path, only: str, scratch: Path) -> dict[tuple[str, str], Figures]:
-    runs: dict[tuple[str, str], Figures] = {}
+def plan(shared: Path, scratch: Path) -> dict[tuple[str, str], tuple[Callable[[], Figures], int]]:
+    """Each measurement, and in how many rounds it takes part."""
+    planned = {}
 
-    def run(case: str, name: str, job: str, path: Path | str, repeats: int, **given: Any) -> None:
-        if re.search(only, f"{case} {name}"):
-            runs[case, name] = measure(job, path, repeats, **given)
+    def add(case: str, name: str, job: str, path: Any, repeats: int, **given: Any) -> None:
+        slow = repeats == 1  # with no run to warm up either
+        planned[case, name] = partial(measure, job, path, repeats, **given), 1 if slow else ROUNDS
 
     settings = cases(shared)
     for case, limits in settings.items():
         path, large = shared / f"cases/{case}.dss", "8500" in case
-        run(case, "floor", "floor", path, 5 if large else 11)
-        run(case, "exact", "ours", path, 5 if large else 11, **limits)
-        run(case, "nlp", "ours", path, 1 if large else 3, formulation="nlp", **limits)
+        add(case, "floor", "floor", path, 3 if large else 7)
+        add(case, "exact", "ours", path, 3 if large else 7, **limits)
         if case in PEER_CASES and importlib.util.find_spec("distopf"):
             solved = scratch / f"{case}.dss"
             solved.write_text(f'redirect "{path}"\nsolve\n')
-            run(case, "DistOPF", "peer", solved, 1 if large else 5, **limits)
+            add(case, "DistOPF", "peer", solved, 1 if large else 3, **limits)
+        add(case, "nlp", "ours", path, 1 if large else 2, formulation="nlp", **limits)
         if case in AGAIN_CASES:
-            run(case, "again", "again", path, 3 if large else 11, **limits)
-    ten = copies(shared / "cases/ieee8500_pv.dss", 10, scratch)
-    run(ten.stem, "floor", "floor", ten, 1)
-    run(ten.stem, "exact", "ours", ten, 2, **settings["ieee8500_pv"])
+            add(case, "again", "again", path, 2 if large else 7, **limits)
+        if case == "ieee8500_pv":
+            ten = copies(path, 10, scratch)
+            add(ten.stem, "exact", "ours", ten, 2, **limits)
+            add(ten.stem, "floor", "floor", ten, 1)
     unmodified = shared / "feeders/IEEETestCases/8500-Node/Master.dss"
-    run("ieee8500", "floor", "floor", unmodified, 5)
-    run("ieee8500", "exact", "ours", unmodified, 1)
-    run("ieee123_storage", "horizon", "horizon", "ieee123_storage", 3)
-    if re.search(only, "ieee13_pv cold"):
-        runs["ieee13_pv", "cold"] = cold_s(15)
-    return runs
+    add("ieee8500", "floor", "floor", unmodified, 3)
+    add("ieee8500", "exact", "ours", unmodified, 1)
+    add("ieee123_storage", "horizon", "horizon", "ieee123_storage", 2)
+    return planned | {("ieee13_pv", "cold"): (partial(cold_s, 7), ROUNDS)}
+
+
+def run_all(shared: Path, only: str, scratch: Path) -> dict[tuple[str, str], Figures]:
+    """Round after round, so that a slow spell of the machine does not fall on one contender."""
+    found: dict[tuple[str, str], list[Figures]] = {}
+    planned = {k: v for k, v in plan(shared, scratch).items() if re.search(only, " ".join(k))}
+    for done in range(ROUNDS):
+        for key, (run, rounds) in planned.items():
+            found.setdefault(key, []).extend([run()] if done < rounds else [])
+    return {
+        key: {name: statistics.median_low(run[name] for run in runs) for name in runs[0]}
+        for key, runs in found.items()
+    }
 
 
 def main() -> int:

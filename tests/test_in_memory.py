@@ -1,6 +1,7 @@
 """A circuit held in OpenDSSDirect.py or dss-python: taken with its edits, and given a dispatch."""
 
 import json
+import tempfile
 from functools import cache
 
 import numpy as np
@@ -67,8 +68,14 @@ def _context():
     return opendssdirect.NewContext()
 
 
+@cache
+def _scratch():
+    return tempfile.TemporaryDirectory()
+
+
 def holding(script, solved=True):
     dss = _context()
+    dss.Basic.DataPath(_scratch().name)  # harmonics mode saves its voltages there
     dss(f'clear\nset defaultbasefrequency=60\nredirect "{script}"' + "\nsolve" * solved)
     return dss
 
