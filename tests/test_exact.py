@@ -168,3 +168,12 @@ def test_the_methods_for_very_large_feeders_give_the_same_answer(small, monkeypa
     assert large.objective == pytest.approx(usual.objective, rel=1e-6)
     assert large.details["iterations"] <= usual.details["iterations"] + 1
     assert "vmin" in set(large.binding["kind"])
+
+
+def test_import_finds_the_optimum_under_the_loads_band(small):
+    inverter = "new pvsystem.pv bus1=far kv=12.47 pmpp=100 kva=3000 %cutin=0 %cutout=0\n"
+    network = dssopf.load(small(LOAD.replace("2000", "3000") + inverter))
+    solution = solved(network, objective="import", control="q", vmin=0.85)
+    absorbing = dssopf.power_flow(network, {"pvsystem.pv": {"kw": 100, "kvar": -2990}})
+    assert absorbing.voltages["pu"].min() > 0.85
+    assert solution.objective < absorbing.import_kw

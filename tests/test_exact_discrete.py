@@ -101,3 +101,30 @@ def test_nlp_refuses_them_and_names_those_that_can():
     pytest.importorskip("casadi")
     with pytest.raises(dssopf.UnsupportedError, match="These can: exact, milp"):
         dssopf.solve("ieee13", formulation="nlp")
+
+
+def test_the_search_crosses_to_the_optimum_under_the_loads_band(small):
+    loads = "".join(
+        f"new load.{n} bus1=far.{n} phases=1 kv=7.2 kw={kw} kvar=300\n"
+        for n, kw in ((1, 1500), (2, 500))
+    )
+    bank = BANK.replace("mintap=0.95 maxtap=1.05", "mintap=0.9 maxtap=1.1").replace("=8", "=16")
+    through = "new line.through phases=1 bus1=mid.3 bus2=reg.3 switch=yes\n"
+    network = dssopf.load(small(f"edit line.tail bus1=reg\n{bank}{through}{loads}"))
+    found = []
+    for first, second in itertools.product(range(-8, 9, 1), (-8, -7, -6, 3, 4, 5)):
+        taps = {"transformer.r1": first, "transformer.r2": second}
+        flow = dssopf.power_flow(network, {k: {"tap_position": at} for k, at in taps.items()})
+        if flow.voltages["pu"].between(0.85, 1.05).all():
+            found.append(flow.losses_kw)
+    solution = dssopf.solve(network, vmin=0.85)
+    dssopf.validate(solution).raise_if_invalid(max_voltage_error_pu=1e-6)
+    assert solution.objective <= min(found) + 1e-6
+
+
+def test_a_bank_that_alone_would_take_loads_out_of_band_does_not_mislead_the_search():
+    solution = dssopf.solve("ieee13_pv", objective="import", control="q,taps,caps")
+    other = dssopf.solve("ieee13_pv", objective="import", control="q,taps,caps", formulation="milp")
+    dssopf.validate(solution).raise_if_invalid(max_voltage_error_pu=1e-6)
+    assert solution.status == "optimal"
+    assert solution.objective <= other.objective * (1 + 1e-3)

@@ -14,11 +14,24 @@ from dssopf.formulations.base import Status
 from dssopf.formulations.exact.descent import Descent
 from dssopf.formulations.exact.stage import Point, Stage
 from dssopf.formulations.exact.step import ELASTIC_PRICE
-from dssopf.network.arrays import changed
+from dssopf.network.arrays import Complexes, Ints, changed
 from dssopf.powerflow.solver import as_opendss
 
 SETTLED = ("optimal", "infeasible", "stalled")
 SHORT_RADIUS = 0.1
+INSIDE_PU = 2e-3  # an edge nearer than this to a limit leaves no room for another optimum
+LEG_SPANS = np.array([1, np.sqrt(3), 2])  # over the bus's base: wye, delta, and split phase
+
+
+def pieces_within_limits(stage: Stage, volts: Complexes) -> tuple[Ints, Ints]:
+    """The lowest and the highest piece of its law that the voltage limits leave to each leg."""
+    grid, legs, band = stage.equations.grid, stage.equations.legs, stage.problem.limits.voltage
+    bus_volts = grid.buses.base_volts[grid.devices.bus[legs.device]]
+    ratio = abs(legs.sense @ volts) / bus_volts
+    span = LEG_SPANS[abs(ratio[:, None] - LEG_SPANS).argmin(axis=1)]
+    leg_pu = span * bus_volts / legs.base_volts
+    low, high = band.lower.min(initial=np.inf) + INSIDE_PU, band.upper.max(initial=0) - INSIDE_PU
+    return legs.laws.piece(low * leg_pu), legs.laws.piece(high * leg_pu)
 
 
 def minimise(descent: Descent) -> tuple[Descent, Status]:

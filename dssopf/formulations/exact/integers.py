@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dssopf.errors import SolverError
+from dssopf.formulations.exact.edges import pieces_within_limits
 from dssopf.formulations.exact.stage import Local, Point, Stage
 from dssopf.network.arrays import Bools, Complexes, Floats, Ints
 from dssopf.network.dispatch import Dispatch
@@ -150,17 +152,30 @@ class Neighbourhood(Local):
     def _residuals(self, point: Point) -> Floats:
         return self.stage.cost.residuals(point.flow.volts, point.quantities)
 
+    @cached_property
+    def _pins(self) -> Ints:
+        """Legs that no feasible setting moves off their piece, though a step alone might."""
+        lowest, highest = pieces_within_limits(self.stage, self.point.flow.volts)
+        here = self.stage.pieces(self.point)
+        return np.where((lowest == here) & (here == highest), here, -1)
+
     def _neighbour(self, i: int, way: int) -> tuple[Point, Floats] | None:
         """The power flow one position away, and the gradient in x there."""
         side, flow = int(way > 0), self.point.flow
         if not self.reach[side, i]:
             return None
         stage = self.integers.stage(self.z + way * (np.arange(len(self.z)) == i), self.stage)
+        stage.pinned = self._pins
         try:
             point = stage.point(
                 self.point.x, flow.volts, stage.equations.jacobian(flow.volts, flow.injection)
             )
-            return point, Local(stage, point).gradient if self.size else self.gradient
+            if not self.size:
+                return point, self.gradient
+            # Across a band edge the gradient jumps, which would pass for a vast curvature.
+            injection = replace(point.flow.injection, pinned=self.stage.pieces(self.point))
+            smooth = replace(point, flow=replace(point.flow, injection=injection))
+            return point, Local(stage, smooth).gradient
         except SolverError:
             self.reach[side, i] = 0
             return None

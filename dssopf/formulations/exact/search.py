@@ -3,7 +3,7 @@
 A MILP on a linear model about the best setting so far proposes another. The continuous problem
 is then solved exactly with those numbers fixed, and only that true result decides. A setting is
 never proposed twice. The search ends when the model, even with the limits eased a little, knows
-no better one.
+no better one. Where `basins` expects other optima, settings further off are then sampled.
 """
 
 import contextlib
@@ -16,6 +16,7 @@ import numpy as np
 
 from dssopf.errors import SolverError
 from dssopf.formulations.base import Answer, Coupling, Moves, Status
+from dssopf.formulations.exact.basins import has_ridge, walk
 from dssopf.formulations.exact.continuous import MESSAGES, solve_continuous
 from dssopf.formulations.exact.descent import LIMITS_MET, Budget
 from dssopf.formulations.exact.integers import Integers, Neighbourhood
@@ -31,6 +32,8 @@ COST_GAIN = 1e-6  # the least relative gain that is worth a trial
 VIOLATION_GAIN = 1e-3
 EASING_PU = 1e-4  # about the linear model's error over a few positions
 EASED_TRIALS, FAILED_TRIALS = 3, 8
+SURVEY_RADII = 64, 12, 3  # in positions, about the best setting so far
+MOST_SAMPLES, SAMPLED_NODES = 60, 20_000  # at each radius; samples times nodes
 
 
 @dataclass(frozen=True)
@@ -72,9 +75,9 @@ class Search:
         ]
         if self.moves and (self._moves_made(zs) > self.moves.most).any():
             zs = [own.nearest(None) for own in self.integers]
-        best = self._evaluate(zs, starts)
-        while not self._stop() and (better := self._improve_cheaply(best) or self._improve(best)):
-            best = better
+        best = self._descended(self._evaluate(zs, starts))
+        if self._worth_a_survey(best):
+            best = self._surveyed(best)
         status = self._stop() or self.status
         inner = best.answers[0].status
         if status in ("optimal", "stalled", "gap_limit") and inner != "optimal":
@@ -91,8 +94,52 @@ class Search:
             for own, z, answer in zip(self.integers, best.zs, best.answers, strict=True)
         ]
 
+    def _descended(self, best: Candidate) -> Candidate:
+        self.radius = FULL_RADIUS
+        while not self._stop() and (better := self._improve_cheaply(best) or self._improve(best)):
+            best = better
+        return best
+
+    def _worth_a_survey(self, best: Candidate) -> bool:
+        if len(best.zs) > 1 or self.coupling or self.moves or self.mip_gap or self._stop():
+            return False
+        model = self.models[0]
+        switches = model.integers.switches and not best.violation
+        return bool(switches) and has_ridge(model.stage, model.point.flow.volts)
+
+    def _surveyed(self, best: Candidate) -> Candidate:
+        """Sample settings far and then near, and descend from the best of each lot."""
+        seen = {zs[0].tobytes() for zs in self.tried}
+        model, status = self.models[0], self.status
+        effort = len(model.point.flow.volts) * (1 + model.size // 2)
+        count = min(MOST_SAMPLES, max(SAMPLED_NODES // effort, 2))
+        for radius in SURVEY_RADII:
+            found = []
+            for z in walk(model, best.zs[0], radius, count):
+                if z.tobytes() not in seen and not self._stop():
+                    seen.add(z.tobytes())
+                    with contextlib.suppress(SolverError):
+                        found.append(self._solved([z], best.answers))
+            far = radius == SURVEY_RADII[0] and count > 10  # else a descent is too dear to risk
+            hopeful = [
+                each
+                for each in found
+                if each.beats(best)
+                or (far and not each.violation and abs(each.zs[0] - best.zs[0]).max() > 4)
+            ]
+            if hopeful:
+                other = min(hopeful, key=lambda each: each.cost)
+                self.tried.append(other.zs)
+                if (other := self._descended(other)).beats(best):
+                    best, model, status = other, self.models[0], self.status
+        self.status = status
+        return best
+
     def _evaluate(self, zs: list[Ints], starts: Sequence[Answer | None]) -> Candidate:
         self.tried.append(zs)
+        return self._solved(zs, starts)
+
+    def _solved(self, zs: list[Ints], starts: Sequence[Answer | None]) -> Candidate:
         problems = [own.fixed(z) for own, z in zip(self.integers, zs, strict=True)]
         answers, descent = solve_continuous(problems, self.budget, self.coupling, starts)
         margins = [
