@@ -115,4 +115,6 @@ class DirectModel:
 def refuse_discrete(problem: Problem) -> None:
     if problem.controls.discrete:
         names = ", ".join(problem.controls.discrete)
-        raise UnsupportedError("discrete_controls", f"it has no discrete controls ({names})")
+        raise UnsupportedError(
+            "discrete_controls", f"it cannot move {names}, so choose another control"
+        )

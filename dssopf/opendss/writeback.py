@@ -47,7 +47,9 @@ def write_dispatch(feeder: Feeder, dispatch: Dispatch, *, keep_units: bool = Fal
             forced.append(name)
             lines.append(setpoint(feeder, device, kva))
     if forced:
-        changes.append(f"set to constant power at any voltage, with no cut-out: {listing(forced)}")
+        changes.append(
+            f"the replay holds these at their setpoints, whatever the voltage: {listing(forced)}"
+        )
     if stand_ins:
         changes.append(f"replaced by a generator, to follow a setpoint: {listing(stand_ins)}")
     return DispatchText("\n".join(lines) + "\n", stand_ins, tuple(changes))

@@ -193,9 +193,8 @@ def make_controls(
     slope = or_else(np.tan(np.arccos(pf)), np.inf)
     limited = np.isfinite(slope) & (free_kw | free_kvar)
     for name in devices.name[at[limited & free_kw & (min_kw < 0)]][:1]:
-        raise InputError(
-            "bad_setting", f"min_pf needs a unit that only injects, and {name} can draw"
-        )
+        fault = f"min_pf needs a unit that only injects, and {name} can draw"
+        raise InputError("bad_setting", f"{fault}; give it to the others in the study's [units]")
     kvar_room[limited] = np.minimum(kvar_room[limited], slope[limited] * abs(max_kw[limited]))
     min_kw, max_kw = np.where(
         free_kw, [np.maximum(min_kw, -kw_room), np.minimum(max_kw, kw_room)], [min_kw, max_kw]
