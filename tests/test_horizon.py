@@ -81,7 +81,8 @@ def test_shapes_are_read_as_opendss_reads_them(small, body, control):
     if control == "none":
         assert by_step(validation, "import_kw") == pytest.approx(expected_kw, rel=1e-7)
     assert by_step(validation, "time_h") == list(np.arange(1.5, 6.1, 0.5))
-    assert validation.summary["max_energy_error_kwh"] < 1e-3
+    error_kwh = validation.summary["max_energy_error_kwh"]
+    assert error_kwh < 1e-3 if "storage" in body else error_kwh is None
 
 
 @pytest.mark.parametrize("mode", ["yearly", "duty"])
@@ -220,6 +221,10 @@ def test_a_table_gives_sun_source_and_price(small):
         ({"storage_end_pct": 120}, "from 0 to 100"),
         ({"max_tap_moves": -1}, "0 or more"),
         ({"repair": True}, "one snapshot"),
+        ({"start": "yesterday"}, "must be a Solution"),
+        ({"profiles": {"time": [], "load_mult": []}}, "has no rows"),
+        ({"profiles": {"time": ["0:00", "total"], "price": [1, 1]}}, "row 2: time 'total'"),
+        ({"control": "p,q", "units": {"pv": {"min_kw": 100}}}, "at 1 h, no setpoint"),
     ],
 )
 def test_a_bad_setting_is_named(small, settings, words):
@@ -231,6 +236,28 @@ def test_a_step_that_opendss_cannot_solve_is_named(small):
     path = small(f"{LOAD} vminpu=0 vlowpu=0")
     with pytest.raises(dssopf.EngineError, match="at 2 h"):
         dssopf.solve(path, hours=2, profiles={"load_mult": [1, 100]})
+
+
+def test_a_generator_that_holds_its_voltage_follows_the_load(small):
+    unit = "new generator.g bus1=far kv=12.47 kw=300 model=3 vpu=1 maxkvar=3000 minkvar=-3000"
+    path = small(f"{LOAD}\n{unit}", after="set maxiterations=200\nsolve")
+    validation = run(path, hours=2, profiles={"load_mult": [0.3, 0.6]}, control="none")
+    far = validation.voltages.query("bus == 'far'")
+    assert list(far["opendss_pu"]) == pytest.approx([1] * 6, abs=1e-6)
+
+
+def test_what_has_no_effect_is_said(small):
+    path = small(f"{LOAD}\nnew load.pump bus1=mid kv=12.47 kw=90 status=fixed\n{PV}")
+    summary = run(path, profiles={"load_mult": [0.5] * 4}, max_tap_moves=1).summary
+    assert summary["warnings"] == ["the profiles do not reach load.pump: is the status fixed?"]
+    assert "max_tap_moves has no effect, as no tap is a control" in summary["notes"]
+
+
+@pytest.mark.parametrize("column", ["load_mult", "pvsystem.pv.irradiance"])
+def test_a_batch_refuses_scenarios_that_a_profile_would_replace(small, column):
+    profiles = {"load_mult": [1], "irradiance": [1]}
+    with pytest.raises(dssopf.InputError, match=f"replace the scenarios' {column}"):
+        dssopf.batch(small(DAY), {"name": ["a"], column: [0.5]}, hours=1, profiles=profiles)
 
 
 REGULATED = f"""{DEMAND}
@@ -271,3 +298,12 @@ def test_live_controls_show_what_they_undo_at_each_step(small):
     solution = dssopf.solve(small(REGULATED), hours=4)
     moved = dssopf.validate(solution, controls="live").summary["live"]["moved"]
     assert {row["time_h"] for row in moved if row["element"] == "transformer.reg"} == {1, 2, 3, 4}
+
+
+def test_the_summary_reads_without_contradiction(small, capsys):
+    flags = ["--formulation", "lindistflow", "--vmin", "1.04"]
+    for horizon in ([], ["--hours", "2"]):
+        assert run_command(["run", str(small(DAY)), *flags, *horizon]) == 3
+        text = capsys.readouterr().out
+        assert "infeasible (no dispatch" in text
+        assert "Solved" not in text and "Energy error" not in text

@@ -115,7 +115,7 @@ def test_a_schedule_that_drains_it_is_caught(small):
     drain = replace(solution._answers[0].dispatch, kva=np.array([200 + 0j]))
     answers = tuple(replace(answer, dispatch=drain) for answer in solution._answers)
     violations = dssopf.validate(replace(solution, _answers=answers)).violations
-    assert set(violations["kind"]) == {"setpoint", "energy"}
+    assert set(violations["kind"]) == {"setpoint", "energy", "end_energy"}
     assert list(violations.query("kind == 'setpoint'")["time_h"].sort_values()) == [3, 4, 5, 6]
 
 
@@ -138,3 +138,26 @@ def test_a_day_of_ieee123_with_three_batteries():
     assert solution.status == "optimal" and validation.voltages["time_h"].nunique() == 96
     assert validation.summary["max_energy_error_kwh"] < 1e-4 * 200
     assert solution.dispatch["model_kwh"].equals(validation.dispatch["model_kwh"])
+
+
+def test_a_relaxation_that_is_inexact_at_one_step_is_not_optimal(small):
+    """Under a negative price, the relaxation burns power that no feeder can."""
+    settings = {"hours": 2, "objective": "cost", "prices_per_kwh": [0.1, -0.3], "vmin": 0.9}
+    solution = dssopf.solve(small(f"{LOAD}\n{BATTERY}"), formulation="socp", **settings)
+    assert solution.status == "inexact"
+    assert solution.message == "the relaxation's answer is not a power flow, at 1 of 2 steps"
+
+
+def test_storage_that_holds_nothing_idles(small):
+    solution, battery = run(small(f"{LOAD}\n{BATTERY} kwhrated=0"), hours=2)
+    assert (solution.status, solution.details["storage_rounds"]) == ("optimal", 1)
+    assert list(battery["opendss_kw"]) == pytest.approx([-3, -3])
+
+
+@pytest.mark.parametrize(
+    ("bounds", "words"),
+    [({"min_kw": 200}, "at most after step 2"), ({"max_kw": -200}, "must take")],
+)
+def test_bounds_that_empty_or_overfill_a_battery_are_named(small, bounds, words):
+    with pytest.raises(dssopf.InputError, match=words):
+        run(small(f"{LOAD}\n{BATTERY} %stored=50"), units={"b": bounds}, formulation="socp")

@@ -63,3 +63,9 @@ def test_many_units_are_summed_and_no_storage_has_no_energy(small):
     assert kw.name == "pvsystem (sum of 9)" and np.allclose(kw.y[1:], total_kw)
     with pytest.raises(dssopf.InputError, match="no storage"):
         validation.plot("energy")
+
+
+def test_a_pv_system_at_night_is_drawn_on_the_scale_of_its_rating(small):
+    night = horizon(small(DAY + "new pvsystem.pv bus1=mid kv=12.47 kva=100 irradiance=0"))
+    layout = night.plot("capability").layout
+    assert (-50, 50) in (layout.yaxis.range, layout.yaxis2.range)

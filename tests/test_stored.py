@@ -11,6 +11,7 @@ import dssopf
 
 STORED = Path(__file__).parent / "stored"
 FEEDER, STUDY, RESULT = STORED / "feeder.dss", STORED / "study-1.toml", STORED / "result-1"
+DAY_FEEDER, DAY_STUDY, DAY = (STORED / name for name in ("day.dss", "day-1.toml", "day-1"))
 TABLES = ("voltages", "currents", "dispatch", "buses")
 COST_PER_HOUR = 55.48437
 
@@ -65,6 +66,30 @@ def test_todays_result_keeps_every_key_and_column_of_format_1(fresh):
     assert paths(stored.summary) <= paths(fresh.summary)
     for name in TABLES:
         assert set(getattr(stored, name)) <= set(getattr(fresh, name))
+
+
+def test_a_format_1_horizon_opens_and_gives_a_report(tmp_path):
+    pytest.importorskip("plotly")
+    result = dssopf.load_result(DAY)
+    result.save(tmp_path, report=True)
+    assert result.validated and result.summary["horizon"]["steps"] == 3
+    assert "Stored energy" in (tmp_path / "report.html").read_text("utf-8")
+    for path in DAY.iterdir():
+        assert (tmp_path / path.name).read_text() == path.read_text()
+
+
+def test_a_format_1_horizon_means_what_it_meant():
+    stored = dssopf.load_result(DAY)
+    fresh = dssopf.validate(dssopf.solve(DAY_FEEDER, study=DAY_STUDY), controls="live")
+    given = dssopf.validate(
+        DAY_FEEDER, DAY / "dispatch.csv", voltages=DAY / "voltages.csv", study=DAY_STUDY
+    )
+    given.raise_if_invalid(max_voltage_error_pu=1e-8)
+    assert paths(stored.summary) <= paths(fresh.summary)
+    for name in TABLES:
+        assert set(getattr(stored, name)) <= set(getattr(fresh, name))
+    cost = pytest.approx(stored.summary["objective"]["opendss"], abs=1e-3)
+    assert [each.summary["objective"]["opendss"] for each in (fresh, given)] == [cost, cost]
 
 
 def test_a_saved_result_reopens_exactly(fresh, tmp_path):

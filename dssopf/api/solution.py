@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,23 @@ from dssopf.opendss.replay import Replay
 from dssopf.opendss.writeback import write_dispatch
 from dssopf.problem.problem import Problem
 from dssopf.validation import tables
+
+MEANINGS = {
+    "infeasible": "no dispatch that meets the limits was found; this one violates them least",
+    "inexact": "the relaxation's answer is not a power flow",
+    "stalled": "within the model's limits, but not shown to be optimal",
+    "iteration_limit": "stopped at the iteration limit",
+    "time_limit": "stopped at the time limit",
+    "gap_limit": "stopped at the allowed gap",
+}
+
+
+def in_words(answer: Answer) -> Answer:
+    """A solver's code is for its last programme alone: "Solved" can end an infeasible study."""
+    if answer.status == "optimal" or not re.fullmatch(r"\w+: \w+", answer.message):
+        return answer
+    details = {**answer.details, "last_solve": answer.message}
+    return replace(answer, message=MEANINGS[answer.status], details=details)
 
 
 def voltage_table(grid: Grid, state: State) -> pd.DataFrame:

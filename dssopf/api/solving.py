@@ -8,7 +8,7 @@ from dssopf import formulations
 from dssopf.api.network import Network, as_network
 from dssopf.api.repair import repaired
 from dssopf.api.settings import StudyFile, problem_of, study_of
-from dssopf.api.solution import Solution
+from dssopf.api.solution import Solution, in_words
 from dssopf.errors import InputError, UnsupportedError
 from dssopf.opendss import engine
 from dssopf.problem.problem import Problem
@@ -70,6 +70,7 @@ class Model:
 
     def solve(self, *, start: Solution | None = None) -> Solution:
         """`start`, a solution of a similar problem, saves time."""
+        _check_start(start)
         problem, feeder, started = self._problem, self._network._feeder, time.perf_counter()
         if (
             problem.study.repair
@@ -90,7 +91,12 @@ class Model:
 
             bound = lower_bound(problem, answer)
             seconds["certify"] = time.perf_counter() - solved
-        return Solution(self._network, problem, answer, seconds, bound, rounds)
+        return Solution(self._network, problem, in_words(answer), seconds, bound, rounds)
+
+
+def _check_start(start: object) -> None:
+    if start is not None and not isinstance(start, Solution):
+        raise InputError("bad_setting", f"start must be a Solution, not {type(start).__name__}")
 
 
 def build(network: Any, *, study: StudyFile = None, **settings: Any) -> Model:
@@ -122,6 +128,7 @@ def solve_study(network: Network, study: Study, start: Solution | None = None) -
     if study.hours is not None:
         from dssopf.api.horizon import solve_horizon
 
+        _check_start(start)
         return solve_horizon(network, study, start)
     engine.prepare(network._feeder.script)  # for the replay, while we solve
     return _built(network, study).solve(start=start)

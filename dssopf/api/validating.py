@@ -2,7 +2,6 @@
 
 import os
 import time
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,20 +18,20 @@ from dssopf.api.judging import (
     solver_entries,
 )
 from dssopf.api.network import Network, as_network
-from dssopf.api.settings import StudyFile, problem_of, study_of
+from dssopf.api.settings import StudyFile, problem_of, study_of, unbounded
 from dssopf.api.solution import Solution
 from dssopf.errors import EngineError, InputError, listing
 from dssopf.files.output import check_writable
 from dssopf.files.text import read_text
-from dssopf.network.devices import UNIT_KINDS
 from dssopf.network.dispatch import Dispatch
+from dssopf.opendss.commands import SCHEDULE_HEADER
 from dssopf.opendss.dispatch_script import ScriptedDispatch, read_dispatch_script, with_own_units
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.intake import read_script
 from dssopf.opendss.replay import Replay, replay
 from dssopf.opendss.writeback import write_dispatch
 from dssopf.problem.problem import Problem
-from dssopf.problem.study import Study, UnitRule
+from dssopf.problem.study import Study
 from dssopf.validation import capability, external
 from dssopf.validation.attribution import error_sources
 from dssopf.validation.claim import Claim, Prediction
@@ -59,7 +58,8 @@ def validate(
 
     `subject` is a Solution or a PowerFlow. Or it is a network, with anybody's `dispatch` (a table,
     a dict by element, or a .dss file), any predicted `voltages` and `currents`, and the limits as
-    for `solve`. `controls="live"` replays once more with the feeder's own controls acting.
+    for `solve`; with `hours`, each table has a `time_h` column.
+    `controls="live"` replays once more with the feeder's own controls acting.
     `out` saves the result there, with report.html if `report`.
     """
     started = time.perf_counter()
@@ -75,9 +75,9 @@ def validate(
     elif isinstance(subject, PowerFlow):
         validation = _of_flow(subject, live)
     elif subject._problem.study.hours is not None:
-        from dssopf.api.horizon import validate_horizon
+        from dssopf.api.horizon_judging import of_solution
 
-        validation = validate_horizon(subject, live)
+        validation = of_solution(subject, live)
     else:
         validation = _of_solution(subject, live)
     validation.summary["seconds"]["validate"] = time.perf_counter() - started
@@ -128,9 +128,7 @@ def _judged(
         acting = _with_live_controls(feeder, claim.dispatch, scripted)
     if scripted:
         claim = replace(claim, dispatch=_with_switching(feeder, claim, fixed))
-    cautions = script_changes(feeder)
-    if between := capability.between_positions(problem, claim.dispatch):
-        cautions.append(f"a tap lies between positions, which no real one can: {listing(between)}")
+    cautions = script_changes(feeder) + capability.tap_cautions(problem, claim.dispatch)
     claim = replace(claim, warnings=(*claim.warnings, *cautions))
     passed = capability.passed_capability(problem, study or problem.study, claim.dispatch, fixed)
     return judge(feeder, network._topology, problem, claim, fixed, acting, passed), fixed
@@ -203,13 +201,21 @@ def _of_external(
     if source is None:
         raise InputError("bad_setting", "validate needs a solution, or a network and a dispatch")
     if study.hours is not None:
-        raise InputError("bad_setting", "validate judges one snapshot of a dispatch, not a horizon")
-    feeder, problem = network._feeder, _unbounded(network, study)
+        from dssopf.api.horizon_judging import of_table
+
+        return of_table(network, study, source, voltages, currents, live)
+    feeder, problem = network._feeder, problem_of(network, unbounded(study))
     prediction = read_prediction(problem.grid, voltages, currents)
     scripted = None
     if external.is_script(source):
         script = read_script(source)
-        scripted = read_dispatch_script(feeder, script, read_text(script.path or source))
+        text = read_text(script.path or source)
+        if text.startswith(SCHEDULE_HEADER):
+            advice = "to judge it, give its dispatch.csv with hours and step"
+            raise InputError(
+                "bad_dispatch", f"{script.name} is a horizon, not one snapshot; {advice}"
+            )
+        scripted = read_dispatch_script(feeder, script, text)
         external.check_ratings(problem, scripted.dispatch, script.name)
         cautions = script.warnings
         if scripted.alterations:
@@ -218,8 +224,7 @@ def _of_external(
         claim = replace(claim, notes=script.notes, warnings=cautions, inputs=tuple(script.digests))
     else:
         claim = _claim(feeder, external.read_dispatch(problem, source), prediction)
-        if not (len(claim.dispatch.devices) or claim.dispatch.taps or claim.dispatch.states):
-            claim = replace(claim, warnings=("the dispatch sets nothing: this is the base state",))
+        claim = replace(claim, warnings=external.cautions(claim.dispatch))
     files = [x for x in (source, voltages, currents) if isinstance(x, str | os.PathLike)]
     claim = replace(
         claim,
@@ -228,20 +233,10 @@ def _of_external(
         inputs=(*claim.inputs, *(Path(file).absolute() for file in files)),
     )
     if len(np.setdiff1d(claim.dispatch.devices, problem.controls.device)):
-        problem = _unbounded(network, study, problem.grid.devices.name[claim.dispatch.devices])
+        moved = problem.grid.devices.name[claim.dispatch.devices]
+        problem = problem_of(network, unbounded(study, moved))
     validation, truth = _judged(network, problem, claim, live, study, scripted)
     validation.summary["error_sources_pu"] = error_sources(
         problem.grid, claim.dispatch, prediction, truth, "network_approximation", None
     )
     return validation
-
-
-def _unbounded(network: Network, study: Study, moved: Iterable[str] = ()) -> Problem:
-    """The study's limits and objective, whichever controls and bounds the dispatch keeps to."""
-    free: Any = ("p", "q", *({"loads", "capvars"} & set(study.control or ())))
-    units = {key: UnitRule(rule.control, rule.cost_per_kwh) for key, rule in study.units.items()}
-    if any(rule.control is False for rule in units.values()):  # the objective counts what moves
-        for name in moved:
-            if name.startswith(UNIT_KINDS) or (name.startswith("load.") and "loads" in free):
-                units[f" {name}"] = UnitRule(control=True)  # the space makes it a rule of its own
-    return problem_of(network, replace(study, control=free, units=units, min_pf=None))

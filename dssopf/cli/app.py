@@ -58,7 +58,15 @@ def flow(**given: Any) -> int:
     return job.finish(validation)
 
 
-@command("validate", flags.CLAIM, flags.OUTPUT, flags.LIVE, flags.LIMITS, required=("dispatch",))
+@command(
+    "validate",
+    flags.CLAIM,
+    flags.OUTPUT,
+    flags.LIVE,
+    flags.LIMITS,
+    flags.HORIZON,
+    required=("dispatch",),
+)
 def validate_command(**given: Any) -> int:
     """Judge anybody's dispatch in OpenDSS."""
     with steps.working(given) as job:

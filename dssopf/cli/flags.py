@@ -20,7 +20,11 @@ LIVE: Flags = {
     "controls": (str, "fixed|live", "live: replay again with the feeder's own controls acting.")
 }
 CLAIM: Flags = {
-    "dispatch": (Path, "FILE", "A table (element, kw, kvar, tap, states) or a .dss file."),
+    "dispatch": (
+        Path,
+        "FILE",
+        "A table (element, kw, kvar, tap, states; time_h with --hours) or a .dss file.",
+    ),
     "voltages": (Path, "FILE", "Predicted voltages (bus, node, volts or pu)."),
     "currents": (Path, "FILE", "Predicted currents (element, conductor, amps)."),
 }
@@ -69,7 +73,7 @@ SOLVING: Flags = {
     "option": (list, "KEY=VALUE", "One of the formulation's own options. Repeatable."),
 }
 HORIZON: Flags = {
-    "hours": (float, "H", "Optimise over this many hours."),
+    "hours": (float, "H", "The length of the horizon."),
     "step": (str, "15m", "The length of a step, in s, m or h (default 1h)."),
     "start_hour": (float, "H", "When the horizon starts (default 0)."),
     "profiles": (str, "FILE", "A table of multipliers and prices, a row for each step."),

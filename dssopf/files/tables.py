@@ -1,5 +1,6 @@
 """Reads dispatch, voltage and scenario tables from files, data frames and dictionaries."""
 
+import copy
 import math
 import os
 import re
@@ -16,7 +17,7 @@ from dssopf.files.text import decode, read_bytes, shown
 if TYPE_CHECKING:
     import pandas as pd
 
-TableSource: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]"
+TableSource: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | Table"
 
 _ESCAPED = re.compile(r"'+[-=+@]")
 _REMARKS = re.compile(r"(?:note|comment|remark)s?")
@@ -46,6 +47,13 @@ class Table:
     def where(self, row: int) -> str:
         """The place of a row for a message, with the number that its owner sees."""
         return f"{self.label}, row {self._numbers[row]}"
+
+    def part(self, rows: Sequence[int]) -> "Table":
+        """These rows alone. The whole table still tells what its decimal mark is."""
+        part = copy.copy(self)
+        part._marks, part._numbers = self._marks, [self._numbers[row] for row in rows]
+        part._cells = {name: [cells[row] for row in rows] for name, cells in self._cells.items()}
+        return part
 
     def texts(self, column: str) -> list[str]:
         """A column's cells, trimmed. A column that is absent reads as empty."""
@@ -101,6 +109,10 @@ def read_table(source: TableSource, *, required: Sequence[str], what: str) -> Ta
 
     `required` names the columns that mark the header; `what` names the table in messages.
     """
+    if isinstance(source, Table):
+        if missing := [name for name in required if name not in source]:
+            raise InputError("missing_column", f"{source.label} has no column '{missing[0]}'")
+        return source
     header: int | None = 0
     if isinstance(source, str | os.PathLike):
         label = shown(source)

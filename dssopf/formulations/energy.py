@@ -16,6 +16,7 @@ An inverter's efficiency curve bends the lines. They become tangents, under shri
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -43,6 +44,9 @@ class Plan:
         self.row = int(np.flatnonzero(problems[0].controls.device == store.device)[0])
         self.bounds = np.array([[p.controls.min_kw, p.controls.max_kw] for p in problems])
         self.bounds = self.bounds[:, :, self.row].T.copy()
+        if not store.capacity_kwh:  # it can only idle
+            self.bounds[:] = np.clip(store.idle_kw, *self.bounds)
+        self.slack_kwh = EXACT * store.capacity_kwh + 1e-9
         self.window = self.bounds.copy()  # the bounds within the move limit
         self.reach_kw = store.limit_kw
         self.floor_kwh = np.full(count, min(store.reserve_kwh, store.initial_kwh))
@@ -56,10 +60,21 @@ class Plan:
         self._check_reach()
 
     def _check_reach(self) -> None:
-        most_kwh = self.store.energy_kwh(self.bounds[0], self.step_h)[-1]
-        if most_kwh < self.floor_kwh[-1] - EXACT * self.store.capacity_kwh:
-            can = f"{self.store.name} can hold {most_kwh:g} kWh at most by the end"
-            raise InputError("storage_infeasible", f"{can}, not {self.floor_kwh[-1]:g}")
+        """Follow the least and the most that the unit can hold within its bounds."""
+        store, slack_kwh = self.store, self.slack_kwh
+        least_kwh = most_kwh = store.initial_kwh
+        drains = self.step_h * store.drain_kw(self.bounds).T
+        for k, (floor_kwh, (slow, fast)) in enumerate(zip(self.floor_kwh, drains, strict=True), 1):
+            most_kwh = min(most_kwh - slow, store.capacity_kwh)
+            least_kwh = max(least_kwh - fast, floor_kwh)
+            when = "by the end" if k == len(drains) else f"after step {k}"
+            if most_kwh < floor_kwh - slack_kwh:
+                fault = f"can hold {most_kwh:g} kWh at most {when}, not {floor_kwh:g}"
+            elif least_kwh > store.capacity_kwh + slack_kwh:
+                fault = f"must take {least_kwh:g} kWh {when}, and holds {store.capacity_kwh:g}"
+            else:
+                continue
+            raise InputError("storage_infeasible", f"within its bounds, {store.name} {fault}")
 
     def ties(self, picked: Sparse) -> tuple[Sparse, Sparse, Floats, Floats]:
         """Rows over the setpoints and over E and F, in hours at full power, with their bounds."""
@@ -86,7 +101,7 @@ class Plan:
 
     def learn(self, kw: Floats) -> tuple[bool, bool]:
         """Take in a schedule. Gives whether OpenDSS can follow it, and whether it is settled."""
-        store, slack_kwh = self.store, EXACT * self.store.capacity_kwh
+        store, slack_kwh = self.store, self.slack_kwh
         slack_kw, drain_kw = EXACT * store.limit_kw, store.drain_kw(kw)
         levels = store.initial_kwh - self.step_h * np.cumsum(drain_kw)
         before = np.append(store.initial_kwh, levels[:-1])
@@ -164,18 +179,21 @@ def solve_with_storage(
         found = [plan.learn(own) for plan, own in zip(plans, kw.T, strict=True)]
         sound, settled = (all(flags) for flags in zip(*found, strict=True))
         bent = any(plan.store.curve is not None for plan in plans)
-        if (sound and (settled or (bent and sound_before))) or answers[0].status == "time_limit":
+        late = any(answer.status == "time_limit" for answer in answers)
+        if late or (sound and (settled or (bent and sound_before))):
             break
         sound_before = sound
-    status, message = answers[0].status, answers[0].message
-    if status == "optimal" and not sound:
-        status, message = "iteration_limit", "the storage's energy did not settle"
-    elif status == "optimal" and not settled:
-        status, message = "stalled", "the storage's schedule holds, but is not shown to be optimal"
-    return [
-        replace(a, status=status, message=message, details={**a.details, "storage_rounds": rounds})
-        for a in answers
-    ]
+    doubt: dict[str, Any] = {}
+    if not sound:
+        doubt = {"status": "iteration_limit", "message": "the storage's energy did not settle"}
+    elif not settled:
+        doubt = {
+            "status": "stalled",
+            "message": "the schedule holds, but is not shown to be optimal",
+        }
+    # Each step keeps its own status: a relaxation may be inexact at one step alone.
+    answers = [replace(a, **doubt) if a.status == "optimal" else a for a in answers]
+    return [replace(a, details={**a.details, "storage_rounds": rounds}) for a in answers]
 
 
 def _narrowed(problem: Problem, rows: list[int], min_kw: Floats, max_kw: Floats) -> Problem:

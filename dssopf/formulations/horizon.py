@@ -35,6 +35,19 @@ def moves_of(problem: Problem, step_h: float) -> Moves | None:
     return moves if np.isfinite(moves.most).any() or moves.price.any() else None
 
 
+def moves_made(problem: Problem, dispatches: Sequence[Dispatch]) -> dict[str, int]:
+    """The positions that each tap group moves in all, then the steps that each bank switches."""
+    controls = problem.controls
+    positions = np.array([controls.positions(problem.grid, d) for d in (Dispatch(), *dispatches)])
+    made = abs(np.diff(positions.round(), axis=0)).sum(axis=0).astype(int).tolist()
+    return dict(zip([*(group[0] for group in controls.taps), *controls.caps], made, strict=True))
+
+
+def move_cost(problem: Problem, dispatches: Sequence[Dispatch]) -> float:
+    moves = moves_of(problem, 1.0)
+    return float(moves.price @ list(moves_made(problem, dispatches).values())) if moves else 0.0
+
+
 def solve_steps(
     problems: Sequence[Problem],
     stores: Sequence[Store],

@@ -31,6 +31,7 @@ class Timeline:
     mode: str
     opening: str  # pins the base state, attaches the profiles and sets the clock
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ def read_timeline(feeder: Feeder, edges_h: Floats, mode: str | None, shapes: Sha
     stores = _stores(feeder.grid, found)
     steps = tuple(_step(feeder, stores, *pair) for pair in zip(records, ends_h, strict=True))
     notes = []
-    if given := [*shapes.by_class, *(n for names, _ in shapes.by_elements for n in names)]:
+    given = [f"every {kind}" for kind in shapes.by_class]
+    if given := given + [name for names, _ in shapes.by_elements for name in names]:
         notes.append(f"the profiles replace any shape of: {listing(given)}")
     if shaped and (mode in shaped or (mode == "yearly" and "daily" in shaped)):
         notes.append(f"the script's shapes are read as in {mode} mode")
@@ -59,7 +61,21 @@ def read_timeline(feeder: Feeder, edges_h: Floats, mode: str | None, shapes: Sha
         notes.append(f"no element has a {mode} shape, so loads and units are the same at each step")
     if feeder.taps or feeder.hidden_controls:
         notes.append("the feeder's own controls stay off over the horizon")
-    return Timeline(steps, ends_h, stores, str(mode), openings[mode], tuple(notes))
+    deaf = listing(_unmoved(feeder, steps, shapes))
+    warnings = (f"the profiles do not reach {deaf}: is the status fixed?",) * bool(deaf)
+    return Timeline(steps, ends_h, stores, str(mode), openings[mode], tuple(notes), warnings)
+
+
+def _unmoved(feeder: Feeder, steps: Sequence[Feeder], shapes: Shapes) -> list[str]:
+    """The loads and generators that keep their base power, though a profile scales it."""
+    devices = feeder.grid.devices
+    scaled = (devices.kind == "load") & (shapes.by_class.get("load", np.ones(1)) != 1).any()
+    for names, values in shapes.by_elements:
+        scaled[[devices.index[name] for name in names]] = (values != 1).any()
+    scaled &= devices.live & (devices.kind != "pvsystem") & (devices.kva.real != 0)
+    for step in steps:
+        scaled &= np.isclose(step.grid.devices.kva.real, devices.kva.real, rtol=1e-9, atol=0)
+    return list(devices.name[scaled])
 
 
 def _opening(feeder: Feeder, edges_h: Floats, mode: str, shapes: Shapes) -> str:

@@ -100,8 +100,13 @@ def _elements(grid: Grid, label: str, column: str, faults: list[str]) -> tuple[s
 def _edges_h(table: Table, column: str, clock: Clock) -> tuple[Floats, tuple[str, ...]]:
     """Times that start at 0 mark where each row begins; any others, where it ends."""
     faults: list[str] = []
-    clocks = [re.fullmatch(r"(\d+):([0-5]\d)(?::([0-5]\d))?", x) for x in table.texts(column)]
-    if all(clocks):
+    texts = table.texts(column)
+    if not texts:
+        raise InputError("bad_profiles", f"{table.label} has no rows")
+    if any(":" in text for text in texts):
+        clocks = [re.fullmatch(r"(\d+):([0-5]\d)(?::([0-5]\d))?", text) for text in texts]
+        wrong = (row for row, found in enumerate(clocks) if not found)
+        faults += [f"{table.where(row)}: {column} '{texts[row]}' is not a time" for row in wrong]
         times = np.array([[int(x or 0) for x in c.groups()] for c in clocks if c]).reshape(-1, 3)
         times = times @ [1, 1 / 60, 1 / 3600]
     else:
@@ -109,7 +114,7 @@ def _edges_h(table: Table, column: str, clock: Clock) -> tuple[Floats, tuple[str
     if faults:
         raise InputError("bad_profiles", f"{faults[0]}; times are hours, as 1.25 or 1:15")
     gap_h = (times[-1] - times[0]) / (len(times) - 1) if len(times) > 1 else clock.step_h
-    if not len(times) or not gap_h > 0 or abs(np.diff(times) - gap_h).max(initial=0) > 0.02 * gap_h:
+    if not gap_h > 0 or abs(np.diff(times) - gap_h).max(initial=0) > 0.02 * gap_h:
         raise InputError("bad_profiles", f"{table.label}: {column} must rise in equal steps")
     gap_h, begins = max(round(3600 * gap_h), 1) / 3600, times[0] == 0
     edges_h = (round(times[0] / gap_h * 20) / 20 - (not begins) + np.arange(len(times) + 1)) * gap_h

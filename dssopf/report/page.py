@@ -83,7 +83,7 @@ def comparison_html(table: pd.DataFrame, validations: Mapping[str, Result]) -> s
     )
     first = next((validation.summary for validation in validations.values()), None)
     aim = (
-        f"The objective is {first['objective']['name']}, in {first['objective']['unit']}."
+        f"The objective is {first['objective']['name']} ({first['objective']['unit']})."
         if first
         else ""
     )

@@ -104,7 +104,7 @@ def print_comparison(console: Console, summary: wording.Summary) -> None:
         Text.assemble(
             (f"{summary['feeder']}  ", "bold"),
             (wording.tally(rows), "bold green" if passed else "bold red"),
-            f"; the objective is {objective['name']}, in {objective['unit']}",
+            f"; the objective is {objective['name']} ({objective['unit']})",
         )
     )
     print_rows(console, "", [wording.compared(row) for row in rows], most=len(rows))

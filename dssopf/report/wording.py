@@ -20,7 +20,11 @@ def error_size(value: float) -> str:
 def violation(row: Mapping[str, Any]) -> str:
     when = f" at {row['time_h']:g} h" if "time_h" in row else ""
     kind = row["kind"].removeprefix("live ")
-    against = "asked for" if kind == "setpoint" else f"{kind} limit"
+    if kind == "energy":
+        return f"{row['where']}{when} would be at {row['value']:.6g} kWh (limit {row['limit']:.6g})"
+    if kind == "moves":
+        return f"{row['where']} makes {row['value']:g} moves (limit {row['limit']:g})"
+    against = {"setpoint": "asked for", "end_energy": "target"}.get(kind, f"{kind} limit")
     value = f"{row['value']:.6g} {row['unit']}".strip()
     return f"{row['where']}{when} is at {value} ({against} {row['limit']:.6g})"
 

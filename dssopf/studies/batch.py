@@ -21,6 +21,8 @@ from dssopf.api.validating import script_changes
 from dssopf.errors import DssopfError, InputError, UnsupportedError
 from dssopf.files.output import staged, write_csv
 from dssopf.files.tables import TableSource
+from dssopf.problem.clock import Clock
+from dssopf.problem.profiles import SHORTHANDS, make_profiles
 from dssopf.problem.study import Study
 from dssopf.studies import pools
 from dssopf.studies.identity import identity
@@ -84,6 +86,7 @@ def plan_batch(
 ) -> Plan:
     job = Job.of(network, study_of(network, file, settings))
     scenarios = read_scenarios(source, network)
+    _check_profiles(network, job.study, scenarios)
     try:
         _check_problem(network, job.study)
     except InputError as fault:
@@ -93,6 +96,20 @@ def plan_batch(
             raise fault from None
     script_changes(network._feeder)
     return Plan(job, scenarios, identity(network._feeder.script, job, scenarios))
+
+
+def _check_profiles(network: Network, study: Study, scenarios: Scenarios) -> None:
+    """A profile would replace the scenarios' values, and make their rows all alike."""
+    if study.profiles is None:
+        return
+    replaced = make_profiles(network._grid, study, Clock.of(study)).by_class
+    own = {"pvsystem": "irradiance", "vsource": "pu"}
+    for column in scenarios.columns:
+        kind, key = column.partition(".")[0], column.rpartition(".")[2]
+        if SHORTHANDS.get(column) in replaced or (kind in replaced and key == own.get(kind)):
+            advice = "drop one, or scale the script's shapes in place of a profile"
+            message = f"the profiles would replace the scenarios' {column}; {advice}"
+            raise InputError("bad_scenarios", message)
 
 
 def _check_problem(network: Network, study: Study) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dssopf.errors import listing
 from dssopf.network.arrays import Complexes, changed
 from dssopf.network.devices import Devices
 from dssopf.network.dispatch import Dispatch
@@ -70,15 +71,15 @@ def tap_in_range(regulator: Regulator, tap: float) -> bool:
     return regulator.min_tap - 1e-9 <= tap <= regulator.max_tap + 1e-9 or tap == regulator.tap
 
 
-def between_positions(problem: Problem, dispatch: Dispatch) -> list[str]:
-    """The regulators that are moved to a ratio which no position gives."""
+def tap_cautions(problem: Problem, dispatch: Dispatch) -> list[str]:
+    """A warning of the regulators that are moved to a ratio which no position gives."""
     found = []
     for name, tap in dispatch.taps.items():
         regulator = problem.grid.regulators[name]
         position = regulator.position(tap)
         if tap != regulator.tap and abs(position - round(position)) > POSITION_TOLERANCE:
             found.append(name)
-    return found
+    return [f"a tap lies between positions, which no real one can: {listing(found)}"] * bool(found)
 
 
 def passed_capability(

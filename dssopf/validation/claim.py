@@ -46,8 +46,8 @@ class Prediction:
 class Claim:
     dispatch: Dispatch  # a kW or kvar of NaN is not asked for
     prediction: Prediction
-    text: str  # what is replayed
-    stand_ins: Mapping[str, str]
+    text: str = ""  # what is replayed
+    stand_ins: Mapping[str, str] = field(default_factory=dict)
     summary: Mapping[str, Any] = field(default_factory=dict)  # the claimant's entries
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dssopf.errors import InputError, suggest
-from dssopf.files.tables import TableSource, read_table
+from dssopf.files.tables import Table, TableSource, read_table
 from dssopf.network.arrays import Texts
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.grid import Grid
@@ -21,6 +21,7 @@ from dssopf.validation.tables import DISPATCH_COLUMNS
 
 MOST_HINTS = 20  # the search for a near name is slow on a large feeder
 SETTINGS = ("kw", "kvar", "tap", "states")
+HORIZON_COLUMNS = ("time_h", "model_kwh", "opendss_kwh", "capacity_kwh")
 
 
 def raise_all(faults: list[str], code: str) -> None:
@@ -62,7 +63,7 @@ class Names:
         return None
 
 
-def _as_table(source: Any) -> TableSource:
+def as_table(source: Any) -> TableSource:
     """A dictionary by element, a list of rows or a data frame indexed by element, as columns."""
     if hasattr(source, "columns") and source.index.names == [None]:
         named = "element" in (str(name).strip().lower() for name in source.columns)
@@ -77,14 +78,25 @@ def _as_table(source: Any) -> TableSource:
 
 
 def read_dispatch(problem: Problem, source: Any) -> Dispatch:
-    grid, devices = problem.grid, problem.grid.devices
-    table = read_table(_as_table(source), required=["element"], what="the dispatch")
+    table = read_table(as_table(source), required=["element"], what="the dispatch")
     if "time_h" in table:
-        raise_all([f"{table.label} has time_h, and validate judges one snapshot"], "bad_dispatch")
+        advice = "give its horizon with hours and step, or one snapshot without that column"
+        raise InputError("bad_dispatch", f"{table.label} has time_h: {advice}")
+    return dispatch_of(problem, table)
+
+
+def cautions(dispatch: Dispatch) -> tuple[str, ...]:
+    sets = len(dispatch.devices) or dispatch.taps or dispatch.states
+    return () if sets else ("the dispatch sets nothing: this is the base state",)
+
+
+def dispatch_of(problem: Problem, table: Table) -> Dispatch:
+    """Of one snapshot, or of one step's rows."""
+    grid, devices = problem.grid, problem.grid.devices
     faults = [
         f"{table.label}: unknown column '{name}'{suggest(name, SETTINGS)}"
         for name in table.columns
-        if name.replace(" ", "_") not in DISPATCH_COLUMNS
+        if name.replace(" ", "_") not in (*DISPATCH_COLUMNS, *HORIZON_COLUMNS)
     ]
     names = Names([*devices.name, *grid.elements.name])
     held_kva = base_kva(problem)

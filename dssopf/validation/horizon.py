@@ -9,11 +9,14 @@ import pandas as pd
 
 from dssopf.network.arrays import Floats
 from dssopf.network.storage import Store
+from dssopf.problem.study import Study
 from dssopf.validation import tables
+from dssopf.validation.judge import finite
 from dssopf.validation.result import Validation
-from dssopf.validation.violations import violation
+from dssopf.validation.violations import Violation, violation
 
 ENERGY_TOLERANCE = 1e-4  # of the capacity
+OVER_TIME = {"kW": "kWh", "per hour": "total", "pu²": "pu²·h"}
 Summary = dict[str, Any]
 
 
@@ -29,7 +32,9 @@ def timed_rows(lists: Sequence[Sequence[Mapping[str, Any]]], ends_h: Floats) -> 
     return [{"time_h": end_h, **row} for end_h, rows in pairs for row in rows]
 
 
-def joined(steps: Sequence[Validation], ends_h: Floats, step_h: float) -> Validation:
+def joined(
+    steps: Sequence[Validation], ends_h: Floats, step_h: float, move_cost: float
+) -> Validation:
     """Objectives are summed over time, powers are means, and the rest is the worst step's."""
     first, each = steps[0], [step.summary for step in steps]
     frames = {
@@ -42,8 +47,13 @@ def joined(steps: Sequence[Validation], ends_h: Floats, step_h: float) -> Valida
         ("losses_kw", 1 / len(each)),
         ("import_kw", 1 / len(each)),
     ):
-        summed = [name for name in ("before", "model", "opendss") if name in summary[key]]
+        summed = [n for n in ("before", "model", "opendss") if summary[key].get(n) is not None]
         summary[key] = summary[key] | {n: scale * sum(s[key][n] for s in each) for n in summed}
+    objective = summary["objective"]
+    objective["unit"] = OVER_TIME[objective["unit"]]
+    objective |= {
+        n: objective[n] + move_cost for n in ("model", "opendss") if objective[n] is not None
+    }
     summary |= _extremes(each)
     columns = ({k: v.to_numpy() for k, v in frames[n].items()} for n in ("voltages", "currents"))
     summary["errors"] = tables.error_statistics(*columns)
@@ -51,11 +61,7 @@ def joined(steps: Sequence[Validation], ends_h: Floats, step_h: float) -> Valida
         name: max(s["error_sources_pu"].get(name, 0.0) for s in each)
         for name in dict.fromkeys(name for s in each for name in s["error_sources_pu"])
     }
-    found = timed_rows([s["violations"] for s in each], ends_h)
-    kinds = list(dict.fromkeys(row["kind"] for row in found))
-    summary["violations"] = sorted(
-        found, key=lambda row: (kinds.index(row["kind"]), -row["excess"])
-    )
+    summary["violations"] = _by_kind(timed_rows([s["violations"] for s in each], ends_h))
     summary["validated"] = all(s["validated"] for s in each)
     summary["binding"] = timed_rows([s["binding"] for s in each], ends_h)
     for key in ("notes", "warnings"):
@@ -104,25 +110,49 @@ def judge_energy(
     opendss_kwh: Floats,
     least_end_kwh: Mapping[str, float],
 ) -> None:
-    """Add the stored energy, by step and store, to the tables and to the verdict."""
+    """Add the stored energy, by step and store, to the tables and to the verdict.
+
+    Limits bind only the stores in `least_end_kwh`; the others do as their script says.
+    """
     summary, capacity_kwh = validation.summary, np.array([s.capacity_kwh for s in stores])
     add_energy_columns(
         validation.dispatch,
         stores,
         model_kwh=model_kwh,
         opendss_kwh=opendss_kwh,
-        capacity_kwh=capacity_kwh + 0 * model_kwh,
+        capacity_kwh=capacity_kwh + 0 * opendss_kwh,
     )
     error_kwh = abs(model_kwh - opendss_kwh).max(axis=0)
-    summary["max_energy_error_kwh"] = float(error_kwh.max(initial=0))
-    for store, error, last_kwh in zip(stores, error_kwh, opendss_kwh[-1], strict=True):
-        allowed_kwh, least_kwh = (
-            ENERGY_TOLERANCE * store.capacity_kwh,
-            least_end_kwh.get(store.name, 0),
-        )
+    summary["max_energy_error_kwh"] = finite(error_kwh.max(initial=-np.inf))
+    for store, error, levels in zip(stores, error_kwh, opendss_kwh.T, strict=True):
+        allowed_kwh = ENERGY_TOLERANCE * store.capacity_kwh + 1e-6
         if error > allowed_kwh:
             summary["warnings"].append(f"the energy of {store.name} is up to {error:.3g} kWh off")
-        if last_kwh < least_kwh - allowed_kwh:
-            row = violation("energy", store.name, last_kwh, least_kwh, "kWh")
-            summary["violations"].append({"time_h": summary["steps"][-1]["time_h"], **row})
-            summary["validated"] = False
+        if store.name not in least_end_kwh:
+            continue
+        # The engine gives full power over a step that crosses a limit, and then clamps the energy.
+        kw = validation.dispatch["opendss_kw"][validation.dispatch["element"] == store.name]
+        before = np.append(store.initial_kwh, levels[:-1])
+        needed = before - summary["horizon"]["step_h"] * store.drain_kw(kw.to_numpy())
+        possible = np.clip(needed, np.minimum(store.reserve_kwh, before), store.capacity_kwh)
+        for k in np.flatnonzero(abs(needed - possible) > allowed_kwh).tolist():
+            _add(summary, k, violation("energy", store.name, needed[k], possible[k], "kWh"))
+        if levels[-1] < (least_kwh := least_end_kwh[store.name]) - allowed_kwh:
+            _add(summary, -1, violation("end_energy", store.name, levels[-1], least_kwh, "kWh"))
+
+
+def judge_moves(summary: Summary, study: Study, made: Mapping[str, int]) -> None:
+    for name, count in made.items():
+        most = study.max_cap_moves if name.startswith("capacitor.") else study.max_tap_moves
+        if most is not None and count > most:
+            _add(summary, -1, violation("moves", name, count, most, "moves"))
+
+
+def _add(summary: Summary, step: int, row: Violation) -> None:
+    rows = [*summary["violations"], {"time_h": summary["steps"][step]["time_h"], **row}]
+    summary["violations"], summary["validated"] = _by_kind(rows), False
+
+
+def _by_kind(rows: list[Violation]) -> list[Violation]:
+    kinds = list(dict.fromkeys(row["kind"] for row in rows))
+    return sorted(rows, key=lambda row: (kinds.index(row["kind"]), -row["excess"]))

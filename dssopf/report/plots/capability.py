@@ -37,6 +37,8 @@ def capability(step: Snapshot) -> Spec:
         small = {"nticks": 4, "zeroline": True, "zerolinecolor": style.FAINT, "showgrid": False}
         x = style.axis("kvar" * (panel + columns >= len(units)), domain=across, **small)
         y = style.axis("kW" * (column == 0), domain=up, **small)
+        if max(abs(unit.min_kw), abs(unit.max_kw), abs(unit.opendss_kw)) < MISSED * size_kva[panel]:
+            y["range"] = [-size_kva[panel] / 2, size_kva[panel] / 2]  # at night, or noise fills it
         layout |= style.panel_axes(panel, x, y)
         titles.append(
             {"text": style.text(unit.element), "showarrow": False, "yanchor": "bottom"}

@@ -96,6 +96,7 @@ def energy(result: Result) -> Spec:
     if "opendss_kwh" not in dispatch or dispatch["opendss_kwh"].isna().all():
         raise style.nothing_to_plot("the dispatch has no storage")
     stores = dispatch[dispatch["opendss_kwh"].notna()]
+    predicted = stores["model_kwh"].notna().any()  # a given dispatch has no model
     columns = ["opendss_kwh", "model_kwh", "capacity_kwh"]
     groups = dict(iter(stores.groupby("element", sort=False)))
     if len(groups) > MOST_LINES:
@@ -107,16 +108,16 @@ def energy(result: Result) -> Spec:
             floats(100 * rows[k] / rows["capacity_kwh"]) for k in columns[:2]
         )
         told = "%{y:.2f} % at %{x:g} h<br>OpenDSS %{customdata[0]:.6g} kWh"
-        told += "<br>model %{customdata[1]:.6g} kWh"
-        label = style.text(name)
+        told += "<br>model %{customdata[1]:.6g} kWh" * bool(predicted)
+        label, line_pct = style.text(name), model_pct if predicted else replayed_pct
         traces += [
-            style.line(label, time_h, model_pct, colour, legendgroup=label, hoverinfo="skip"),
+            style.line(label, time_h, line_pct, colour, legendgroup=label, hoverinfo="skip"),
             style.dots(label, time_h, replayed_pct, colour, 5, legendgroup=label, showlegend=False)
             | {"customdata": rows[columns[:2]].to_numpy().tolist(), "cliponaxis": False}
             | style.hover([label] * len(rows), told),
         ]
     return style.figure(
-        "Stored energy: the model as lines, OpenDSS as dots",
+        "Stored energy" + (": the model as lines, OpenDSS as dots" if predicted else " in OpenDSS"),
         traces,
         360,
         xaxis=_time_axis(result.summary),
