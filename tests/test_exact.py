@@ -177,3 +177,16 @@ def test_import_finds_the_optimum_under_the_loads_band(small):
     absorbing = dssopf.power_flow(network, {"pvsystem.pv": {"kw": 100, "kvar": -2990}})
     assert absorbing.voltages["pu"].min() > 0.85
     assert solution.objective < absorbing.import_kw
+
+
+def test_curtailment_leaves_the_first_corner_for_a_better_one(small):
+    pytest.importorskip("casadi")
+    units = ("far.2", 2000), ("side.3", 1300), ("side.1", 2000), ("far.3", 1100)
+    body = "new line.side bus1=mid bus2=side linecode=oh length=3 units=km\n" + "".join(
+        f"new pvsystem.u{i} phases=1 bus1={bus} kv=7.2 pmpp={kw} kva={kw} vmaxpu=1.3\n"
+        for i, (bus, kw) in enumerate(units)
+    )
+    network, settings = dssopf.load(small(body)), {"objective": "curtailment", "vmax": 1.02}
+    ours = solved(network, control="p", **settings)
+    ipopt = dssopf.solve(network, control="p", formulation="nlp", **settings)
+    assert ours.objective <= ipopt.objective * (1 + 1e-5)

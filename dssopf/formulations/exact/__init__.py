@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from dssopf.formulations.base import Answer, Coupling, DirectModel, Moves
-from dssopf.formulations.exact.basins import solve_from_both_sides
+from dssopf.formulations.exact.basins import solve_widely
 from dssopf.formulations.exact.continuous import solve_continuous
 from dssopf.formulations.exact.descent import Budget
 from dssopf.formulations.exact.search import Search
@@ -51,7 +51,7 @@ def solve_coupled(
         return Search(problems, budget, options.mip_gap, coupling, moves).run(starts)
     if coupling or len(problems) > 1:
         return solve_continuous(problems, budget, coupling, starts)[0]
-    return [solve_from_both_sides(problems[0], budget, starts[0])]
+    return [solve_widely(problems[0], budget, starts[0])]
 
 
 build = partial(DirectModel, solve_coupled)

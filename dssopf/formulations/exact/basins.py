@@ -13,7 +13,8 @@ import numpy as np
 from dssopf.errors import SolverError
 from dssopf.formulations.base import Answer
 from dssopf.formulations.exact.continuous import solve_continuous
-from dssopf.formulations.exact.descent import Budget
+from dssopf.formulations.exact.corners import best_corner
+from dssopf.formulations.exact.descent import Budget, Descent
 from dssopf.formulations.exact.edges import pieces_within_limits
 from dssopf.formulations.exact.integers import Neighbourhood
 from dssopf.formulations.exact.stage import Stage
@@ -35,14 +36,22 @@ def has_ridge(stage: Stage, volts: Complexes) -> bool:
     return bool((crossed & differs)[stage.equations.grid.devices.kind[legs.device] == "load"].any())
 
 
-def solve_from_both_sides(problem: Problem, budget: Budget, start: Answer | None) -> Answer:
-    """Where the source's power is paid for, descend from low voltages too, and keep the better."""
+def solve_widely(problem: Problem, budget: Budget, start: Answer | None) -> Answer:
+    """Descend, then look for a better optimum where the objective is known to have several."""
     (first,), descent = solve_continuous([problem], budget, None, [start])
-    stage, point, terms = descent.stages[0], descent.points[0], problem.objective.terms
-    price = sum(t.weight.sum() for t in terms if t.quantity == "source_kw" and t.target is None)
-    if not (price > 0 and first.status == "optimal" and len(point.x)):
+    if first.status != "optimal" or not len(descent.points[0].x):
         return first
-    if not has_ridge(stage, point.flow.volts):
+    if all(term.quantity == "kw" and term.target is None for term in problem.objective.terms):
+        return best_corner(first, descent)
+    return _from_low_voltage(first, descent)
+
+
+def _from_low_voltage(first: Answer, descent: Descent) -> Answer:
+    """Where the source's power is paid for, descend from there too, and keep the better."""
+    stage, point, budget = descent.stages[0], descent.points[0], descent.budget
+    problem, terms = stage.problem, stage.problem.objective.terms
+    price = sum(t.weight.sum() for t in terms if t.quantity == "source_kw" and t.target is None)
+    if price <= 0 or not has_ridge(stage, point.flow.volts):
         return first
     # The scout takes the whole demand to fall with the square of the voltage.
     demand_kw = -first.state.device_kva.real[problem.grid.devices.kind == "load"].sum()

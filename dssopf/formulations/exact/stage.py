@@ -204,8 +204,8 @@ class Local:
         change = self.margins.mix @ (self._direction.conj() * (self.margins.rows @ dv)).real
         return self.point.flow.volts + dv, self.point.margins + change
 
-    def hessian(self, multipliers: Floats) -> Floats:
-        """The Lagrangian's, with any negative curvature removed."""
+    def true_hessian(self, multipliers: Floats) -> Floats:
+        """The Lagrangian's."""
         gradient, actions = self._in_volts, self._actions
         if multipliers.any():
             gradient = gradient + self._pushed(multipliers)
@@ -216,6 +216,11 @@ class Local:
             hessian += self.sensitivity.hessian(
                 gradient, lambda dv: sum((act(dv) for act in actions[1:]), actions[0](dv))
             )
+        return hessian
+
+    def hessian(self, multipliers: Floats) -> Floats:
+        """The Lagrangian's, with any negative curvature removed."""
+        hessian = self.true_hessian(multipliers)
         try:
             np.linalg.cholesky(hessian)
         except np.linalg.LinAlgError:

@@ -1,0 +1,92 @@
+"""Leaving a corner for a better one, under an objective that is linear in the setpoints.
+
+A voltage rises ever more slowly with power, so it can pay to curtail a few units fully in place
+of others. The descent drops that negative curvature, and stops at the first corner it meets.
+"""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import null_space
+
+from dssopf.errors import SolverError
+from dssopf.formulations.base import Answer
+from dssopf.formulations.exact.continuous import solve_continuous
+from dssopf.formulations.exact.descent import WHOLE_RANGE, Descent
+from dssopf.formulations.exact.stage import Local
+from dssopf.formulations.exact.step import Subproblem
+from dssopf.network.arrays import Floats
+
+MOST_SETPOINTS = 200
+DIRECTIONS, ROUNDS, MOVES = 2, 4, 3
+WORTH = 10  # times the tolerance
+
+
+def best_corner(answer: Answer, descent: Descent) -> Answer:
+    """Move to better corners while the quadratic model sees one and the descent confirms it."""
+    problem, budget = descent.stages[0].problem, descent.budget
+    with contextlib.suppress(SolverError):
+        for _ in range(MOVES):
+            stage, point = descent.stages[0], descent.points[0]
+            least_gain = WORTH * budget.tolerance * max(abs(point.cost), 1e-3 * descent.cost_range)
+            if len(point.x) > MOST_SETPOINTS or stage.pinned is not None or not answer.binding:
+                break
+            dx = _far_step(descent, least_gain)
+            if dx is None:
+                break
+            start = replace(answer, dispatch=problem.dispatch(stage.kva(point.x + dx)), memory=None)
+            (other,), descent = solve_continuous([problem], budget, None, [start])
+            if other.status != "optimal" or other.objective > answer.objective - least_gain:
+                break
+            answer = other
+    return answer
+
+
+def _far_step(descent: Descent, least_gain: float) -> Floats | None:
+    """The convex-concave procedure on the true Hessian, from far along its steepest bends."""
+    if descent.points[0].margins.max(initial=-1) < -1e-5:
+        return None
+    model = Local(descent.stages[0], descent.points[0])
+    hessian = model.true_hessian(descent.multipliers[0])
+    bends = _bends(model, hessian, descent.multipliers[0], least_gain)
+    values, vectors = np.linalg.eigh(hessian)
+    concave = (vectors * np.minimum(values, 0)) @ vectors.T
+    subproblem = Subproblem(
+        [model], [hessian - concave], list(descent.working), None, descent.y, descent.cost_range
+    )
+    best, found = -least_gain, None
+    for direction in (*bends, *-bends):
+        dx, last = direction / abs(direction).max() * WHOLE_RANGE, np.inf
+        for _ in range(ROUNDS):
+            model.tilt = concave @ dx
+            step = subproblem.solve(WHOLE_RANGE, False)
+            dx = step.dx[0]
+            change = model.gradient @ dx + dx @ hessian @ dx / 2
+            if step.elastic or change > last - least_gain or abs(dx @ concave @ dx) < least_gain:
+                break
+            last = change
+            if change < best:
+                best, found = change, dx
+    return found
+
+
+def _bends(model: Local, hessian: Floats, multipliers: Floats, least_gain: float) -> Floats:
+    """The directions along the binding limits that bend down most, in setpoints cheap to move."""
+    active = np.flatnonzero(multipliers)
+    rows, width = model.rows(active), model.stage.upper - model.stage.lower
+    price = abs(model.gradient + multipliers[active] @ rows)
+    loose = np.arange(len(price))
+    while True:
+        along = null_space(rows[:, loose]) if len(loose) and len(rows) else np.eye(len(loose))
+        values, vectors = np.linalg.eigh(along.T @ hessian[np.ix_(loose, loose)] @ along)
+        vectors = along @ vectors
+        concave = (vectors * np.minimum(values, 0)) @ vectors.T
+        cheap = price[loose] <= abs(concave) @ width[loose] / 2 + least_gain
+        if cheap.all():
+            break
+        loose = loose[cheap]
+    steep = np.flatnonzero(-values * (width[loose] ** 2).sum() / 2 > least_gain)[:DIRECTIONS]
+    bends = np.zeros((len(steep), len(price)))
+    bends[:, loose] = vectors[:, steep].T
+    return bends
