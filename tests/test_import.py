@@ -221,3 +221,12 @@ def test_public_feeders_and_run_scripts(shared):
         summary = dssopf.validate(dssopf.power_flow(folder / name)).summary
         assert summary["max_voltage_error_pu"] < 1e-6, name
     assert plain.folder_hash(folder) == before
+
+
+def test_a_circuit_that_converges_only_loosely_is_refused_as_such(small):
+    body = "new load.big bus1=far kv=12.47 kw=2000 kvar=900\nnew load.l bus1=far kv=12.47 kw=50 "
+    voltages = dssopf.power_flow(small(body + "kvar=0")).voltages
+    edge_pu = voltages.loc[voltages["bus"] == "far", "pu"].min() - 1e-5
+    # Above the edge it draws enough to fall under it, and under it too little to stay there.
+    with pytest.raises(dssopf.EngineError, match=r"converges to 0\.0001 but not to"):
+        dssopf.load(small(body + f"kvar=0 model=4 cvrwatts=-1 vminpu={edge_pu}"))

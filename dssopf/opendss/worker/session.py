@@ -20,6 +20,7 @@ from dssopf.opendss.worker import faults
 from dssopf.opendss.worker.objects import Objects, bus_values, circuit_names
 
 MAX_NODES = 2_000_000
+ENGINE_TOLERANCE = 1e-4  # its default
 CONTROL_ITERATIONS_EXCEEDED = 485
 SINGULAR_IMPEDANCE = 183
 # What the engine says on solving, about an element that was defined earlier
@@ -168,7 +169,21 @@ def base_state(folder: Path) -> tuple[str, list[str]]:
             _refuse(faults.convergence_faults())
             del tolerances[0]
             if not tolerances:
+                _refuse_noise()
                 raise
+
+
+def _refuse_noise() -> None:
+    """A user who sees the script solve in OpenDSS should learn why that is not enough."""
+    with suppress(JobError):
+        solve([f"set tolerance={ENGINE_TOLERANCE:g}", "solve"], "the base state")
+    if circuit.Solution.Converged:
+        message = (
+            f"OpenDSS converges to {ENGINE_TOLERANCE:g} but not to the {LOOSE_TOLERANCES[-1]:g} "
+            "that dssopf needs; look for a switch of almost no impedance behind an unearthed "
+            "winding, or a load at a jump in its law"
+        )
+        raise NotConvergedError("no_convergence", message)
 
 
 def _disabling(names: list[str]) -> list[str]:
