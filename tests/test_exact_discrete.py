@@ -127,4 +127,4 @@ def test_a_bank_that_alone_would_take_loads_out_of_band_does_not_mislead_the_sea
     other = dssopf.solve("ieee13_pv", objective="import", control="q,taps,caps", formulation="milp")
     dssopf.validate(solution).raise_if_invalid(max_voltage_error_pu=1e-6)
     assert solution.status == "optimal"
-    assert solution.objective <= other.objective * (1 + 1e-3)
+    assert solution.objective <= other.objective * (1 + 1e-5)
