@@ -2,9 +2,11 @@
 
 import csv
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import dssopf
 
@@ -190,3 +192,12 @@ def test_curtailment_leaves_the_first_corner_for_a_better_one(small):
     ours = solved(network, control="p", **settings)
     ipopt = dssopf.solve(network, control="p", formulation="nlp", **settings)
     assert ours.objective <= ipopt.objective * (1 + 1e-5)
+
+
+def test_solves_leave_the_blas_threads_as_they_were():
+    network = dssopf.load("ieee13_pv")
+    dssopf.solve(network)
+    with threadpool_limits(2, user_api="blas"), ThreadPoolExecutor(3) as pool:
+        before = threadpool_info()
+        assert len({s.objective for s in pool.map(dssopf.solve, [network] * 9)}) == 1
+        assert threadpool_info() == before

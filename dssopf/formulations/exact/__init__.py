@@ -22,6 +22,7 @@ from dssopf.formulations.exact.basins import solve_widely
 from dssopf.formulations.exact.continuous import solve_continuous
 from dssopf.formulations.exact.descent import Budget
 from dssopf.formulations.exact.search import Search
+from dssopf.formulations.exact.threads import one_blas_thread
 from dssopf.problem.problem import Problem
 
 
@@ -37,6 +38,7 @@ def check(problem: Problem) -> None:
     """It represents every problem."""
 
 
+@one_blas_thread()
 def solve_coupled(
     problems: Sequence[Problem],
     options: Options,
