@@ -2,8 +2,9 @@
 
     python benchmarks/batch.py [--scenarios 1000] [--dask]
 
-Times are of the whole command, start-up included. Memory is the resident size of the command, its
-workers and their engines. Exits with 1 if a target is missed. Needs psutil and two idle cores.
+Times are the mean of two runs of the whole command, start-up included. Memory is the resident size
+of the command, its workers and their engines. Exits with 1 if a target is missed. Needs psutil and
+two idle cores.
 """
 
 import argparse
@@ -13,7 +14,7 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import psutil
@@ -47,8 +48,8 @@ def family_mb() -> float:
     return total / 1e6
 
 
-def timed(table: Path, workers: int, on_dask: bool) -> Run:
-    out = table.with_name(f"{workers}-workers")
+def timed(table: Path, workers: int, on_dask: bool, one_core: bool = False) -> Run:
+    out = Path(tempfile.mkdtemp(dir=table.parent))
     record, samples = out / "batch.jsonl", []
     with ExitStack() as stack:
         started, where = time.perf_counter(), ["--workers", str(workers)]
@@ -63,6 +64,8 @@ def timed(table: Path, workers: int, on_dask: bool) -> Run:
         command = subprocess.Popen(
             [sys.executable, "-m", "dssopf", *arguments], stdout=subprocess.DEVNULL
         )
+        if one_core:  # before it starts its workers, which inherit this
+            psutil.Process(command.pid).cpu_affinity(psutil.Process().cpu_affinity()[:1])
         while command.poll() is None:
             if record.exists():
                 samples.append((record.read_bytes().count(b"\n") - 1, family_mb()))
@@ -88,7 +91,11 @@ def main() -> int:
         table = Path(folder, "scenarios.csv")
         drawn = dssopf.sample_scenarios(count, seed=1, load_mult=(0.5, 1.1), irradiance=(0, 1))
         drawn.to_csv(table, index=False)
-        runs = {workers: timed(table, workers, asked.dask) for workers in (1, 2)}
+        # In this order, a drift in the machine's speed falls on both alike.
+        one, two, *again = (timed(table, workers, asked.dask) for workers in (1, 2, 2, 1))
+        held = None if asked.dask else timed(table, 1, on_dask=False, one_core=True)
+    pairs = {1: (one, again[1]), 2: (two, again[0])}
+    runs = {n: replace(a, seconds=(a.seconds + b.seconds) / 2) for n, (a, b) in pairs.items()}
 
     validated = runs[1].results.count(b",True,")
     print(f"{count} scenarios of {FEEDER}, {validated} validated\n")
@@ -111,6 +118,9 @@ def main() -> int:
         "both runs write the same results.csv": runs[1].results == runs[2].results,
     }
     print()
+    if held:
+        times = held.seconds / runs[2].seconds
+        print(f"One worker held to one core takes {held.seconds:.1f} s, {times:.2f} times as long.")
     for target, met in targets.items():
         print(f"{'met' if met else 'MISSED'}: {target}")
     return 0 if all(targets.values()) else 1
