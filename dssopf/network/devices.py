@@ -54,6 +54,11 @@ class Devices(Frozen):
         return (self.kind != "load") & (self.kind != "capacitor")
 
     @cached_property
+    def one_delta_leg(self) -> Bools:
+        """One-phase delta devices other than loads: the engine gives them a third of their Y."""
+        return (self.kind != "load") & self.delta & (self.phases == 1)
+
+    @cached_property
     def table_sign(self) -> Floats:
         """Tables, study files and OpenDSS count a load's power as drawn, all others' as given."""
         return np.where(self.kind == "load", -1.0, 1.0)

@@ -107,7 +107,7 @@ def device_laws(devices: Devices) -> Laws:
     count = len(devices)
     low, vmin, vmax = devices.edges_pu.T
     is_load, is_generator = devices.kind == "load", devices.kind == "generator"
-    one_delta_leg = ~is_load & devices.delta & (devices.phases == 1)
+    one_delta_leg = devices.one_delta_leg
     limited = ~is_load & (devices.model == 7)
     # The engine takes a delta inverter's current limit as a line current, even on one phase.
     vmin = np.maximum(vmin * np.where(limited & one_delta_leg & ~is_generator, np.sqrt(3), 1), low)

@@ -52,7 +52,7 @@ def as_opendss(flow: Flow) -> Flow:
         return flow
     with contextlib.suppress(SolverError):
         devices = equations.grid.devices
-        thirds = (devices.is_unit & devices.delta & (devices.phases == 1))[legs.device]
+        thirds = (devices.is_unit & devices.one_delta_leg)[legs.device]
         va = legs.laws.power_va(np.ones(len(legs))) + injection.added_va
         lu = equations.lu_with(np.where(thirds, va / 3, va))  # as the engine has it
         start = lu.solve(equations.source_amps)

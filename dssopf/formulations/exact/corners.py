@@ -29,7 +29,7 @@ def best_corner(answer: Answer, descent: Descent) -> Answer:
     with contextlib.suppress(SolverError):
         for _ in range(MOVES):
             stage, point = descent.stages[0], descent.points[0]
-            least_gain = WORTH * budget.tolerance * max(abs(point.cost), 1e-3 * descent.cost_range)
+            least_gain = WORTH * budget.tolerance * descent.size()
             if len(point.x) > MOST_SETPOINTS or stage.pinned is not None or not answer.binding:
                 break
             dx = _far_step(descent, least_gain)

@@ -66,6 +66,11 @@ class Descent:
     def merit(self, price: float, points: list[Point], y: Floats) -> float:
         return self.cost(points, y) + price * violation([point.margins for point in points])
 
+    def size(self) -> float:
+        """What tolerances on the cost are relative to: itself, or its range where it is near 0."""
+        span = self.cost_range * len(self.stages)
+        return max(abs(self.cost(self.points, self.y)), 1e-3 * span)
+
     def excess(self) -> float:
         return max(point.margins.max(initial=0) for point in self.points)
 
@@ -94,8 +99,7 @@ class Descent:
             expected = price * (now - violation(step.margins)) - step.cost_change
             length = max(abs(dx).max(initial=0) for dx in step.dx)
 
-            span = self.cost_range * len(self.stages)
-            size = max(abs(self.cost(self.points, self.y)), 1e-3 * span)
+            size = self.size()
             enough = self.budget.tolerance * size + price * max(FEASIBLE, 1e-7 * now * step.elastic)
             met = step.elastic or self.excess() <= 10 * FEASIBLE
             approximate = self.models[0].approximate  # good for a first step, and for no verdict
