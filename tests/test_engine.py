@@ -35,6 +35,7 @@ FAULTS = {
     "no line code": ("new line.x bus1=far bus2=b linecode=zz", "", "script_error", "line 6: "),
     "defined twice": (TOWN + TOWN, "", "script_error", "line 7: "),
     "idle inverter control": ("new invcontrol.c", "", "bad_value", "line 6: invcontrol.c"),
+    "idle ExpControl": ("new expcontrol.c", "", "bad_value", "line 6: expcontrol.c"),
     "unearthed bank off": (
         BANK + "bus2=far.4.4.4 states=[0]",
         "",

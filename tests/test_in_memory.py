@@ -14,6 +14,7 @@ from feeders.equipment import EQUIPMENT
 
 import dss_models
 import dssopf
+from dssopf.opendss import engine, foreign
 
 CASES = BEHAVIOURS | EQUIPMENT
 HIDDEN = (
@@ -129,6 +130,16 @@ def test_apply_twice_where_controls_or_stand_ins_act(case, small):
     dss, network = holding(script), dssopf.load(script)
     for objective in ("import", "losses"):
         assert_applied(dss, dssopf.solve(network, objective=objective))
+
+
+@pytest.mark.parametrize("control", ["invcontrol.c", "invcontrol.c derlist=[pvsystem.x]"])
+def test_a_control_keeps_its_bus_when_its_unit_is_disabled(control, small):
+    curve = "new xycurve.vv npts=2 xarray=[0.9 1.1] yarray=[1 -1]"
+    unit = "new pvsystem.x bus1=far kv=12.47 pmpp=300"
+    dss = holding(small(f"{TOWN}\n{unit}\n{curve}\nnew {control} vvc_curve1=vv"), solved=False)
+    dss("set controlmode=off\nedit pvsystem.x enabled=no\nsolve")
+    script = foreign.capture(dss, 60)
+    assert engine.call("mirror:snapshot", script, 60).buses.keys() == {"src", "mid", "far"}
 
 
 def test_dss_python_and_the_module_itself(small):

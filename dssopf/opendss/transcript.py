@@ -13,6 +13,7 @@ DEPENDENT = (
     *("recloser", "fuse", "swtcontrol", "upfccontrol", "espvlcontrol", "invcontrol", "expcontrol"),
     *("energymeter", "sensor"),
 )
+INVERTER_CONTROLS = ("invcontrol.", "expcontrol.")
 BEFORE_ELEMENTS = ("allowduplicates", "longlinecorrection", "cktmodel")
 # Their arrays stand for these, which show only the active winding or conductor.
 OF_ONE_WINDING = {"bus": "buses", "conn": "conns", "kv": "kvs", "kva": "kvas", "tap": "taps"} | {
@@ -46,15 +47,35 @@ def transcript(circuit: Snapshot) -> list[str]:
         "set " + " ".join(setting(key, options[key]) for key in BEFORE_ELEMENTS),
     ]
     seen: Counter[str] = Counter()
+    disabled_last = _disabled_last(circuit)
     for name in sorted(circuit.items, key=_rank):
         kind = name.partition(".")[0]
         seen[kind] += 1
         is_new = seen[kind] > BUILT_IN.get(kind, 0)
         if is_new or kind == "vsource":
             words = _settings(kind, circuit.items[name])
+            words += ["enabled=yes"] * (name in disabled_last)
             lines.append(" ".join(["new" if is_new else "edit", quoted(name), *words]))
+    lines += [f"edit {quoted(name)} enabled=no" for name in disabled_last]
     later = (key for key in options if key not in (*BEFORE_ELEMENTS, "basefrequency"))
     return [*lines, *(f"set {setting(key, options[key])}" for key in later), REBUILD]
+
+
+def _disabled_last(circuit: Snapshot) -> list[str]:
+    """The disabled inverters that must be on while the inverter controls are defined.
+
+    A control takes its bus from an enabled unit. With none it gets a bus of its own, which makes
+    the matrix singular. A unit on a bus that the circuit lacks cannot have been that unit.
+    """
+    if not any(name.startswith(INVERTER_CONTROLS) for name in circuit.items):
+        return []
+    return [
+        name
+        for name, item in circuit.items.items()
+        if name.startswith(("pvsystem.", "storage."))
+        and item.values["enabled"] == "No"
+        and (not circuit.buses or item.values["bus1"].partition(".")[0].lower() in circuit.buses)
+    ]
 
 
 def _rank(name: str) -> int:

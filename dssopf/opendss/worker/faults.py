@@ -11,21 +11,25 @@ DEVICES = ("load", "generator", "pvsystem", "storage")
 DELIVERY = ("line", "transformer", "autotrans", "capacitor", "reactor", "gictransformer")
 USER_WRITTEN_MODEL = {"generator": 6, "pvsystem": 3, "storage": 3}
 SWITCHING_CONTROLS = ("swtcontrol", "relay", "recloser", "fuse")
+GOVERNED = {
+    "invcontrol": (("pvsystem", "storage"), "PV system or storage"),
+    "expcontrol": (("pvsystem",), "PV system"),
+}
 # The error's code, the element and what is wrong with it
 Fault = tuple[str, str, str]
 
 
 def device_faults() -> Iterator[Fault]:
     """Faults after which even a converged solution means nothing."""
-    inverters = 0
     for kind in DEVICES:
         objects = Objects(kind)
         if len(objects):
-            inverters += kind in ("pvsystem", "storage")
             yield from _values(objects)
             yield from _behaviours(objects)
-    for name in () if inverters else Objects("invcontrol").names:
-        yield "bad_value", name, "has no PV system or storage to act on, which derails OpenDSS"
+    for control, (kinds, units) in GOVERNED.items():
+        controls = Objects(control)
+        if len(controls) and not any(len(Objects(kind)) for kind in kinds):
+            yield "bad_value", controls.names[0], f"has no {units} to act on, which derails OpenDSS"
 
 
 def _values(objects: Objects) -> Iterator[Fault]:
