@@ -2,9 +2,9 @@
 
     python benchmarks/batch.py [--scenarios 1000] [--dask]
 
-Times are the mean of two runs of the whole command, start-up included. Memory is the resident size
-of the command, its workers and their engines. Exits with 1 if a target is missed. Needs psutil and
-two idle cores.
+Times are the mean of two runs of the whole command, start-up included. Memory is the mean resident
+size of the command, its workers and their engines. Exits with 1 if a target is missed. Needs psutil
+and two idle cores.
 """
 
 import argparse
@@ -37,7 +37,7 @@ class Run:
         sizes = [mb for rows, mb in self.samples if first_row <= rows < last_row]
         if not sizes:
             sys.exit("too few scenarios to follow the memory")
-        return statistics.median(sizes)
+        return statistics.mean(sizes)  # a median jumps, as engines fork for half of the time
 
 
 def family_mb() -> float:

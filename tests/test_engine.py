@@ -14,6 +14,9 @@ from feeders.behaviours import BANK, PV, REGULATOR, TOWN
 
 import dssopf
 from dssopf.opendss import engine
+from dssopf.opendss.intake import script_from_text
+from dssopf.problem.study import Study
+from dssopf.studies.job import Job
 
 HANG = "set mode=daily number=2000000000\nsolve"
 HUNTING = (
@@ -145,6 +148,52 @@ def test_an_interrupted_command_leaves_nothing_behind(ending, small, tmp_path):
     wait_for(lambda: is_gone(worker))
     assert not list(scratch.iterdir())
     assert not out.exists()
+
+
+def sharing_a_compile(network):
+    """The network as a batch holds it."""
+    return Job.of(network, Study()).network
+
+
+@pytest.mark.parametrize("name", ["ieee13_pv", "ieee123_pv", "lv4wire"])
+def test_a_shared_compile_gives_the_answers_of_a_fresh_one(name):
+    fresh = dssopf.load(name)
+    shared = sharing_a_compile(fresh)
+    for edit in ("set loadmult=0.6", "vsource.source.pu=1.01", "batchedit load..* model=2"):
+        expected, found = (
+            dssopf.validate(dssopf.solve(network.edited(edit))).voltages.opendss_volts.to_numpy()
+            for network in (fresh, shared)
+        )
+        assert found == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("case", ["no line code", "no length", "abort"])
+def test_a_fault_on_a_shared_compile_reads_the_same_and_spoils_nothing(case, small):
+    fresh = dssopf.load(small(PV))
+    shared, faults = sharing_a_compile(fresh), []
+    edit = "set loadmult=0.5\n" + FAULTS[case][0].replace(TOWN, "")
+    for network in (fresh, shared):
+        with pytest.raises(dssopf.DssopfError) as caught:
+            network.edited(edit)
+        faults.append((caught.value.code, caught.value.message))
+    assert faults[0] == faults[1]
+    assert faults[0][0] == FAULTS[case][2]
+    after = dssopf.power_flow(shared.edited("set loadmult=1"))
+    assert after.losses_kw == pytest.approx(dssopf.power_flow(fresh).losses_kw)
+
+
+@pytest.mark.skipif(not engine.CAN_FORK, reason="compiles are shared on Linux only")
+def test_a_hang_on_a_shared_compile_ends_with_its_process(small):
+    shared = sharing_a_compile(dssopf.load(small(TOWN)))._feeder.script
+    script = shared.followed_by(script_from_text(HANG, "the edit"))
+    worker = psutil.Process(engine.start().process.pid)
+    with ThreadPoolExecutor(1) as pool:
+        call = pool.submit(engine.call, "mirror:snapshot", script, 2)
+        (copy,) = wait_for(worker.children)
+        with pytest.raises(dssopf.EngineError, match="time limit"):
+            call.result()
+    wait_for(lambda: is_gone(copy))
+    assert_works(small)
 
 
 def test_two_threads_get_the_answers_of_one():

@@ -21,6 +21,7 @@ from dssopf.opendss.script import Script
 
 DEFAULT_TIMEOUT_S = 300.0
 KEPT_SCRIPTS = 4
+CAN_FORK = sys.platform == "linux"  # macOS's own libraries do not survive a fork
 BAD_INPUT = frozenset(
     ("script_error", "no_circuit", "no_source", "bad_value", "dispatch_error", "too_many_nodes")
 )
@@ -48,7 +49,10 @@ class _Worker:
         )
 
     def send(self, job: str, script: Script, arguments: dict[str, Any], reply: bool) -> None:
-        request = (job, str(self._saved(script)), arguments, reply)
+        stem = None
+        if CAN_FORK and script.stem and job != "session:trace":
+            stem = str(self._saved(script.stem)), _after_stem(script, script.stem)
+        request = (job, str(self._saved(script)), stem, arguments, reply)
         pickle.dump(request, self.process.stdin, pickle.HIGHEST_PROTOCOL)
         self.process.stdin.flush()
 
@@ -76,6 +80,12 @@ class _Worker:
             with contextlib.suppress(OSError):
                 pipe.close()
         shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def _after_stem(script: Script, stem: Script) -> str:
+    """The rest of the script, after blank lines that keep its line numbers."""
+    shared = stem.text.rstrip("\n")
+    return "\n" * shared.count("\n") + script.text[len(shared) :]
 
 
 _lock = threading.RLock()
@@ -117,6 +127,8 @@ def prepare(script: Script) -> None:
 
     A compile that goes unused delays the next call, so after one this waits for a replay.
     """
+    if CAN_FORK and script.stem:  # the worker holds its compile already
+        return
     if _lock.acquire(blocking=False):
         try:
             with contextlib.suppress(OSError):  # the call that needs it will report the fault

@@ -27,6 +27,8 @@ class Script:
     encoding: str = "utf-8"
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    # a script that this one and many others begin with, so that one compile can serve them all
+    stem: "Script | None" = None
 
     @cached_property
     def fingerprint(self) -> str:

@@ -49,6 +49,7 @@ class Job:
             if isinstance(path, os.PathLike) or (key in FILE_SETTINGS and isinstance(path, str))
         }
         script = replace(network._feeder.script, digests={})  # or each replay would look for them
+        script = replace(script, stem=script)
         return cls(replace(network, _feeder=replace(network._feeder, script=script)), study, files)
 
     @contextmanager

@@ -8,8 +8,10 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import NoReturn
+from typing import IO, Any, NoReturn
 
 
 def _leave(home: Path) -> NoReturn:
@@ -26,33 +28,76 @@ def _watch(parent: int, home: Path) -> None:
     _leave(home)
 
 
+def _follow(parent: int, home: Path) -> None:
+    threading.Thread(target=_watch, args=(parent, home), daemon=True).start()
+
+
+def _outcome(work: Callable[[], Any]) -> tuple[bool, Any]:
+    """Whether the work failed, and its fault or its result."""
+    from dssopf.opendss.worker import session
+
+    try:
+        return False, work()
+    except session.JobError as fault:
+        return True, fault.args
+    except Exception as fault:
+        return True, ("engine_failed", f"{type(fault).__name__}: {fault}", 0, "")
+
+
+def _run(job: str, folder: Path, arguments: dict[str, Any], rest: str | None = None) -> Any:
+    from dssopf.opendss.worker import session
+
+    if rest is not None:
+        session.extend(folder, rest)
+    module, function = job.split(":")
+    return getattr(importlib.import_module(f"{__package__}.{module}"), function)(
+        folder, **arguments
+    )
+
+
+def _reply(outcome: tuple[bool, Any], replies: IO[bytes], home: Path) -> None:
+    try:
+        pickle.dump(outcome, replies, pickle.HIGHEST_PROTOCOL)
+        replies.flush()
+    except OSError:
+        _leave(home)
+
+
+def _reply_from_a_copy(work: Callable[[], Any], replies: IO[bytes], home: Path) -> None:
+    """Do the work in a fork, which leaves this process's compile untouched for the next."""
+    parent, child = os.getpid(), os.fork()
+    if not child:
+        status = 1
+        try:
+            _follow(parent, home)  # a time limit kills only the parent
+            _reply(_outcome(work), replies, home)
+            status = 0
+        finally:
+            os._exit(status)
+    if os.waitpid(child, 0)[1]:
+        os._exit(1)  # the caller sees the abort as ours
+
+
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C ends
     home = Path.cwd()
-    threading.Thread(target=_watch, args=(int(sys.argv[1]), home), daemon=True).start()
+    _follow(int(sys.argv[1]), home)
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # the engine prints
     from dssopf.opendss.worker import read, replay, session  # noqa: F401  (before the first call)
 
     while True:
         try:
-            job, folder, arguments, wants_reply = pickle.load(sys.stdin.buffer)
+            job, folder, stem, arguments, wants_reply = pickle.load(sys.stdin.buffer)
         except (EOFError, pickle.UnpicklingError):
             _leave(home)
-        try:
-            module, function = job.split(":")
-            run = getattr(importlib.import_module(f"{__package__}.{module}"), function)
-            reply = False, run(Path(folder), **arguments)
-        except session.JobError as fault:
-            reply = True, fault.args
-        except Exception as fault:
-            reply = True, ("engine_failed", f"{type(fault).__name__}: {fault}", 0, "")
+        work = partial(_run, job, Path(folder), arguments)
+        if stem and not _outcome(partial(session.prepare, Path(stem[0])))[0]:
+            _reply_from_a_copy(partial(work, rest=stem[1]), replies, home)
+            continue
+        outcome = _outcome(work)
         if wants_reply:
-            try:
-                pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)
-                replies.flush()
-            except OSError:
-                _leave(home)
+            _reply(outcome, replies, home)
             session.clear()  # takes a while on a large feeder, and the parent is busy now
 
 

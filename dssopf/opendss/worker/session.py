@@ -68,6 +68,15 @@ def prepare(folder: Path) -> None:
         _untouched = folder
 
 
+def extend(folder: Path, rest: str) -> None:
+    """Turn the compile of a script's stem into that of the script, by running the rest."""
+    global _untouched
+    dss.DataPath = str(folder)
+    (folder / "rest.dss").write_bytes(rest.encode())
+    redirect(folder / "rest.dss", "script_error")
+    _untouched = folder
+
+
 def compile_script(folder: Path) -> None:
     """Give the caller a fresh compile to work on."""
     global _untouched
