@@ -50,8 +50,8 @@ class _Worker:
 
     def send(self, job: str, script: Script, arguments: dict[str, Any], reply: bool) -> None:
         stem = None
-        if CAN_FORK and script.stem and job != "session:trace":
-            stem = str(self._saved(script.stem)), _after_stem(script, script.stem)
+        if (shared := _stem(script)) and job != "session:trace":  # a trace runs every line itself
+            stem = str(self._saved(shared)), _after_stem(script, shared)
         request = (job, str(self._saved(script)), stem, arguments, reply)
         pickle.dump(request, self.process.stdin, pickle.HIGHEST_PROTOCOL)
         self.process.stdin.flush()
@@ -80,6 +80,11 @@ class _Worker:
             with contextlib.suppress(OSError):
                 pipe.close()
         shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def _stem(script: Script) -> Script | None:
+    """Decided where the engine runs, since a batch may have been packed on another system."""
+    return script.stem if CAN_FORK else None
 
 
 def _after_stem(script: Script, stem: Script) -> str:
@@ -127,7 +132,7 @@ def prepare(script: Script) -> None:
 
     A compile that goes unused delays the next call, so after one this waits for a replay.
     """
-    if CAN_FORK and script.stem:  # the worker holds its compile already
+    if _stem(script):  # the worker holds its compile already
         return
     if _lock.acquire(blocking=False):
         try:

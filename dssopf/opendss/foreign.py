@@ -65,7 +65,7 @@ def _checked(held: Any, timeout_s: float, *, solution_too: bool = True) -> Scrip
         remedy = "solve it and try again, or load its script"
         raise UnsupportedError("not_captured", f"{NAME}: cannot reproduce {names}; {remedy}")
     notes = [UNSOLVED] * (not held.matrix_is_current)
-    notes += [RERUN] * (_has_inverter_controls(held) and not _controls_are_off(held))
+    notes += [RERUN] * (held.has_inverter_controls and not _controls_are_off(held))
     return replace(script, notes=tuple(notes), warnings=tuple(_solution_warnings(held, volts)))
 
 
@@ -98,17 +98,13 @@ def _solution_warnings(held: Any, volts: dict[str, complex]) -> list[str]:
     return [f"{NAME}: {distance}; the settings were taken, as after an edit with no Solve"]
 
 
-def _has_inverter_controls(held: Any) -> bool:
-    return any(name.startswith(("invcontrol.", "expcontrol.")) for name in held.items)
-
-
 def _controls_are_off(held: Any) -> bool:
     return bool(held.options["controlmode"].lower() == "off")
 
 
 def _units_with_memory(held: Any) -> list[str]:
     """The units that an idle control or an actual-kW shape can leave set."""
-    governed = _has_inverter_controls(held) and _controls_are_off(held)
+    governed = held.has_inverter_controls and _controls_are_off(held)
     actual = {name for name, item in held.items.items() if item.values.get("useactual") == "Yes"}
     units = []
     for name, item in held.items.items():

@@ -56,6 +56,10 @@ class Snapshot:
     volts: dict[str, complex]  # empty unless it is solved
     matrix_is_current: bool
 
+    @property
+    def has_inverter_controls(self) -> bool:
+        return any(name.startswith(("invcontrol.", "expcontrol.")) for name in self.items)
+
 
 class DuplicateError(Exception):
     """`Set AllowDuplicates` has left objects that no command can tell apart."""

@@ -13,7 +13,6 @@ DEPENDENT = (
     *("recloser", "fuse", "swtcontrol", "upfccontrol", "espvlcontrol", "invcontrol", "expcontrol"),
     *("energymeter", "sensor"),
 )
-INVERTER_CONTROLS = ("invcontrol.", "expcontrol.")
 BEFORE_ELEMENTS = ("allowduplicates", "longlinecorrection", "cktmodel")
 # Their arrays stand for these, which show only the active winding or conductor.
 OF_ONE_WINDING = {"bus": "buses", "conn": "conns", "kv": "kvs", "kva": "kvas", "tap": "taps"} | {
@@ -67,7 +66,7 @@ def _disabled_last(circuit: Snapshot) -> list[str]:
     A control takes its bus from an enabled unit. With none it gets a bus of its own, which makes
     the matrix singular. A unit on a bus that the circuit lacks cannot have been that unit.
     """
-    if not any(name.startswith(INVERTER_CONTROLS) for name in circuit.items):
+    if not circuit.has_inverter_controls:
         return []
     return [
         name
