@@ -54,8 +54,13 @@ LIMITS: Flags = {
     "vmax": (float, "PU", "Highest voltage (default 1.05)."),
     "current_limits": (
         str,
-        "stated|none",
-        "Enforce the ratings that the script or study gives (default), or none.",
+        "stated|all|none",
+        "Enforce the ratings that the script or study gives (default), OpenDSS's too, or none.",
+    ),
+    "existing_violations": (
+        str,
+        "fix|tolerate",
+        "A limit that the feeder breaks as given must be met (default), or must get no worse.",
     ),
     "max_neutral_pu": (float, "PU", "Highest neutral voltage."),
     "max_unbalance_pct": (float, "PCT", "Highest ratio of negative to positive sequence."),

@@ -1,13 +1,23 @@
 """Network limits. Each bounds the magnitude of a linear function of the voltages."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from dssopf.errors import InputError
-from dssopf.network.arrays import GROUND, Floats, Frozen, Ints, Sparse, Texts, spans, with_ground
+from dssopf.network.arrays import (
+    GROUND,
+    Bools,
+    Floats,
+    Frozen,
+    Ints,
+    Sparse,
+    Texts,
+    spans,
+    with_ground,
+)
 from dssopf.network.dispatch import State
 from dssopf.network.grid import ROTATION, Grid
 from dssopf.network.nodes import NEUTRAL, PHASE
@@ -15,6 +25,9 @@ from dssopf.problem.study import BusRule, Study, or_else, ruled
 
 VOLTAGE_TOLERANCE_PU = 1e-4
 CURRENT_TOLERANCE = 1e-3  # of the rating
+# How much worse a tolerated violation may get
+VOLTAGE_MARGIN_PU = 1e-3
+CURRENT_MARGIN = 1e-2  # of the rating
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +44,7 @@ class Band(Frozen):
     scale: Floats  # turns the ratio into `unit`
     reference: Sparse | None = None
     ports: Ints | None = None  # for currents
+    base_values: Floats | None = None  # the ratio in the base state
 
     def __len__(self) -> int:
         return len(self.name)
@@ -47,8 +61,16 @@ class Band(Frozen):
 
     def excess(self, state: State) -> Floats:
         """How far each value lies beyond its limits; negative inside them."""
-        values = self.measure(state)
+        return self.excess_of(self.measure(state))
+
+    def excess_of(self, values: Floats) -> Floats:
         return np.maximum(values - self.upper, np.where(self.lower > 0, self.lower - values, -1))
+
+    @property
+    def held_in_base(self) -> Bools:
+        """Where the base state meets the limits, within the replay's tolerance."""
+        assert self.base_values is not None
+        return self.excess_of(self.base_values) <= self.tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +81,12 @@ class Limits(Frozen):
     base_volts: Floats
     rating_amps: Floats  # by port: the script's or the study's, enforced or not
     others: tuple[Band, ...]  # only those that are in force
+    before_moving: "Limits | None" = None  # where existing violations are tolerated
+
+    @property
+    def as_given(self) -> "Limits":
+        """The study's own limits, before any was moved to tolerate a violation."""
+        return self.before_moving or self
 
     @property
     def bands(self) -> tuple[Band, ...]:
@@ -72,8 +100,36 @@ class Limits(Frozen):
         return max(float(band.excess(state).max(initial=0)) for band in self.bands)
 
 
-def make_limits(grid: Grid, study: Study, rating_amps: Floats) -> Limits:
+def make_limits(grid: Grid, base: State, study: Study, rating_amps: Floats) -> Limits:
     """`rating_amps` holds the study's rating for each element, or NaN."""
+    limits = _given_limits(grid, study, rating_amps)
+    voltage, *others = (replace(band, base_values=band.measure(base)) for band in limits.bands)
+    limits = replace(limits, voltage=voltage, others=tuple(others))
+    if study.existing_violations == "fix":
+        return limits
+    voltage, *others = (_tolerating(grid, study, band) for band in limits.bands)
+    return replace(limits, voltage=voltage, others=tuple(others), before_moving=limits)
+
+
+def _tolerating(grid: Grid, study: Study, band: Band) -> Band:
+    """Each limit that the base state breaks, moved to the base state's value plus a margin."""
+    assert band.base_values is not None
+    values, margin = band.base_values, VOLTAGE_MARGIN_PU
+    if band.ports is not None:
+        margin = CURRENT_MARGIN
+        if study.current_limits == "all":  # OpenDSS gives an element one loading: its highest
+            element, highest = grid.elements.owner[band.ports], np.zeros(len(grid.elements))
+            np.maximum.at(highest, element, values)
+            values = highest[element]
+    too_low, too_high = values < band.lower - band.tolerance, values > band.upper + band.tolerance
+    return replace(
+        band,
+        lower=np.where(too_low, np.maximum(values - margin, 0), band.lower),
+        upper=np.where(too_high, values + margin, band.upper),
+    )
+
+
+def _given_limits(grid: Grid, study: Study, rating_amps: Floats) -> Limits:
     nodes, buses = grid.nodes, grid.buses
     rules = ruled(study.buses, BusRule, buses.name, "buses", classed=False)
     vmin, vmax = or_else(rules["vmin"], study.vmin), or_else(rules["vmax"], study.vmax)
@@ -87,12 +143,10 @@ def make_limits(grid: Grid, study: Study, rating_amps: Floats) -> Limits:
     ones = np.ones(len(start))
     voltage = Band("voltage", name, rows, vmin[bus], vmax[bus], VOLTAGE_TOLERANCE_PU, "pu", ones)
 
-    amps, enforced = _ratings(grid, rating_amps)
-    others = (
-        [current_band(grid, np.flatnonzero(enforced), amps)]
-        if study.current_limits == "stated"
-        else []
-    )
+    amps, enforced = _ratings(grid, rating_amps, study.current_limits == "all")
+    others = []
+    if study.current_limits != "none":
+        others.append(_current_band(grid, np.flatnonzero(enforced), amps))
     if study.max_neutral_pu is not None:
         at = np.flatnonzero(nodes.role == NEUTRAL)
         rows = nodes.differences(at, np.full(len(at), GROUND), 1 / nodes.base_volts[at])
@@ -140,7 +194,8 @@ def judged_pairs(grid: Grid) -> tuple[Ints, Ints, np.ndarray]:
     )
 
 
-def _ratings(grid: Grid, stated_amps: Floats) -> tuple[Floats, np.ndarray]:
+def _ratings(grid: Grid, stated_amps: Floats, built_in: bool) -> tuple[Floats, Bools]:
+    """By port: the rating, and whether it is enforced. `built_in` adds the engine's defaults."""
     elements = grid.elements
     owner, (terminal, conductor) = elements.owner, elements.place
     first_winding = (terminal == 0) & (conductor < elements.phases[owner])
@@ -148,13 +203,18 @@ def _ratings(grid: Grid, stated_amps: Floats) -> tuple[Floats, np.ndarray]:
     given = ratable & ~np.isnan(stated_amps[owner])
     amps = np.where(given, stated_amps[owner], elements.rating_amps)
     live = with_ground(grid.nodes.solved, False)[elements.node]
-    return amps, (given | elements.rating_stated) & live & np.isfinite(amps)
+    return amps, (given | elements.rating_stated | built_in) & live & np.isfinite(amps)
 
 
-def current_band(grid: Grid, ports: Ints, rating_amps: Floats) -> Band:
+def current_rows(grid: Grid, ports: Ints, amps: Floats) -> Sparse:
+    """Rows that give each port's current as a share of `amps`."""
+    return sp.diags_array(1 / amps) @ grid.port_admittance[ports] if len(ports) else None
+
+
+def _current_band(grid: Grid, ports: Ints, rating_amps: Floats) -> Band:
     elements, amps = grid.elements, rating_amps[ports]
     name = elements.name[elements.owner[ports]] + " at " + grid.nodes.name[elements.node[ports]]
-    rows = sp.diags_array(1 / amps) @ grid.port_admittance[ports] if len(ports) else None
+    rows = current_rows(grid, ports, amps)
     return Band(
         "current", name, rows, 0 * amps, amps / amps, CURRENT_TOLERANCE, "A", amps, ports=ports
     )

@@ -10,7 +10,7 @@ from dssopf.network.arrays import Bools, Complexes, Floats, Frozen, Sparse
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.network.grid import Grid
 from dssopf.problem.controls import Controls, make_controls
-from dssopf.problem.limits import Limits, current_band, make_limits, sequence_rows
+from dssopf.problem.limits import Limits, current_rows, make_limits, sequence_rows
 from dssopf.problem.objectives import ONE, Objective, make_objective
 from dssopf.problem.study import BranchRule, Study, UnitRule, ruled
 
@@ -59,11 +59,14 @@ class Problem(Frozen):
     ) -> "Problem":
         """The continuous problem at these taps, capacitor states and commitments."""
         grid, limits = self.grid.switched(taps, states), self.limits
-        others = tuple(
-            band if band.ports is None else current_band(grid, band.ports, limits.rating_amps)
-            for band in limits.others
-        )
-        limits = limits if grid is self.grid else replace(limits, others=others)
+        if grid is not self.grid:
+            others = tuple(
+                band
+                if band.ports is None
+                else replace(band, rows=current_rows(grid, band.ports, band.scale))
+                for band in limits.others
+            )
+            limits = replace(limits, others=others)
         return replace(self, grid=grid, limits=limits, controls=self.controls.fixed(on))
 
 
@@ -77,7 +80,7 @@ def make_problem(grid: Grid, base: State, study: Study) -> Problem:
         units[key][nameable] = values
     branches = ruled(study.branches, BranchRule, grid.elements.name, "branches")
     controls, notes = make_controls(grid, base, study, units, branches["control"] != 0)
-    limits = make_limits(grid, study, branches["rating_amps"])
+    limits = make_limits(grid, base, study, branches["rating_amps"])
     objective = make_objective(grid, base, study, controls, limits, units["cost_per_kwh"])
     if study.objective == "cost" and study.source_cost_per_kwh is None:
         notes.append("source_cost_per_kwh is not given, and is taken as 1")

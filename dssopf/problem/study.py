@@ -70,7 +70,8 @@ class Study:
     formulation: str = "exact"
     vmin: float = 0.95
     vmax: float = 1.05
-    current_limits: Literal["stated", "none"] = "stated"
+    current_limits: Literal["stated", "all", "none"] = "stated"
+    existing_violations: Literal["fix", "tolerate"] = "fix"
     max_neutral_pu: float | None = None
     max_unbalance_pct: float | None = None
     min_pf: float | None = None
