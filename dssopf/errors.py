@@ -1,7 +1,17 @@
 """Every fault that dssopf raises, each with a stable code and the command's exit status."""
 
 import difflib
+import importlib.util
+import sys
 from collections.abc import Iterable
+
+# The packages that each extra of pyproject.toml brings.
+EXTRAS = {
+    "nlp": ("casadi",),
+    "plot": ("plotly",),
+    "xlsx": ("openpyxl",),
+    "dask": ("dask[distributed]",),
+}
 
 
 class DssopfError(Exception):
@@ -50,6 +60,23 @@ def unknown_format(where: object, found: object, known: int) -> InputError:
     message = f"{where} has format {found!r}, and this dssopf reads format {known}"
     newer = isinstance(found, int) and found > known
     return InputError("unknown_format", message + "; upgrade dssopf" * newer)
+
+
+def install_advice(extra: str) -> str:
+    """The tail of a message: a command that adds an extra to the Python that is running.
+
+    It names the extra's own packages, since dssopf is in no package index.
+    """
+    python = sys.executable or "python"
+    packages = " ".join(f'"{name}"' if "[" in name else name for name in EXTRAS[extra])
+    quoted = python if all(c.isalnum() or c in "/\\:._-" for c in python) else f'"{python}"'
+    if importlib.util.find_spec("pip") is None:  # an environment that uv made
+        command = f"uv pip install --python {quoted} {packages}"
+    elif sys.platform == "win32" and quoted != python:
+        command = f"& {quoted} -m pip install {packages}"  # PowerShell's way to run a quoted path
+    else:
+        command = f"{quoted} -m pip install {packages}"
+    return f"install the extra '{extra}' with: {command}"
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

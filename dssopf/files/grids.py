@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
-from dssopf.errors import InputError
+from dssopf.errors import InputError, install_advice
 
 Cell = str | float  # a float was a number in its source, and needs no parsing
 Row = tuple[int, list[Cell]]  # the row's number as its owner sees it, and its cells
@@ -77,7 +77,7 @@ def from_workbook(data: bytes, required: Sequence[str], label: str) -> Grid:
     except ImportError:
         raise InputError(
             "missing_dependency",
-            f"reading {label} needs openpyxl: pip install 'dssopf[xlsx]', or save it as CSV",
+            f"reading {label} needs openpyxl. Save it as CSV, or {install_advice('xlsx')}",
         ) from None
     grids = []
     try:

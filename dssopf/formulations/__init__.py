@@ -4,7 +4,7 @@ import importlib
 from dataclasses import fields
 from typing import Any, Literal, NamedTuple
 
-from dssopf.errors import DssopfError, InputError, UnsupportedError, suggest
+from dssopf.errors import DssopfError, InputError, UnsupportedError, install_advice, suggest
 from dssopf.formulations.base import Model
 from dssopf.problem.problem import Problem
 from dssopf.problem.settings import parse
@@ -53,7 +53,7 @@ def module(name: str) -> Any:
     except ModuleNotFoundError as fault:
         if not found.extra:
             raise
-        message = f"{name} needs {fault.name}: install dssopf with its extra '{found.extra}'"
+        message = f"{name} needs {fault.name}: {install_advice(found.extra)}"
         raise InputError("missing_extra", message) from None
 
 

@@ -8,11 +8,13 @@ import atexit
 import contextlib
 import os
 import pickle
+import queue
 import shutil
 import subprocess
 import sys
 import tempfile
 import threading
+import time
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,7 @@ from dssopf.opendss.script import Script
 
 DEFAULT_TIMEOUT_S = 300.0
 KEPT_SCRIPTS = 4
+WAKE_EVERY_S = 0.1  # on Windows, Ctrl-C does not interrupt a wait: it acts when the wait ends
 CAN_FORK = sys.platform == "linux"  # macOS's own libraries do not survive a fork
 BAD_INPUT = frozenset(
     ("script_error", "no_circuit", "no_source", "bad_value", "dispatch_error", "too_many_nodes")
@@ -31,7 +34,6 @@ class _Worker:
     def __init__(self) -> None:
         self.folder = Path(tempfile.mkdtemp(prefix="dssopf-"))
         self.scripts: dict[str, Path] = {}
-        self.timed_out = False
         self.prepared = ""  # the script that it was told to compile ahead
         self.preparing_pays = True  # until a compile made ahead goes unused
         environment = os.environ | {
@@ -53,8 +55,11 @@ class _Worker:
         if (shared := _stem(script)) and job != "session:trace":  # a trace runs every line itself
             stem = str(self._saved(shared)), _after_stem(script, shared)
         request = (job, str(self._saved(script)), stem, arguments, reply)
-        pickle.dump(request, self.process.stdin, pickle.HIGHEST_PROTOCOL)
-        self.process.stdin.flush()
+        try:
+            pickle.dump(request, self.process.stdin, pickle.HIGHEST_PROTOCOL)
+            self.process.stdin.flush()
+        except OSError as fault:  # Windows reports a closed pipe as an invalid argument
+            raise BrokenPipeError from fault
 
     def _saved(self, script: Script) -> Path:
         folder = self.scripts.pop(script.fingerprint, None)
@@ -69,9 +74,25 @@ class _Worker:
             shutil.rmtree(self.scripts.pop(next(iter(self.scripts))), ignore_errors=True)
         return folder
 
-    def expire(self) -> None:
-        self.timed_out = True
-        self.process.kill()
+    def receive(self, timeout_s: float) -> Any:
+        """The reply. Another thread waits on the pipe, so that this one can see Ctrl-C."""
+        replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+        def read() -> None:
+            try:
+                replies.put(pickle.load(self.process.stdout))
+            except Exception as fault:
+                replies.put(fault)
+
+        threading.Thread(target=read, daemon=True).start()
+        deadline = time.monotonic() + timeout_s
+        while (left_s := deadline - time.monotonic()) > 0:
+            with contextlib.suppress(queue.Empty):
+                reply = replies.get(timeout=min(left_s, WAKE_EVERY_S))
+                if isinstance(reply, Exception):
+                    raise reply
+                return reply
+        raise TimeoutError
 
     def stop(self) -> None:
         self.process.kill()
@@ -176,23 +197,19 @@ def _call(job: str, script: Script, timeout_s: float, arguments: dict[str, Any])
     if job != "read:read" or worker.prepared not in ("", script.fingerprint):
         worker.preparing_pays = job != "read:read"
     worker.prepared = ""
-    timer = threading.Timer(min(timeout_s, threading.TIMEOUT_MAX), worker.expire)
-    timer.daemon = True
-    timer.start()
     try:
         worker.send(job, script, arguments, reply=True)
-        fault, result = pickle.load(worker.process.stdout)
+        fault, result = worker.receive(timeout_s)
+    except TimeoutError:
+        stop()
+        message = f"OpenDSS ran past its time limit of {timeout_s:g} s on {script.name}"
+        raise EngineError("engine_timeout", f"{message} (see engine-timeout)") from None
     except (EOFError, BrokenPipeError, pickle.UnpicklingError):
         stop()
-        if worker.timed_out:
-            message = f"OpenDSS ran past its time limit of {timeout_s:g} s on {script.name}"
-            raise EngineError("engine_timeout", f"{message} (see engine-timeout)") from None
         raise EngineError("engine_aborted", f"OpenDSS aborted on {script.name}") from None
     except BaseException:  # Ctrl-C: the reply would reach the wrong call
         stop()
         raise
-    finally:
-        timer.cancel()
     if fault:
         raise _error(script, *result)
     return result

@@ -8,7 +8,6 @@ import shutil
 import signal
 import tempfile
 import threading
-import time
 import uuid
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -17,8 +16,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol
 
-from dssopf.errors import DssopfError, EngineError, InputError
+from dssopf.errors import DssopfError, EngineError, InputError, install_advice
 from dssopf.opendss import engine
+from dssopf.opendss.parent import wait_for_parent
 from dssopf.version import VERSION
 
 # Workers already fill the cores, and a thread count would change the order of sums.
@@ -56,7 +56,7 @@ def outcomes(pool: Pool, scenarios: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
                 break
             running[pool.submit(scenario)] = scenario
         if running:
-            done = wait(running, return_when=FIRST_COMPLETED).done
+            done = wait(running, engine.WAKE_EVERY_S, FIRST_COMPLETED).done
             for future in [future for future in running if future in done]:
                 scenario = running.pop(future)
                 if (row := _row(pool, future)) is None:
@@ -75,6 +75,8 @@ def outcomes(pool: Pool, scenarios: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
 
 
 def _row(pool: Pool, future: Future[Any]) -> Any:
+    while not future.done():
+        wait([future], engine.WAKE_EVERY_S)
     try:
         return future.result()
     except pool.lost:
@@ -140,8 +142,7 @@ def _begin(packed: bytes, parent: int, scratch: str) -> None:
 
 def _watch(parent: int, scratch: str) -> None:
     """End with the parent, which cannot tidy up if it was killed."""
-    while os.name != "posix" or os.getppid() == parent:
-        time.sleep(0.2)
+    wait_for_parent(parent)
     shutil.rmtree(Path(scratch), ignore_errors=True)
     os._exit(0)
 
@@ -197,7 +198,7 @@ def connected(scheduler: Any) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        message = "a scheduler needs Dask: install dssopf with its extra 'dask'"
+        message = f"a scheduler needs Dask: {install_advice('dask')}"
         raise InputError("missing_extra", message) from None
     if isinstance(scheduler, Client):
         if scheduler.status != "running":

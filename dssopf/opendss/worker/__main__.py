@@ -1,5 +1,6 @@
 """The worker's loop: read a request from standard input, run it, write the reply."""
 
+import contextlib
 import importlib
 import os
 import pickle
@@ -7,24 +8,29 @@ import shutil
 import signal
 import sys
 import threading
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, NoReturn
 
+from dssopf.opendss.parent import wait_for_parent
+
 
 def _leave(home: Path) -> NoReturn:
     """End with the parent, which cannot tidy up if it was killed."""
     if home.name.startswith("dssopf-"):
+        with contextlib.suppress(OSError):
+            os.chdir(home.parent)  # Windows cannot remove the working folder
         shutil.rmtree(home, ignore_errors=True)
+        if home.parent.name.startswith("dssopf-batch-"):  # on Windows, this process kept it in use
+            with contextlib.suppress(OSError):
+                home.parent.rmdir()
     os._exit(0)
 
 
 def _watch(parent: int, home: Path) -> None:
     """A hung engine never reads the end of its input, so look for the parent as well."""
-    while os.name != "posix" or os.getppid() == parent:
-        time.sleep(0.5)
+    wait_for_parent(parent)
     _leave(home)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from dssopf.errors import InputError, suggest
+from dssopf.errors import InputError, install_advice, suggest
 from dssopf.report.plots import accuracy, capability, feeder_map, horizon, profile
 from dssopf.report.plots.style import Spec, nothing_to_plot
 from dssopf.report.results import Result, snapshot
@@ -30,9 +30,7 @@ def require_plotly() -> Any:
         import plotly.graph_objects
     except ImportError:
         raise InputError(
-            "missing_extra",
-            "plots and reports need Plotly: install dssopf with its extra 'plot', "
-            'as in pip install ".[plot]"',
+            "missing_extra", f"plots and reports need Plotly: {install_advice('plot')}"
         ) from None
     return plotly.graph_objects
 
