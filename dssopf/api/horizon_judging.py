@@ -20,7 +20,7 @@ from dssopf.network.arrays import Floats
 from dssopf.opendss.schedule import replay_schedule, write_schedule
 from dssopf.problem.problem import Problem, make_problem
 from dssopf.problem.study import Study
-from dssopf.validation import capability, external, horizon, timetable
+from dssopf.validation import capability, existing, external, horizon, timetable
 from dssopf.validation.attribution import error_sources
 from dssopf.validation.claim import Claim, Prediction
 from dssopf.validation.judge import judge
@@ -49,6 +49,7 @@ def of_solution(solution: Solution, live: bool) -> Validation:
     held = {store.name for store in scheduled(problems, span.timeline.stores)}
     _judge_energy(validation, span, problems, claims, held, solution._model_kwh, stored_kwh)
     judging.conclude(summary, solution)
+    summary["advice"] = existing.advice(summary, problems[0], solution.network._topology)
     return validation
 
 
@@ -85,6 +86,8 @@ def of_table(
     stores, named = span.timeline.stores, dispatches[0].devices
     held = {s.name for s in stores if s.device in named and study.storage_end_pct is not None}
     _judge_energy(validation, span, problems, claims, held, np.nan * stored_kwh, stored_kwh)
+    summary = validation.summary
+    summary["advice"] = existing.advice(summary, problems[0], network._topology)
     return validation
 
 

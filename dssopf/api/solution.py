@@ -17,6 +17,7 @@ from dssopf.network.grid import Grid
 from dssopf.opendss.replay import Replay
 from dssopf.opendss.writeback import write_dispatch
 from dssopf.problem.problem import Problem
+from dssopf.report.wording import NOTHING_TO_CONTROL
 from dssopf.validation import tables
 
 MEANINGS = {
@@ -29,8 +30,11 @@ MEANINGS = {
 }
 
 
-def in_words(answer: Answer) -> Answer:
+def in_words(problem: Problem, answer: Answer) -> Answer:
     """A solver's code is for its last programme alone: "Solved" can end an infeasible study."""
+    controls = problem.controls
+    if answer.status == "infeasible" and controls.is_fixed.all() and not controls.discrete:
+        return replace(answer, message=NOTHING_TO_CONTROL)
     if answer.status == "optimal" or not re.fullmatch(r"\w+: \w+", answer.message):
         return answer
     details = {**answer.details, "last_solve": answer.message}

@@ -10,6 +10,7 @@ from dssopf.api.repair import repaired
 from dssopf.api.settings import StudyFile, problem_of, study_of
 from dssopf.api.solution import Solution, in_words
 from dssopf.errors import InputError, UnsupportedError
+from dssopf.formulations.step_back import no_worse_than_base
 from dssopf.opendss import engine
 from dssopf.problem.problem import Problem
 from dssopf.problem.study import Study
@@ -83,6 +84,8 @@ class Model:
         rounds: tuple[Any, ...] = ()
         if problem.study.repair and hasattr(self._model, "constraints"):
             answer, rounds = repaired(feeder, self._model, answer)
+        if not getattr(self._model, "constraints", None):  # the base state may break the user's
+            (answer,) = no_worse_than_base([problem], [answer])
         solved = time.perf_counter()
         seconds = {"load": self._network._seconds, "solve": self._seconds + solved - started}
         bound = None
@@ -91,7 +94,7 @@ class Model:
 
             bound = lower_bound(problem, answer)
             seconds["certify"] = time.perf_counter() - solved
-        return Solution(self._network, problem, in_words(answer), seconds, bound, rounds)
+        return Solution(self._network, problem, in_words(problem, answer), seconds, bound, rounds)
 
 
 def _check_start(start: object) -> None:

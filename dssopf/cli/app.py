@@ -1,5 +1,6 @@
 """The commands, and how their faults become exit statuses."""
 
+import json
 import os
 import sys
 import warnings
@@ -96,8 +97,8 @@ def batch_command(feeder: str, scenarios: Path, out: Path, **given: Any) -> int:
     """Solve and validate every scenario of a table."""
     from dssopf.cli.batch import run_batch
 
-    workers, scheduler, json = (given.pop(key, None) for key in ("workers", "scheduler", "json"))
-    return run_batch(feeder, scenarios, out, workers, scheduler, bool(json), given)
+    workers, scheduler = given.pop("workers", None), given.pop("scheduler", None)
+    return run_batch(feeder, scenarios, out, workers, scheduler, given.pop("json", False), given)
 
 
 @app.command()
@@ -130,22 +131,27 @@ def run_command(arguments: list[str]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DssopfWarning)  # the summary shows them
-            return app(arguments or ["--help"], prog_name="dssopf", standalone_mode=False) or 0
+            words = arguments or ["--help"]
+            return app(words, prog_name="dssopf", standalone_mode=False, obj=arguments) or 0
     except DssopfError as fault:
-        return _fail(fault.message, fault.exit_status)
+        return _fail(arguments, fault.code, fault.message, fault.exit_status)
     except click.Abort:
         return 130
     except BrokenPipeError:
         return 141
     except click.ClickException as fault:
-        return _fail(f"{fault.format_message()} (see --help)", 2)
+        return _fail(arguments, "bad_usage", f"{fault.format_message()} (see --help)", 2)
     except Exception as fault:
         if os.environ.get("DSSOPF_DEBUG"):
             raise
-        return _fail(f"unexpected {type(fault).__name__}: {fault} (DSSOPF_DEBUG=1 shows where)", 4)
+        message = f"unexpected {type(fault).__name__}: {fault} (DSSOPF_DEBUG=1 shows where)"
+        return _fail(arguments, "unexpected_error", message, 4)
 
 
-def _fail(message: str, status: int) -> int:
+def _fail(arguments: list[str], code: str, message: str, status: int) -> int:
     line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(message.split()))
     print("dssopf: error:", line, file=sys.stderr)
+    if "--json" in arguments:
+        error = {"code": code, "message": message}
+        print(json.dumps({"validated": False, "exit_status": status, "error": error}, indent=2))
     return status

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import click
 from rich.console import Console
 from rich.text import Text
 
@@ -90,10 +91,9 @@ class Job:
         """Publish a validation, and give the exit status."""
         from dssopf.report.terminal import print_summary
 
-        summary = validation.summary
-        self.publish(
-            validation, lambda to: print_summary(to, summary, validation._rows("dispatch"))
-        )
+        summary, dispatch = validation.summary, validation._rows("dispatch")
+        command = ["dssopf", *click.get_current_context().obj]
+        self.publish(validation, lambda to: print_summary(to, summary, dispatch, command))
         return 0 if validation.validated else 3
 
 

@@ -20,6 +20,7 @@ class Problem(Frozen):
     """Minimise the objective over the controls, on the grid, within the limits."""
 
     grid: Grid
+    base: State  # before anything is dispatched
     study: Study
     controls: Controls
     limits: Limits
@@ -87,4 +88,4 @@ def make_problem(grid: Grid, base: State, study: Study) -> Problem:
     asked = {"neutral": study.max_neutral_pu, "unbalance": study.max_unbalance_pct}
     unused = [kind for kind, most in asked.items() if most and kind not in limits.by_kind]
     notes += [f"the feeder has no node that the {kind} limit applies to" for kind in unused]
-    return Problem(grid, study, controls, limits, objective, tuple(notes))
+    return Problem(grid, base, study, controls, limits, objective, tuple(notes))

@@ -32,6 +32,7 @@ def validation_html(validation: Result) -> str:
     parts = [
         f'<p style="border-left:4px solid {colour};padding-left:8px">'
         f"<strong>{escape(summary['feeder'])}</strong><br>{escape(wording.verdict(summary))}</p>",
+        *(f"<p>{escape(text)}.</p>" for text in wording.advice(summary, in_python=True)),
         markup.pairs(wording.headline(summary)),
     ]
     if summary["violations"]:

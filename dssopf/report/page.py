@@ -37,9 +37,11 @@ def report_html(validation: Result) -> str:
     parts = [
         _subject(summary["feeder"], _job(summary), f"{len(step.voltages):,} nodes"),
         _verdict(wording.verdict(summary), summary["validated"]),
+        *(f'<p class="warning">{escape(text)}.</p>' for text in wording.advice(summary)),
         *_warnings(summary),
         _tiles(summary),
         _violations(summary),
+        _rows("Limits moved", wording.moved_limits(summary), "The feeder breaks these as given."),
         drawn("envelope"),
         drawn("profile", chosen, **at),
         section("Result", _figures(summary), _moved(summary)),

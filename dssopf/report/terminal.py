@@ -1,6 +1,9 @@
 """The command's summary."""
 
 import math
+import os
+import shlex
+import subprocess
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -50,17 +53,27 @@ def print_rows(
 
 
 def print_summary(
-    console: Console, summary: wording.Summary, dispatch: Sequence[Mapping[str, Any]]
+    console: Console,
+    summary: wording.Summary,
+    dispatch: Sequence[Mapping[str, Any]],
+    command: Sequence[str] = (),
 ) -> None:
+    """`command` holds the words that the user typed, which advice repeats."""
     colour = "bold green" if summary["validated"] else "bold red"
     console.print(
         Text.assemble((f"{summary['feeder']}  ", "bold"), (wording.verdict(summary), colour))
     )
+    for entry in summary.get("advice", ()):
+        words = _with_flags(command, wording.as_flags(entry["settings"]))
+        line = subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+        console.print(Text(f"  To {entry['to']}:"))
+        console.print(Text(f"    {line}", "bold"), soft_wrap=True)
     figures = Table.grid(padding=(0, 0, 0, 2), pad_edge=True)
     for label, text in wording.headline(summary):
         figures.add_row(Text(label, "dim"), Text(text))
     console.print(figures)
     print_rows(console, "Violations", wording.worst_first(summary["violations"]))
+    print_rows(console, "Limits moved", wording.moved_limits(summary), most=5)
     print_rows(console, "Moved by the feeder's controls", summary.get("live", {}).get("moved", ()))
     if "steps" in summary:
         every = math.ceil(len(summary["steps"]) / 12)
@@ -78,6 +91,15 @@ def print_summary(
     for note in summary["notes"]:
         console.print(Text(f"Note: {note}", "dim"))
     _print_warnings(console, summary)
+
+
+def _with_flags(command: Sequence[str], flags: list[str]) -> list[str]:
+    """The command with these flags and their values in the place of any that it has."""
+    names, words = flags[::2], []
+    for before, word in zip(["", *command], command, strict=False):
+        if before not in names and word.partition("=")[0] not in names:
+            words.append(word)
+    return [*words, *flags]
 
 
 def _steps(summary: wording.Summary, dispatch: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:

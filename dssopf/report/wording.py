@@ -6,6 +6,8 @@ from typing import Any
 
 Summary = Mapping[str, Any]
 
+NOTHING_TO_CONTROL = "there is nothing to control, and the feeder breaks its limits as given"
+
 
 def figure(value: float | None) -> str:
     """Enough digits to tell a claim from its replay."""
@@ -39,12 +41,56 @@ def verdict(summary: Summary) -> str:
     if summary.get("job") == "flow" and not found:
         error = f"the largest voltage error is {summary['max_voltage_error_pu']:.1e} pu"
         return f"{'Agrees' if summary['validated'] else 'Does NOT agree'} with OpenDSS: {error}"
+    existing = summary.get("existing_violations", ())
+    if not found and existing and _tolerates(summary):
+        return (
+            "Validated: in OpenDSS every setpoint is delivered and every limit holds, after moving "
+            f"{counted(len(existing), 'limit')} that the feeder breaks as given"
+        )
     if not found:
         return "Validated: in OpenDSS every limit holds and every setpoint is delivered"
     live = sum(row["kind"].startswith("live ") for row in found)
     counts = [f"{counted(len(found) - live, 'violation')} in OpenDSS"] * (live < len(found))
     counts += [f"{counted(live, 'violation')} once the feeder's own controls act"] * (live > 0)
-    return f"NOT validated: {', and '.join(counts)}; {violation(found[0])}"
+    remaining = f"{', and '.join(counts)}; {violation(found[0])}"
+    limits_broken = {(row["kind"], row["where"]) for row in found}
+    if _tolerates(summary) or not any((r["kind"], r["where"]) in limits_broken for r in existing):
+        return f"NOT validated: {remaining}"
+    worst = ", and ".join(map(violation, _worst_of_each_kind(existing)))
+    as_given = f"the feeder as given breaks {counted(len(existing), 'limit')}; at worst, {worst}"
+    if summary["message"].startswith(NOTHING_TO_CONTROL):
+        return f"NOT validated: {as_given}"
+    return f"NOT validated: {as_given}. The dispatch leaves {remaining}"
+
+
+def _tolerates(summary: Summary) -> bool:
+    return summary.get("limits", {}).get("existing_violations") == "tolerate"
+
+
+def _worst_of_each_kind(rows: Sequence[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+    kinds = dict.fromkeys(row["kind"] for row in rows)
+    return [next(row for row in rows if row["kind"] == kind) for kind in kinds]
+
+
+def as_flags(settings: Mapping[str, Any]) -> list[str]:
+    """Settings as the words of a command."""
+    words = []
+    for key, value in settings.items():
+        words += [
+            f"--{key.replace('_', '-')}",
+            value if isinstance(value, str) else ",".join(value),
+        ]
+    return words
+
+
+def advice(summary: Summary, in_python: bool = False) -> list[str]:
+    """What to try next, each as a sentence with flags, or with Python's keywords."""
+    texts = []
+    for entry in summary.get("advice", ()):
+        keywords = ", ".join(f"{key}={value!r}" for key, value in entry["settings"].items())
+        settings = keywords if in_python else " ".join(as_flags(entry["settings"]))
+        texts.append(f"To {entry['to']}, give {settings}")
+    return texts
 
 
 def worst_first(violations: Sequence[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
@@ -54,6 +100,17 @@ def worst_first(violations: Sequence[Mapping[str, Any]]) -> list[Mapping[str, An
         kinds.setdefault(row["kind"], []).append(row)
     rows = (row for turn in zip_longest(*kinds.values()) for row in turn if row is not None)
     return [{**row, "excess": rounded(row["excess"], 3)} for row in rows]
+
+
+def moved_limits(summary: Summary) -> list[dict[str, Any]]:
+    """The tolerated violations: each limit as given, the base state's value, and the new limit."""
+    labels = {"limit": "given", "value": "base state", "moved_to": "moved to", "unit": "unit"}
+    return [
+        {key: row[key] for key in ("time_h", "kind", "where") if key in row}
+        | {label: row[key] for key, label in labels.items()}
+        for row in worst_first(summary.get("existing_violations", ()))
+        if "moved_to" in row
+    ]
 
 
 def rounded(value: float | None, digits: int = 2) -> float | None:
@@ -113,6 +170,10 @@ def headline(summary: Summary) -> list[tuple[str, str]]:
             if summary.get("job") == "flow"
             else f" (limits {figure(limits['vmin'])} to {figure(limits['vmax'])})"
         )
+        if _tolerates(summary) and any(
+            row["kind"] in ("vmin", "vmax") for row in summary["existing_violations"]
+        ):
+            allowed = allowed.replace(")", ", where the feeder meets them as given)")
         rows.append(("Voltages", span + allowed))
     for label, key, unit in (
         ("Voltage error", "max_voltage_error_pu", "pu"),

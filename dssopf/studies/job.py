@@ -110,6 +110,7 @@ def _solved(job: Job, scenario: Scenario) -> Row:
         **{key: summary[key]["opendss"] for key in ("losses_kw", "import_kw")},
         **{key: summary.get(key) for key in FIGURES},
     }
+    reason = ". ".join([wording.verdict(summary), *wording.advice(summary)])
     cautions = [*_cut_off(job.network, network), *_overruled(scenario, network)]
     return {
         "name": scenario.name,
@@ -118,7 +119,7 @@ def _solved(job: Job, scenario: Scenario) -> Row:
         **{key: float(value) for key, value in figures.items() if value is not None},
         "violations": len(summary["violations"]),
         "controls": " ".join(summary["controls"]),
-        "reason": "" if summary["validated"] else wording.verdict(summary),
+        "reason": "" if summary["validated"] else reason,
         "warnings": "; ".join([*cautions, *summary["warnings"]]),
     }
 

@@ -10,7 +10,7 @@ import pandas as pd
 from dssopf.network.arrays import Floats
 from dssopf.network.storage import Store
 from dssopf.problem.study import Study
-from dssopf.validation import tables
+from dssopf.validation import existing, tables
 from dssopf.validation.judge import finite
 from dssopf.validation.result import Validation
 from dssopf.validation.violations import Violation, violation
@@ -62,6 +62,8 @@ def joined(
         for name in dict.fromkeys(name for s in each for name in s["error_sources_pu"])
     }
     summary["violations"] = _by_kind(timed_rows([s["violations"] for s in each], ends_h))
+    rows = _by_kind(timed_rows([s["existing_violations"] for s in each], ends_h))
+    summary["existing_violations"] = existing.worst_of_each(rows)
     summary["validated"] = all(s["validated"] for s in each)
     summary["binding"] = timed_rows([s["binding"] for s in each], ends_h)
     for key in ("notes", "warnings"):

@@ -12,10 +12,15 @@ from dssopf.network.topology import Topology
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.replay import Replay
 from dssopf.problem.problem import Problem
-from dssopf.validation import tables, violations
+from dssopf.validation import existing, tables, violations
 from dssopf.validation.claim import Claim
 from dssopf.validation.result import RESULT_FORMAT, Validation
 from dssopf.version import VERSION
+
+LIMIT_KEYS = (
+    *("vmin", "vmax", "current_limits", "max_neutral_pu", "max_unbalance_pct"),
+    "existing_violations",
+)
 
 
 def finite(value: float | None) -> float | None:
@@ -57,10 +62,7 @@ def judge(
             "opendss": problem.value(truth),
         },
         "controls": [],
-        "limits": {
-            key: getattr(study, key)
-            for key in ("vmin", "vmax", "current_limits", "max_neutral_pu", "max_unbalance_pct")
-        },
+        "limits": {key: getattr(study, key) for key in LIMIT_KEYS},
         "losses_kw": {
             "before": feeder.base.losses_kw,
             "model": model.losses_kw,
@@ -78,6 +80,7 @@ def judge(
         "errors": errors,
         "error_sources_pu": {},
         "violations": found,
+        "existing_violations": existing.existing_violations(problem),
         "binding": [],
         "details": {},
         "notes": [*feeder.notes, *claim.notes],
@@ -92,6 +95,7 @@ def judge(
         },
         **claim.summary,
     }
+    summary["advice"] = existing.advice(summary, problem, topology)
     if live is not None:
         broken = violations.broken_limits(problem.limits, live.state)
         live_pu = problem.limits.voltage.measure(live.state)

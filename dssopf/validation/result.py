@@ -102,7 +102,10 @@ class Validation:
         self, *, max_voltage_error_pu: float | None = None, max_current_error_a: float | None = None
     ) -> None:
         """Raise ValidationError unless the dispatch is validated and within the given errors."""
-        faults = [] if self.validated else [wording.verdict(self.summary)]
+        faults = []
+        if not self.validated:
+            advice = wording.advice(self.summary, in_python=True)
+            faults.append(". ".join([wording.verdict(self.summary), *advice]))
         for key, most in (
             ("max_voltage_error_pu", max_voltage_error_pu),
             ("max_current_error_a", max_current_error_a),

@@ -60,6 +60,9 @@ def voltage_columns(problem: Problem, model: Prediction, truth: State, before: S
         "vmin": judged(problem, band.lower),
         "vmax": judged(problem, band.upper),
     }
+    if given := problem.limits.before_moving:
+        columns["given_vmin"] = judged(problem, given.voltage.lower)
+        columns["given_vmax"] = judged(problem, given.voltage.upper)
     order = node_order(grid)
     return {name: values[order] for name, values in columns.items()}
 
@@ -73,10 +76,10 @@ def current_columns(problem: Problem, model: Prediction, truth: State) -> Column
     elements, ports = grid.elements, branch_ports(grid)
     node, amps = elements.node[ports], abs(truth.amps[ports])
     error = model.amps[ports] - amps
-    enforced = np.zeros(len(elements.node), bool)
-    if "current" in limits.by_kind:
-        enforced[limits.by_kind["current"].ports] = True
-    return {
+    limit_amps = np.full(len(elements.node), np.nan)
+    if band := limits.by_kind.get("current"):
+        limit_amps[band.ports] = band.upper * band.scale
+    columns = {
         "element": elements.name[elements.owner[ports]],
         "terminal": elements.place[0][ports] + 1,
         "conductor": elements.place[1][ports] + 1,
@@ -89,8 +92,11 @@ def current_columns(problem: Problem, model: Prediction, truth: State) -> Column
         "error_pct": _share(error, amps, amps > LEAST_AMPS),
         "rating_amps": limits.rating_amps[ports],
         "loading_pct": 100 * amps / limits.rating_amps[ports],
-        "enforced": enforced[ports],
+        "enforced": ~np.isnan(limit_amps[ports]),
     }
+    if limits.before_moving:
+        columns["limit_amps"] = limit_amps[ports]
+    return columns
 
 
 def states_text(states: tuple[int, ...]) -> str:
