@@ -97,7 +97,7 @@ def test_a_verdict_sets_the_status_and_writes_every_output(command, line, status
 def test_a_fault_is_one_line_and_leaves_nothing(command, line, status, words):
     before = contents(".")
     got, out, err = command(line, "--out", "out", "--json")
-    assert (got, out) == (status, "")
+    assert got == status == json.loads(out)["exit_status"]
     assert err.startswith("dssopf: error: ")
     assert err.count("\n") == 1
     assert words in err
