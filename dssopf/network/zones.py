@@ -12,6 +12,7 @@ from dssopf.network.nodes import DEAD, NEUTRAL, PHASE
 
 OPEN_SIEMENS = 1e-11  # the engine leaves 1e-12 S on an open conductor
 NEUTRAL_BELOW_PU = 0.4
+DISPLACED_ABOVE_PU = 1.35
 
 
 def components(count: int, first: Ints, second: Ints) -> Ints:
@@ -75,6 +76,11 @@ class Zones:
         bonded = np.append(start[leaves], end[leaves])
         wire = components(len(node_bus), start, end)
         return cls(elements, node_bus, wire, zone, bonded[bonded != GROUND])
+
+    @property
+    def earthed_wires(self) -> Bools:
+        """By node: on a conductor that is bonded to earth, or to another zone's neutral."""
+        return np.isin(self.wire, self.wire[self.bonded])
 
     def nominal_volts(self, rated_volts: Floats) -> Floats:
         """Each bus's line-to-neutral level, from the source or the winding that feeds its zone.
@@ -142,7 +148,7 @@ class Zones:
         label = components(count + len(elements.node) + 1, wire, count + limb)
         return label[self.wire] == label[count]
 
-    def ungrounded(self, role: Ints, v_pu: Floats) -> Bools:
+    def unearthed(self) -> Bools:
         """By bus: no source, winding or reactor holds the zone's phases about earth."""
         elements = self.elements
         earthing = np.isin(elements.kind, ["vsource", "transformer", "autotrans", "reactor"])
@@ -157,9 +163,12 @@ class Zones:
         count = self.zone.max() + 1
         earthed = np.bincount(zone[holds], minlength=count) > 0
         earthed[self.zone[self.node_bus[self.bonded]]] = True
-        # A delta earthed at a corner or a centre tap has a phase at 1.5 or 1.73 pu to ground.
-        lopsided = np.bincount(self.zone[self.node_bus], (role == PHASE) & (v_pu > 1.35), count)
-        return (~earthed | (lopsided > 0))[self.zone]
+        return ~earthed[self.zone]
+
+    def displaced(self, role: Ints, v_pu: Floats) -> Bools:
+        """By bus: some phase of the zone is further from earth than a sound earthing allows."""
+        high = (role == PHASE) & (v_pu > DISPLACED_ABOVE_PU)
+        return (np.bincount(self.zone[self.node_bus], high) > 0)[self.zone]
 
 
 def reference_neutrals(

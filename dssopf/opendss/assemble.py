@@ -112,6 +112,22 @@ def rated_volts(records: Sequence[Record], neutral_like: Bools) -> Floats:
     return np.concatenate(levels)
 
 
+def winding_volts(records: Sequence[Record]) -> Floats:
+    """By port: the rated voltage of a source or a winding, as the script writes it, else NaN."""
+    levels = []
+    for record in records:
+        level = np.full(len(record["node"]), np.nan)
+        if record["kind"] == "vsource":
+            source, place = spans(2 * record["phases"])
+            level = np.where(
+                place < record["phases"][source], 1e3 * record["basekv"][source], level
+            )
+        elif record["kind"] in ("transformer", "autotrans"):
+            level = np.repeat(1e3 * record["kv"], record["conductors"].repeat(record["terminals"]))
+        levels.append(level)
+    return np.concatenate(levels)
+
+
 def leg_ports(records: Sequence[Record]) -> tuple[Ints, Ints, Ints]:
     """For each leg: its device, and the two of the devices' ports that it joins."""
     conductors = gather(records, "conductors", 0)

@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dssopf.errors import InputError, UnsupportedError, listing
+from dssopf.network import earthing
 from dssopf.network import zones as zoning
-from dssopf.network.arrays import Complexes, Floats, Frozen, changed, spans, with_ground
+from dssopf.network.arrays import GROUND, Complexes, Floats, Frozen, changed, spans, with_ground
 from dssopf.network.devices import UNIT_KINDS
 from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
@@ -194,38 +195,56 @@ def _build(
 
     volts = record["volts"]
     zones = zoning.Zones.find(elements, node_bus, volts)
-    base_volts, warnings = _base_volts(script, record, linear, zones, volts)
+    deltas = earthing.EarthedDeltas.find(zones, number, volts)
+    base_volts, warnings = _base_volts(script, record, linear, deltas, volts)
     v_pu = abs(volts) / base_volts[node_bus]
-    role = zones.roles(number, v_pu, solved)
+    leg_start, leg_end = node[start[~is_bank]], node[end[~is_bank]]
+    role = deltas.roles(zones.roles(number, v_pu, solved), solved)
+    role = earthing.with_earthed_returns(zones, role, leg_start, leg_end)
+    alive, unearthed = np.bincount(node_bus, role != DEAD) > 0, zones.unearthed()
+    neutral = zoning.reference_neutrals(elements, node_bus, number, role, leg_end)
     buses = Buses(
         name=np.array(record["bus"], object),
         base_volts=base_volts,
         x=record["x"],
         y=record["y"],
-        ungrounded=zones.ungrounded(role, v_pu) & (np.bincount(node_bus, role != DEAD) > 0),
+        ungrounded=alive & (unearthed | deltas.buses | zones.displaced(role, v_pu)),
         reversed=zoning.reversed_buses(node_bus, number, volts),
-        neutral=zoning.reference_neutrals(elements, node_bus, number, role, node[end[~is_bank]]),
+        neutral=np.where(deltas.buses, GROUND, neutral),
+        corner_on_ground=alive & ~unearthed & deltas.corner_on_ground(role, volts),
     )
+    floating = unearthed[node_bus] & (role != DEAD)
+    floating |= solved & earthing.loose_conductors(zones, role, leg_start, leg_end)
     names = np.array(record["node"], object)
-    nodes = Nodes(node_bus, number, role, solved, names, base_volts[node_bus])
+    nodes = Nodes(node_bus, number, role, solved, names, base_volts[node_bus], floating)
     regulators = assemble.build_regulators(record, elements)
     return Grid(buses, nodes, elements, devices, regulators, capacitors), found, warnings
 
 
 def _base_volts(
-    script: Script, record: Record, linear: list[Record], zones: zoning.Zones, volts: Complexes
+    script: Script,
+    record: Record,
+    linear: list[Record],
+    deltas: earthing.EarthedDeltas,
+    volts: Complexes,
 ) -> tuple[Floats, list[str]]:
     """The script's voltage bases where it has sound ones; else those of sources and windings."""
-    highest = np.zeros(len(record["bus"]))
+    zones, highest = deltas.zones, np.zeros(len(record["bus"]))
     np.maximum.at(highest, zones.node_bus, abs(volts))
     neutral_like = zoning.near_earth(zones.node_bus, volts)
     nominal = zones.nominal_volts(assemble.rated_volts(linear, neutral_like))
+    if deltas.buses.any():
+        # The engine picks a base by the voltage to ground, which says little in these zones.
+        of_delta = deltas.nominal_volts(zones.nominal_volts(assemble.winding_volts(linear)))
+        nominal = np.where(deltas.buses, of_delta, nominal)
+        highest = np.where(deltas.buses, deltas.line_volts / np.sqrt(3), highest)
     stated = record["base_volts"].copy()
     if record["default_bases"] and not re.search(r"(?im)^\s*setkv", script.text):
         stated[~(abs(stated / nominal - 1) < 1e-3)] = 0  # the engine's guess, not the script's
     unsound = (stated > 0) & (abs(stated / nominal - 1) > BASE_TOLERANCE) & (highest > 0)
     # The measured voltage has the last word, where a winding is used off its rating.
-    unsound &= abs(highest / nominal - 1) < abs(highest / np.where(unsound, stated, 1) - 1)
+    nearer = abs(highest / nominal - 1) < abs(highest / np.where(unsound, stated, 1) - 1)
+    unsound &= nearer | deltas.buses
     stated[unsound] = 0
     of_zone = np.zeros(zones.zone.max() + 1)
     np.maximum.at(of_zone, zones.zone, stated)

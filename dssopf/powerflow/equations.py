@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from dssopf.errors import SolverError
+from dssopf.errors import SolverError, listing
 from dssopf.network.arrays import GROUND, Complexes, Floats, Ints, Sparse, equal, spans, with_ground
 from dssopf.network.grid import Grid
 from dssopf.network.zones import components
@@ -24,10 +24,16 @@ from dssopf.network.zones import components
 TINY_VOLTS = 1e-30  # keeps a shorted leg, whose power is zero, from dividing by zero
 # Switches whose rounding noise shows: in an earthed feeder, and in one with an unearthed zone
 STIFF_SIEMENS = 1e5, 1e2
+FLOATING_WEIGHT = 1e-3  # what a step counts for in a voltage to ground that floats
 
 
-def factorise(matrix: Sparse, ordered: bool = False) -> Any:
-    """A sparse LU suited to feeders: nearly symmetric, and too thin for supernodes to pay."""
+def factorise(
+    matrix: Sparse, ordered: bool = False, grid: Grid | None = None, nodes: Ints | None = None
+) -> Any:
+    """A sparse LU suited to feeders: nearly symmetric, and too thin for supernodes to pay.
+
+    If the matrix is singular, `grid` and `nodes` let the error say where: see `singular`.
+    """
     try:
         return splu(
             matrix,
@@ -37,10 +43,40 @@ def factorise(matrix: Sparse, ordered: bool = False) -> Any:
             panel_size=1,
             options={"SymmetricMode": True},
         )
-    except RuntimeError as fault:
-        raise SolverError(
-            "singular_network", f"the network's matrix is singular: {fault}"
-        ) from None
+    except RuntimeError:
+        raise singular(matrix, grid, nodes) from None
+
+
+def singular(matrix: Sparse, grid: Grid | None, nodes: Ints | None = None) -> SolverError:
+    """The error for a singular matrix, naming a node whose voltage it leaves undetermined.
+
+    `nodes` holds the node of each column, if those are not the grid's nodes in their order.
+    """
+    message = "the network's matrix is singular"
+    if grid is not None:
+        column = _undetermined(sp.csc_array(matrix))
+        node = column if nodes is None else nodes[column]
+        elements, devices = grid.elements, grid.devices
+        there = devices.leg_device[(devices.leg_start == node) | (devices.leg_end == node)]
+        names = [*elements.name[elements.owner[elements.node == node]], *devices.name[there]]
+        message += (
+            f": nothing sets the voltage at node {grid.nodes.name[node]}, where "
+            f"{listing(dict.fromkeys(names))} connect; give it a path to earth or to a source"
+        )
+    return SolverError("singular_network", message)
+
+
+def _undetermined(matrix: Sparse) -> int:
+    """The largest entry of a null vector, by one step of inverse iteration."""
+    size = abs(matrix).sum(axis=0)
+    unusable = ~(np.isfinite(size) & (size > 0))
+    if unusable.any():
+        return int(unusable.argmax())
+    shifted = sp.csc_array(matrix + sp.diags_array(1e-13 * size))
+    try:
+        return int(abs(splu(shifted).solve(size * np.linspace(1, 2, len(size)))).argmax())
+    except RuntimeError:
+        return int(size.argmax())
 
 
 @dataclass(frozen=True)
@@ -65,6 +101,8 @@ class Equations:
             self._borrow(like, "admittance", "_anchored")
         if like and equal(self.legs.sense, like.legs.sense):
             self._borrow(like, "spread", "sense_adjoint", "_coupling")
+            if grid.nodes is like.grid.nodes:
+                self._borrow(like, "_step_rows")
             if equal(self.admittance, like.admittance, values=False):
                 self._borrow(like, "_entries", "_pattern")
         self.source_amps = grid.injection_amps
@@ -115,7 +153,7 @@ class Equations:
         Y·V would otherwise hold rounding noise that moves an unearthed winding at every step.
         """
         elements, count = self.grid.elements, len(self.grid.nodes)
-        limit_siemens = STIFF_SIEMENS[int(self.grid.buses.ungrounded.any())]
+        limit_siemens = STIFF_SIEMENS[int(self.grid.nodes.floating.any())]
         stiff = np.flatnonzero(abs(elements.siemens.view(float)) > limit_siemens) // 2
         if not len(stiff):
             return None
@@ -128,7 +166,26 @@ class Equations:
         return anchor, self.admittance @ abs(self.grid.nodes.differences(every, anchor, 1.0))
 
     def step_pu(self, step: Complexes) -> float:
-        return float((abs(step) * self.inverse_base).max())
+        """The size of a change in the voltages: line to line where those to ground float."""
+        if self._step_rows is None:
+            return float((abs(step) * self.inverse_base).max())
+        return float(abs(self._step_rows @ step).max())
+
+    @cached_property
+    def _step_rows(self) -> Sparse | None:
+        nodes, legs = self.grid.nodes, self.legs
+        if not nodes.floating.any():
+            return None
+        paired, floats = np.flatnonzero(nodes.measured_from != GROUND), with_ground(nodes.floating)
+        on_floating = np.flatnonzero(floats[legs.start] | floats[legs.end])
+        rows = [
+            sp.diags_array(self.inverse_base * np.where(nodes.floating, FLOATING_WEIGHT, 1)),
+            nodes.differences(paired, nodes.measured_from[paired], self.inverse_base[paired]),
+            nodes.differences(
+                legs.start[on_floating], legs.end[on_floating], 1 / legs.base_volts[on_floating]
+            ),
+        ]
+        return sp.vstack(rows, format="csr")
 
     @cached_property
     def _coupling(self) -> tuple[Ints, Ints, Ints, Floats, Complexes]:
@@ -160,7 +217,8 @@ class Equations:
         leg, _, _, c, m = self._coupling
         siemens = (trace - va.conj()) / self.legs.base_volts**2
         values = np.append(self.admittance.data, c * m * siemens[leg])
-        return factorise(sp.csc_array((values, self._entries), shape=self.admittance.shape))
+        matrix = sp.csc_array((values, self._entries), shape=self.admittance.shape)
+        return factorise(matrix, grid=self.grid)
 
     @cached_property
     def _pattern(self) -> "_Pattern":
@@ -175,7 +233,7 @@ class Equations:
         leg, _, _, c, m = self._coupling
         direct = np.append(self.admittance.data, -c * a[leg] * m)
         mirrored = np.append(np.zeros(self.admittance.nnz), -c * b[leg] * m.conj())
-        return Jacobian(self._pattern.matrix(direct, mirrored), self._pattern)
+        return Jacobian(self._pattern.matrix(direct, mirrored), self._pattern, self.grid)
 
 
 class _Pattern:
@@ -209,8 +267,9 @@ class _Pattern:
 class Jacobian:
     """∂F/∂V at one point, factorised. Solves take one vector, or one in each row."""
 
-    def __init__(self, matrix: Sparse, pattern: _Pattern) -> None:
-        self._lu, self._pattern = factorise(matrix, ordered=True), pattern
+    def __init__(self, matrix: Sparse, pattern: _Pattern, grid: Grid) -> None:
+        self._lu = factorise(matrix, ordered=True, grid=grid, nodes=pattern.order.repeat(2))
+        self._pattern = pattern
 
     def solve(self, amps: Complexes, transposed: bool = False) -> Complexes:
         ordered = np.asarray(amps, complex).take(self._pattern.order, axis=-1)

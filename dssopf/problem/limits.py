@@ -20,7 +20,7 @@ from dssopf.network.arrays import (
 )
 from dssopf.network.dispatch import State
 from dssopf.network.grid import ROTATION, Grid
-from dssopf.network.nodes import NEUTRAL, PHASE
+from dssopf.network.nodes import NEUTRAL, PHASE, next_in_group
 from dssopf.problem.study import BusRule, Study, or_else, ruled
 
 VOLTAGE_TOLERANCE_PU = 1e-4
@@ -180,18 +180,18 @@ def _ceiling(
 def judged_pairs(grid: Grid) -> tuple[Ints, Ints, np.ndarray]:
     """The node pairs whose voltage is limited, and whether each lies between two phases."""
     nodes, buses = grid.nodes, grid.buses
-    start = np.flatnonzero(nodes.role == PHASE)
-    start = start[np.lexsort((nodes.number[start], nodes.bus[start]))]
-    counts = np.bincount(nodes.bus[start], minlength=len(buses))
-    bus, place = spans(counts)
-    following = start[np.arange(len(start)) - place + (place + 1) % counts[bus]]
+    phases, corners = np.flatnonzero(nodes.role == PHASE), np.flatnonzero(buses.corner_on_ground)
+    # Where a delta's corner is wired to node 0, ground counts as the last phase of the bus.
+    start = np.append(phases, np.full(len(corners), GROUND))
+    bus = np.append(nodes.bus[phases], corners)
+    order = np.lexsort((with_ground(nodes.number, np.inf)[start], bus))
+    start, bus = start[order], bus[order]
+    counts = np.bincount(bus, minlength=len(buses))
     between_lines = (buses.ungrounded & (buses.neutral == GROUND))[bus]
-    kept = ~between_lines | (counts[bus] > 2) | (place + 1 < counts[bus])
-    return (
-        start[kept],
-        np.where(between_lines, following, buses.neutral[bus])[kept],
-        between_lines[kept],
-    )
+    end = np.where(between_lines, next_in_group(start, bus), buses.neutral[bus])
+    kept = ~between_lines | (counts[bus] > 2) | (spans(counts)[1] + 1 < counts[bus])
+    start, end = np.where(start == GROUND, [end, start], [start, end])
+    return start[kept], end[kept], between_lines[kept]
 
 
 def _ratings(grid: Grid, stated_amps: Floats, built_in: bool) -> tuple[Floats, Bools]:

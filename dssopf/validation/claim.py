@@ -10,6 +10,7 @@ import numpy as np
 from dssopf.network.arrays import Complexes, Floats
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.network.grid import Grid
+from dssopf.network.nodes import DEAD
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +38,26 @@ class Prediction:
         volts = np.full(len(grid.nodes), np.nan)
         return cls(volts, volts.copy(), np.full(len(grid.elements.node), np.nan))
 
+    def compared_with(self, grid: Grid, volts: Complexes) -> tuple[Floats, Floats, Complexes]:
+        """The predicted magnitudes and angles, and the given phasors, as they are compared.
+
+        That is line to line where the voltage to ground floats, if angles were predicted there.
+        """
+        nodes = grid.nodes
+        if not nodes.floating.any():
+            return self.volts, self.degrees, volts
+        across = nodes.compared_volts(self.volts * np.exp(1j * np.radians(self.degrees)))
+        replaced = nodes.floating & (~np.isnan(across) | (nodes.role == DEAD))
+        return (
+            np.where(replaced, abs(across), self.volts),
+            np.where(replaced, np.angle(across, deg=True), self.degrees),
+            np.where(replaced, nodes.compared_volts(volts), volts),
+        )
+
     def error_pu(self, grid: Grid, volts: Complexes) -> float:
         """The largest error in magnitude, or NaN with no prediction."""
-        return float(np.fmax.reduce(abs(self.volts - abs(volts)) / grid.nodes.base_volts))
+        predicted, _, given = self.compared_with(grid, volts)
+        return float(np.fmax.reduce(abs(predicted - abs(given)) / grid.nodes.base_volts))
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,7 +39,9 @@ def voltage_columns(problem: Problem, model: Prediction, truth: State, before: S
     grid, band = problem.grid, problem.limits.voltage
     nodes, base = grid.nodes, grid.nodes.base_volts
     volts, degrees = abs(truth.volts), np.angle(truth.volts, deg=True)
-    error, meaningful = model.volts - volts, (nodes.role == PHASE) & (volts > LEAST_PU * base)
+    predicted, predicted_deg, replayed = model.compared_with(grid, truth.volts)
+    error, turn_deg = predicted - abs(replayed), predicted_deg - np.angle(replayed, deg=True)
+    meaningful = (nodes.role == PHASE) & (abs(replayed) > LEAST_PU * base)
     columns = {
         "bus": grid.buses.name[nodes.bus],
         "node": nodes.number,
@@ -51,8 +53,8 @@ def voltage_columns(problem: Problem, model: Prediction, truth: State, before: S
         "opendss_deg": degrees,
         "error_volts": error,
         "error_pu": error / base,
-        "error_pct": _share(error, volts, meaningful),
-        "error_deg": np.where(meaningful, (model.degrees - degrees + 180) % 360 - 180, np.nan),
+        "error_pct": _share(error, abs(replayed), meaningful),
+        "error_deg": np.where(meaningful, (turn_deg + 180) % 360 - 180, np.nan),
         "role": ROLES[nodes.role],
         "base_volts": base,
         "limited_pu": judged(problem, band.measure(truth)),

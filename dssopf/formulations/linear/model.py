@@ -34,7 +34,7 @@ def refuse_floating_legs(problem: Problem) -> None:
     grid = problem.grid.dispatched(problem.dispatch(problem.controls.base_kva))
     legs, nodes = grid.legs, grid.nodes
     floating = with_ground(abs(grid.admittance.diagonal()) <= OPEN_SIEMENS, False)
-    unearthed = with_ground(grid.buses.ungrounded[nodes.bus], False)
+    unearthed = with_ground(nodes.floating, False)
     stranded = floating[legs.start] | floating[legs.end]
     stranded |= (unearthed[legs.start] | unearthed[legs.end]) & (
         (legs.start == GROUND) | (legs.end == GROUND)

@@ -11,12 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from dssopf.errors import SolverError
 from dssopf.formulations.linear.decisions import Decisions
 from dssopf.network.arrays import Bools, Complexes, Floats, Sparse, sum_by
 from dssopf.network.grid import Grid
 from dssopf.network.laws import Laws
-from dssopf.powerflow.equations import TINY_VOLTS, Equations
+from dssopf.powerflow.equations import TINY_VOLTS, Equations, singular
 from dssopf.problem.limits import Band
 
 # The share of its rated admittance that a load keeps at "no load", to place its star point.
@@ -74,7 +73,9 @@ class Response:
         mismatch = grid.injection_amps + spread @ np.conj(at.va / u) - grid.admittance @ at.volts
         driven = spread @ (sp.diags_array(1 / u) @ self._leg_va_slope).conj()
         driven -= sp.diags_array(1.0 * grid.nodes.solved) @ grid.incidence.T @ switched_amps
-        solved = _solve(direct, mirrored, sp.hstack([driven, sp.csr_array(mismatch[:, None])]))
+        solved = _solve(
+            grid, direct, mirrored, sp.hstack([driven, sp.csr_array(mismatch[:, None])])
+        )
         self.slope = np.vstack([solved[:, :-1], np.eye(decisions.count)])
         self._origin = np.append(at.volts + solved[:, -1], np.zeros(decisions.count))
 
@@ -145,14 +146,14 @@ class Response:
         return left.T @ right
 
 
-def _solve(direct: Sparse, mirrored: Sparse, amps: Sparse) -> Complexes:
+def _solve(grid: Grid, direct: Sparse, mirrored: Sparse, amps: Sparse) -> Complexes:
     """The V with direct·V + mirrored·conj(V) = amps, for each column."""
     both, between = direct + mirrored, direct - mirrored
     real = sp.block_array([[both.real, -between.imag], [both.imag, between.real]], format="csc")
     real.eliminate_zeros()
     try:
         lu = splu(real, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1, relax=1, panel_size=1)
-    except RuntimeError as fault:
-        raise SolverError("singular_network", f"the linear network is singular: {fault}") from None
+    except RuntimeError:
+        raise singular(real, grid, np.tile(np.arange(len(grid.nodes)), 2)) from None
     top, bottom = np.split(lu.solve(sp.vstack([amps.real, amps.imag]).toarray(order="F")), 2)
     return top + 1j * bottom
