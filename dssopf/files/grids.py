@@ -1,14 +1,13 @@
-"""Splits delimited text and workbooks into rows of cells, and finds the header among them."""
+"""Splits delimited text into rows of cells, and finds the header among a table's rows."""
 
 import csv
-import io
 import re
-import warnings
-from collections.abc import Iterator, Sequence
-from itertools import islice
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import datetime, timedelta
+from itertools import chain, islice
+from typing import Any, NamedTuple
 
-from dssopf.errors import InputError, install_advice
+from dssopf.errors import InputError
 
 Cell = str | float  # a float was a number in its source, and needs no parsing
 Row = tuple[int, list[Cell]]  # the row's number as its owner sees it, and its cells
@@ -16,14 +15,16 @@ Row = tuple[int, list[Cell]]  # the row's number as its owner sees it, and its c
 HEADER_WITHIN = 100
 _DELIMITERS = "\t;|,"  # a tie goes to the one least likely to stand inside a cell
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)
+_GUARDED = re.compile(r"'+[-=+@]")
+_DAY_ZERO = datetime(1899, 12, 31)  # a spreadsheet holds a time of 24:00 as the day after this
 
 
-class Grid(NamedTuple):
-    """The rows that are not empty."""
+class Sheet(NamedTuple):
+    """The rows that are not empty, read as they are needed."""
 
-    rows: list[Row]
+    rows: Iterator[Row]
     delimiter: str = ""
-    sheet: str = ""
+    name: str = ""
 
 
 def key(name: Cell) -> str:
@@ -31,102 +32,97 @@ def key(name: Cell) -> str:
     return "_".join(str(name).lower().replace("_", " ").split())
 
 
-def find_header(rows: Sequence[Row], required: Sequence[str]) -> int | None:
-    """The first row with every required column or, if none is required, the first full one."""
-    top = [cells for _, cells in rows[:HEADER_WITHIN]]
-    wanted = set(map(key, required))
-    if wanted:
-        found = [i for i, cells in enumerate(top) if wanted <= set(map(key, cells))]
-        # A title may be the very name of the one required column.
-        return next((i for i in found if len(top[i]) > 1), found[0] if found else None)
-    # A row with numbers in it is data, so the header is the widest row above the first of those.
-    data = next((i for i, cells in enumerate(top) if any(map(_numeric, cells))), len(top))
-    widths = [len(cells) for cells in top[: max(data, 1)]]
-    if not widths:
-        return None
-    widest = [i for i, width in enumerate(widths) if width == max(widths)]
-    return widest[-1] if data < len(top) and max(widths) == 1 else widest[0]
+class Header(NamedTuple):
+    """The column names by which a table's header is told from the titles above it."""
+
+    required: Sequence[str]
+    optional: Sequence[str] = ()
+
+    def find(self, top: Sequence[Row]) -> int | None:
+        """The header's place among a table's first rows."""
+        if self.required:
+            wanted = set(map(key, self.required))
+            found = [i for i, (_, cells) in enumerate(top) if wanted <= set(map(key, cells))]
+            # A title may be the very name of the one required column.
+            return next((i for i in found if len(top[i][1]) > 1), found[0] if found else None)
+        rows = [cells for _, cells in top]
+        if self.is_named(top):
+            # Of equals the last, since a line such as `Date,1 July` may stand above the header.
+            known = set(map(key, self.optional))
+            best = max(rows[::-1], key=lambda row: (len(known & set(map(key, row))), len(row)))
+            return rows.index(best)
+        # A row with numbers is data, so the header is the widest row above the first of those.
+        data = next((i for i, cells in enumerate(rows) if any(map(_numeric, cells))), len(rows))
+        widths = [len(cells) for cells in rows[: max(data, 1)]]
+        if not widths:
+            return None
+        widest = [i for i, width in enumerate(widths) if width == max(widths)]
+        return widest[-1] if data < len(rows) and max(widths) == 1 else widest[0]
+
+    def is_named(self, top: Sequence[Row]) -> bool:
+        """Whether known names mark the header, so that it need not be told by its shape."""
+        if self.required:
+            return self.find(top) is not None
+        known = set(map(key, self.optional))
+        return bool(known) and any(not known.isdisjoint(map(key, cells)) for _, cells in top)
 
 
-def from_text(text: str, required: Sequence[str], label: str) -> Grid:
-    """Rows of delimited text. The delimiter is the one that shows the header and splits most."""
-    if declared := _DECLARED.match(text):
-        text = "\n" + text[declared.end() :]
-        return Grid(list(_rows(text, declared[1], label)), declared[1])
+def from_text(pieces: Callable[[], Iterable[str]], header: Header, label: str) -> Sheet:
+    """Rows of delimited text. The delimiter is the one that shows the header and splits most.
 
-    def merit(delimiter: str) -> tuple[bool, int]:
-        top = list(islice(_rows(text, delimiter, label, check=False), HEADER_WITHIN))
-        found = find_header(top, required)
+    `pieces` gives the text from its start, in pieces of whole lines.
+    """
+
+    def lines() -> Iterator[str]:
+        for piece in pieces():
+            if piece:
+                yield from (line + "\n" for line in piece.removesuffix("\n").split("\n"))
+
+    if declared := _DECLARED.match(next(lines(), "")):
+        rest = chain(["\n"], islice(lines(), 1, None))
+        return Sheet(_rows(rest, declared[1], label), declared[1])
+
+    def merit(delimiter: str) -> tuple[bool, bool, int]:
+        top = list(islice(_rows(lines(), delimiter, label, check=False), HEADER_WITHIN))
+        found, named = header.find(top), header.is_named(top)
         split = sum(len(cells) > 1 for _, cells in top)
         if found is None or len(top[found][1]) > 1:
-            return found is not None, split
-        return bool(required), 0
+            return named, found is not None, split
+        return named, named, 0
 
     merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}
     best = max(merits, key=merits.__getitem__)
-    if required and not merits[best][0] and (aligned := _aligned(text, required)):
-        return aligned
+    if not merits[best][0] and _is_aligned(_words(lines()), header):
+        return Sheet(_words(lines()), " ")
     # In one column, a comma is part of the cell.
-    return Grid(list(_rows(text, best, label)), best if merits[best][1] else "")
+    return Sheet(_rows(lines(), best, label), best if merits[best][2] else "")
 
 
-def from_workbook(data: bytes, required: Sequence[str], label: str) -> Grid:
-    """Rows of the one visible sheet that holds the table."""
-    try:
-        import openpyxl
-    except ImportError:
-        raise InputError(
-            "missing_dependency",
-            f"reading {label} needs openpyxl. Save it as CSV, or {install_advice('xlsx')}",
-        ) from None
-    grids = []
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-            values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=computed)
-                for computed in (True, False)
-            )
-            for sheet, twin in zip(values.worksheets, formulas.worksheets, strict=True):
-                if sheet.sheet_state != "visible":
-                    continue
-                sheet.reset_dimensions()  # some writers state too small a size
-                twin.reset_dimensions()
-                pairs = zip(sheet.iter_rows(), twin.values, strict=True)
-                # A formula that was never computed shows as its text, not as an empty cell.
-                cells = (
-                    [
-                        cell(c.value if c.value is not None or c.data_type == "str" else formula)
-                        for c, formula in zip(row, written, strict=True)
-                    ]
-                    for row, written in pairs
-                )
-                rows = [(n, row) for n, row in enumerate(map(trimmed, cells), 1) if row]
-                grids.append(Grid(rows, sheet=sheet.title))
-    except Exception as error:  # a damaged archive can raise nearly anything
-        raise InputError(
-            "bad_table", f"{label} is not a readable xlsx workbook; save it as xlsx or CSV"
-        ) from error
-    fitting = [grid for grid in grids if find_header(grid.rows, required) is not None]
-    if len(fitting) > 1:
-        sheets = ", ".join(f"'{grid.sheet}'" for grid in fitting)
-        raise InputError("ambiguous_table", f"{label} has the table on sheets {sheets}; keep one")
-    return fitting[0] if fitting else max(grids, key=lambda g: len(g.rows), default=Grid([]))
-
-
-def cell(value: object) -> Cell:
+def cell(value: Any) -> Cell:
     """A value from a workbook or from memory, as trimmed text or a number."""
-    if isinstance(value, str):
-        return value.strip()
     if isinstance(value, float):
         return "" if value != value else float(value)
+    if isinstance(value, str):
+        return value.strip()
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
         return ""
+    if type(value).__name__ in ("datetime64", "timedelta64"):  # nanoseconds would become an int
+        return cell(value.astype(f"{type(value).__name__}[us]").tolist())
     if hasattr(value, "tolist"):  # NumPy
         return cell(value.tolist())
     if isinstance(value, list | tuple):
         return " ".join(str(item) for item in value)
+    if isinstance(value, datetime) and value.year == 1900 and not value.tzinfo:
+        value -= _DAY_ZERO
+    if isinstance(value, timedelta) and value.days >= 0:
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
     return str(value)
+
+
+def unguarded(text: str) -> str:
+    """Without the quote by which `write_csv` keeps a spreadsheet from running a text."""
+    return text[1:] if _GUARDED.match(text) else text
 
 
 def trimmed(cells: list[Cell]) -> list[Cell]:
@@ -140,10 +136,9 @@ def _numeric(value: Cell) -> bool:
     return isinstance(value, float) or re.fullmatch(r"[-+]?[\d.,]+", value) is not None
 
 
-def _rows(text: str, delimiter: str, label: str, check: bool = True) -> Iterator[Row]:
+def _rows(lines: Iterable[str], delimiter: str, label: str, check: bool = True) -> Iterator[Row]:
     # The mark after the text comes back as a row of its own unless a quote is left open.
-    lines = io.StringIO(f"{text}\n\x01")
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(chain(lines, ["\x01"]), delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
@@ -151,7 +146,8 @@ def _rows(text: str, delimiter: str, label: str, check: bool = True) -> Iterator
                 return
             if cells and cells[-1].endswith("\x01"):
                 break
-            if row := trimmed([value.strip() for value in cells]):
+            texts = map(str.strip, cells)
+            if row := trimmed([*(map(unguarded, texts) if "'" in "".join(cells) else texts)]):
                 yield line, row
             line = reader.line_num + 1
     except csv.Error:
@@ -160,11 +156,16 @@ def _rows(text: str, delimiter: str, label: str, check: bool = True) -> Iterator
         raise InputError("bad_table", f"{label}, row {line}: a quote is opened and never closed")
 
 
-def _aligned(text: str, required: Sequence[str]) -> Grid | None:
-    """Columns set apart by spaces, if no row has a gap that would shift its cells."""
-    lines = enumerate(text.split("\n"), 1)
-    rows: list[Row] = [(n, [*line.split()]) for n, line in lines if line.strip()]
-    header = find_header(rows, required)
-    if header is None or len({len(cells) for _, cells in rows[header:]}) > 1:
-        return None
-    return Grid(rows, " ")
+def _words(lines: Iterable[str]) -> Iterator[Row]:
+    for number, line in enumerate(lines, 1):
+        if words := line.split():
+            yield number, [*map(unguarded, words)]
+
+
+def _is_aligned(rows: Iterator[Row], header: Header) -> bool:
+    """Whether spaces set the columns apart, and no row has a gap that would shift its cells."""
+    top = list(islice(rows, HEADER_WITHIN))
+    found = header.find(top)
+    if found is None or not header.is_named(top):
+        return False
+    return all(len(cells) == len(top[found][1]) for _, cells in chain(top[found:], rows))

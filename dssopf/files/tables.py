@@ -4,56 +4,81 @@ import copy
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from array import array
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
+from contextlib import contextmanager
+from functools import cached_property, partial
+from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from dssopf.errors import InputError, listing, suggest
-from dssopf.files import grids
-from dssopf.files.grids import Cell, Grid, Row, key
-from dssopf.files.numbers import Reading, decimal_marks, read_number
-from dssopf.files.text import decode, read_bytes, shown
+from dssopf.files import grids, limits
+from dssopf.files.columns import Column
+from dssopf.files.grids import Cell, Header, Row, Sheet, key
+from dssopf.files.numbers import Reading, decimal_marks, read_number, read_simple_column
+from dssopf.files.text import opened, read_pieces, shown, tidy
+from dssopf.files.workbooks import open_workbook
 
 if TYPE_CHECKING:
     import pandas as pd
 
 TableSource: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | Table"
 
-_ESCAPED = re.compile(r"'+[-=+@]")
+TOTAL = re.compile(r"(?i)(?:(?:grand |sub[- ]?)?total[es]?|sum(?:me|a)?|somme|gesamt) ?:?")
+
+_LONGER_TOTAL = re.compile(r"(?i)totals? .+|.+ total")
+_BLOCK_CELLS = 2**18
 _REMARKS = re.compile(r"(?:note|comment|remark)s?")
 _STATES = frozenset({"0,0", "0,1", "1,0", "1,1"})
 
 
 class Table:
-    """Cells under named columns. Rows are counted from 0 and leave out empty ones."""
+    """Cells under named columns. Rows are counted from 0 and leave out empty ones.
 
-    def __init__(self, label: str, columns: Sequence[str], rows: list[Row], delimiter: str) -> None:
+    A first column with no name, such as a data frame's index, can be read under the name "".
+    """
+
+    def __init__(
+        self, label: str, columns: Sequence[str], rows: Iterable[Row], delimiter: str
+    ) -> None:
         self.label = label
         self.columns = tuple(name for name in columns if name)
+        self.commented_out: list[tuple[str, str]] = []  # comments of several cells: place and text
         self._delimiter = delimiter
-        self._numbers = [number for number, _ in rows]
-        self._cells = {
-            key(name): [cells[i] if i < len(cells) else "" for _, cells in rows]
-            for i, name in enumerate(columns)
-            if name
-        }
+        self._numbers = array("q")
+        stored = {i: Column() for i, name in enumerate(columns) if name or i == 0}
+        self._cells = {key(columns[i]): column for i, column in stored.items()}
+        rows, width = iter(rows), len(columns)
+        while block := list(islice(rows, _BLOCK_CELLS // width + 1)):
+            self._numbers.extend(number for number, _ in block)
+            limits.check_size(label, len(self), width)
+            padded = (cells + [""] * (width - len(cells)) for _, cells in block)
+            for i, cells in enumerate(zip(*padded, strict=True)):
+                if i in stored:
+                    stored[i].extend(cells)
 
     def __len__(self) -> int:
         return len(self._numbers)
 
     def __contains__(self, column: str) -> bool:
-        return key(column) in self._cells
+        return bool(column) and key(column) in self._cells
 
     def where(self, row: int) -> str:
         """The place of a row for a message, with the number that its owner sees."""
         return f"{self.label}, row {self._numbers[row]}"
 
-    def part(self, rows: Sequence[int]) -> "Table":
-        """These rows alone. The whole table still tells what its decimal mark is."""
-        part = copy.copy(self)
-        part._marks, part._numbers = self._marks, [self._numbers[row] for row in rows]
-        part._cells = {name: [cells[row] for row in rows] for name, cells in self._cells.items()}
-        return part
+    def parts(self, groups: Sequence[Sequence[int]]) -> list["Table"]:
+        """A table for each group of rows. The whole table still tells what its decimal mark is."""
+        marks, parts = self._marks, [copy.copy(self) for _ in groups]
+        for part, rows in zip(parts, groups, strict=True):
+            part._marks, part._cells = marks, {}
+            part._numbers = array("q", [self._numbers[row] for row in rows])
+        for name, column in self._cells.items():
+            cells = column.cells()
+            for part, rows in zip(parts, groups, strict=True):
+                part._cells[name] = Column([cells[row] for row in rows])
+        return parts
 
     def texts(self, column: str) -> list[str]:
         """A column's cells, trimmed. A column that is absent reads as empty."""
@@ -62,6 +87,9 @@ class Table:
     def numbers(self, column: str, faults: list[str]) -> list[float]:
         """A column's numbers. Empty cells are NaN; so are bad ones, which also add a fault."""
         cells = self._column(column)
+        simple = read_simple_column(cells)
+        if simple and (simple.proven or not simple.mark or self._is_decimal(simple.mark, set())):
+            return simple.values
         readings = [_reading(value) for value in cells]
         marks = decimal_marks(readings)
         grouping = {reading.grouping for reading in readings if reading}
@@ -83,7 +111,7 @@ class Table:
         return values
 
     def _column(self, column: str) -> list[Cell]:
-        return self._cells.get(key(column)) or [""] * len(self)
+        return self._cells[key(column)].cells() if key(column) in self._cells else [""] * len(self)
 
     def _is_decimal(self, mark: str, proven: set[str]) -> bool:
         """Whether the mark in 1,234 or 1.234 is a decimal one, given its column's other cells."""
@@ -97,100 +125,187 @@ class Table:
     def _marks(self) -> set[str]:
         """The decimal marks in all columns of numbers. Lists such as `1,0` prove nothing."""
         marks = set()
-        for cells in self._cells.values():
-            readings = [_reading(value) for value in cells if value not in _STATES]
-            if all(readings):
-                marks |= decimal_marks(readings)
+        for name, column in self._cells.items():
+            cells = [value for value in column.cells() if name and value not in _STATES]
+            if simple := read_simple_column(cells):
+                marks |= {simple.mark} if simple.proven else set()
+            elif all(map(_reading, cells)):
+                marks |= decimal_marks(map(_reading, cells))
         return marks
 
 
-def read_table(source: TableSource, *, required: Sequence[str], what: str) -> Table:
+def is_total(text: str) -> bool:
+    """Whether a text reads as the label of a row of totals."""
+    return bool(TOTAL.fullmatch(text) or _LONGER_TOTAL.fullmatch(text))
+
+
+def read_table(
+    source: TableSource,
+    *,
+    required: Sequence[str],
+    what: str,
+    optional: Sequence[str] = (),
+    is_name: Callable[[str], bool] = lambda text: False,
+) -> Table:
     """Reads a csv, tsv, txt or xlsx file, a data frame or a dictionary of columns.
 
-    `required` names the columns that mark the header; `what` names the table in messages.
+    Parameters
+    ----------
+    source
+        The file's path, or the table itself.
+    required
+        The columns that mark the header and say what each row is about.
+    what
+        Names the table in messages.
+    optional
+        Columns that do the same, but need not be there.
+    is_name
+        Says whether a text such as `Total` or `# 1` is a real name. If not, its row is left out.
     """
     if isinstance(source, Table):
         if missing := [name for name in required if name not in source]:
             raise InputError("missing_column", f"{source.label} has no column '{missing[0]}'")
         return source
-    header: int | None = 0
-    if isinstance(source, str | os.PathLike):
-        label = shown(source)
-        grid = _from_file(source, required, label)
-        label += f", sheet '{grid.sheet}'" if grid.sheet else ""
-        header = grids.find_header(grid.rows, required)
-    else:
-        label = what
-        grid = _from_memory(source, what)
-    if not grid.rows:
-        raise InputError("empty_file", f"{label} is empty")
-    if header is None or not set(map(key, required)) <= set(map(key, grid.rows[header][1])):
-        raise _missing_columns(grid, required, label, what)
-    number, names = grid.rows[header]
+    header = Header(required, optional)
+    with _sheet(source, header, what) as (sheet, label, lines):
+        top = list(islice(sheet.rows, grids.HEADER_WITHIN))
+        if not top:
+            raise InputError("empty_file", f"{label} is empty")
+        found = header.find(top) if isinstance(source, str | os.PathLike) else 0
+        if found is None or not set(map(key, required)) <= set(map(key, top[found][1])):
+            raise _missing_columns(top, required, label, what)
+        names = top[found][1]
+        limits.check_size(label, max(lines - top[found][0], 0), len(names))
+        columns = _column_names(names, required, label)
+        read = ["" if _REMARKS.fullmatch(name) else name for name in columns]
+        comments: list[tuple[str, str]] = []
+        rows = chain(top[found + 1 :], sheet.rows)
+        rows_read = _without_comments(rows, names, is_name, label, comments)
+        rows_read = _without_totals(rows_read, columns, header, is_name)
+        rows_read = _under_names(rows_read, columns, label, sheet.delimiter)
+        table = Table(label, read, rows_read, sheet.delimiter)
+    table.commented_out = comments
+    return table
+
+
+def _column_names(names: list[Cell], required: Sequence[str], label: str) -> list[str]:
     spelling = {key(name): name for name in required}
     columns = [spelling.get(key(name)) or " ".join(_text(name).lower().split()) for name in names]
-    keys = [key(name) for name in columns]
-    if twice := next((name for name in keys if name and keys.count(name) > 1), None):
+    counts = Counter(map(key, columns))
+    if twice := next((name for name, count in counts.items() if name and count > 1), None):
         raise InputError("duplicate_column", f"{label} has two columns named '{twice}'; keep one")
-    rows = [row for row in grid.rows[header + 1 :] if not _is_remark(row[1], names)]
-    # A nameless first column is a data frame's index. Elsewhere it means that cells have shifted.
+    return columns
+
+
+def _without_comments(
+    rows: Iterable[Row],
+    header: list[Cell],
+    is_name: Callable[[str], bool],
+    label: str,
+    commented_out: list[tuple[str, str]],
+) -> Iterator[Row]:
+    """Leaves out `# comments`, Markdown fences, and the header again where files were joined."""
+    for number, cells in rows:
+        first = str(cells[0])
+        if len(header) == 1:
+            yield number, cells
+        elif first.startswith("# ") and not is_name(first):
+            if len(cells) > 1:
+                commented_out.append((f"{label}, row {number}", first))
+        elif cells not in (header, ["```"]):
+            yield number, cells
+
+
+def _without_totals(
+    rows: Iterable[Row], columns: list[str], header: Header, is_name: Callable[[str], bool]
+) -> Iterator[Row]:
+    """The label of a total stands where a row's name or time would, or else in its first cell."""
+    known = set(map(key, (*header.required, *header.optional)))
+    places = [i for i, name in enumerate(columns) if key(name) in known]
+    if not header.required and not _REMARKS.fullmatch(columns[0]):
+        places.append(0)
+    for number, cells in rows:
+        labels = [cells[i] for i in places if i < len(cells) and cells[i] != ""]
+        if not labels and (header.required or not _REMARKS.fullmatch(columns[0])):
+            labels = cells[:1]
+        if not any(isinstance(x, str) and is_total(x) and not is_name(x) for x in labels):
+            yield number, cells
+
+
+def _under_names(
+    rows: Iterable[Row], columns: list[str], label: str, delimiter: str
+) -> Iterator[Row]:
+    """A nameless first column is a data frame's index. Elsewhere, cells have shifted."""
     nameless = [i for i, name in enumerate(columns) if i and not name]
     for number, cells in rows:
         stray = [cells[i] for i in nameless if i < len(cells)] + cells[len(columns) :]
         if stray := [value for value in stray if value != ""]:
-            advice = ", or write decimals with a point" if grid.delimiter in (",", "") else ""
+            advice = ", or write decimals with a point" if delimiter in (",", "") else ""
             raise InputError(
                 "bad_table",
                 f"{label}, row {number}: '{_text(stray[0])}' stands under no column name; "
                 f"name the column{advice}",
             )
-    read = ["" if _REMARKS.fullmatch(name) else name for name in columns]
-    return Table(label, read, rows, grid.delimiter)
+        yield number, cells
 
 
-def _from_file(path: "str | os.PathLike[str]", required: Sequence[str], label: str) -> Grid:
-    data = read_bytes(path)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
+@contextmanager
+def _sheet(source: Any, header: Header, what: str) -> Iterator[tuple[Sheet, str, int]]:
+    """The rows, their label in messages, and the number of lines where that is quickly known."""
+    if not isinstance(source, str | os.PathLike):
+        yield _from_memory(source, what), what, 0
+        return
+    label = shown(source)
+    with opened(source, limits.MAX_TABLE_BYTES) as file:
+        start = file.read(4)
+    if start == b"\xd0\xcf\x11\xe0":
         raise InputError(
             "bad_table", f"{label} is an old or encrypted Excel file; save it as xlsx or CSV"
         )
-    if data.startswith(b"PK\x03\x04"):
-        grid = grids.from_workbook(data, required, label)
+    if start == b"PK\x03\x04":
+        with open_workbook(source, header, label) as sheet:
+            yield sheet, f"{label}, sheet '{sheet.name}'" if sheet.name else label, 0
     else:
-        grid = grids.from_text(decode(data, label)[0], required, label)
-    for _, cells in grid.rows:
-        for i, value in enumerate(cells):
-            if isinstance(value, str) and value[:1] == "'" and _ESCAPED.match(value):
-                cells[i] = value[1:]  # as write_csv guards it against spreadsheets
-    return grid
+        pieces = partial(read_pieces, source, limits.MAX_TABLE_BYTES)
+        lines = sum(piece.count("\n") for piece in pieces())
+        yield grids.from_text(pieces, header, label), label, lines
 
 
-def _from_memory(source: Any, what: str) -> Grid:
+def _from_memory(source: Any, what: str) -> Sheet:
     if hasattr(source, "columns") and hasattr(source, "index"):
-        named = [name for name in source.index.names if name and name not in source.columns]
-        source = source.reset_index(level=named) if named else source
-    elif not isinstance(source, Mapping):
+        index = source.index
+        named = [name for name in index.names if name and name not in source.columns]
+        items = [(name, index.get_level_values(name)) for name in named]
+        if index.names == [None] and index.dtype.kind == "M":  # dates
+            items.append(("", index))
+        items += source.items()
+    elif isinstance(source, Mapping):
+        items = list(source.items())
+    else:
         raise InputError(
             "bad_table",
             f"{what} must be a file name, a DataFrame or a dict of columns, "
             f"not {type(source).__name__}",
         )
     names, columns = [], []
-    for name, column in source.items():
+    for name, column in items:
         if isinstance(column, str | bytes | Mapping | set) or not hasattr(column, "__iter__"):
             raise InputError("bad_table", f"{what}: column '{name}' must be a list of values")
-        names.append(grids.cell(name))
-        columns.append([grids.cell(value) for value in column])
+        names.append(grids.cell(tidy(name) if isinstance(name, str) else name))
+        columns.append(column if isinstance(column, Sized) else list(column))
     if len(set(map(len, columns))) > 1:
         sizes = ", ".join(f"{n} has {len(c)}" for n, c in zip(names, columns, strict=True))
         raise InputError("bad_table", f"{what}: columns differ in length ({sizes})")
-    cells = (grids.trimmed(list(row)) for row in zip(*columns, strict=True))
-    return Grid([(0, names), *(row for row in enumerate(cells, 1) if row[1])] if names else [])
+    if not columns:
+        return Sheet(iter(()))
+    limits.check_size(what, len(columns[0]), len(columns))
+    cells = (grids.trimmed([*map(grids.cell, row)]) for row in zip(*columns, strict=True))
+    return Sheet(chain([(0, names)], (row for row in enumerate(cells, 1) if row[1])))
 
 
-def _missing_columns(grid: Grid, required: Sequence[str], label: str, what: str) -> InputError:
+def _missing_columns(rows: list[Row], required: Sequence[str], label: str, what: str) -> InputError:
     wanted = set(map(key, required))
-    top = [cells for _, cells in grid.rows[: grids.HEADER_WITHIN]]
+    top = [cells for _, cells in rows]
     likely = max(top, key=lambda cells: (len(wanted & set(map(key, cells))), len(cells) > 1))
     found = [_text(name).lower()[:40] for name in likely if name != ""]
     spare = [name for name in found if key(name) not in wanted]
@@ -200,11 +315,6 @@ def _missing_columns(grid: Grid, required: Sequence[str], label: str, what: str)
     return InputError(
         "missing_column", f"{subject} has no column {asked}; found {listing(found, 8)}"
     )
-
-
-def _is_remark(cells: list[Cell], header: list[Cell]) -> bool:
-    """A `# comment`, a Markdown fence, or the header again where two files were joined."""
-    return len(header) > 1 and (cells in (header, ["```"]) or str(cells[0]).startswith("# "))
 
 
 def _text(value: Cell) -> str:

@@ -6,11 +6,16 @@ import io
 import os
 import re
 import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from dssopf.errors import InputError
 
 MAX_FILE_BYTES = 512 * 2**20
+MAX_LINE_BYTES = 16 * 2**20  # of a file that is read in pieces
+_PIECE_BYTES = 2**20
 
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -33,18 +38,25 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
     """The content of an ordinary file of at most MAX_FILE_BYTES."""
+    with opened(path, MAX_FILE_BYTES) as file:
+        return file.read()
+
+
+@contextmanager
+def opened(path: str | os.PathLike[str], max_bytes: int) -> Iterator[BinaryIO]:
+    """An ordinary file, open for reading. Every fault of the system becomes an InputError."""
     try:
         status = os.stat(path)  # noqa: PTH116  (building a Path costs more than the read)
         if not stat.S_ISREG(status.st_mode):
             kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe or a device"
             raise InputError("not_a_file", f"{shown(path)} is {kind}, not a file")
-        if status.st_size > MAX_FILE_BYTES:
+        if status.st_size > max_bytes:
             raise InputError(
                 "file_too_large",
-                f"{shown(path)} is larger than the limit of {MAX_FILE_BYTES // 2**20} MB",
+                f"{shown(path)} is larger than the limit of {max_bytes // 2**20:,} MB",
             )
         with open(path, "rb", buffering=0) as file:  # noqa: PTH123
-            return file.read()
+            yield file
     except (FileNotFoundError, NotADirectoryError, ValueError):
         raise InputError(
             "file_not_found", f"cannot find {shown(path)}{nearest_file(Path(path))}"
@@ -64,18 +76,50 @@ def decode(data: bytes, label: str) -> tuple[str, str]:
         except UnicodeDecodeError:
             raise _binary(label) from None
     else:
-        try:
-            text, encoding = data.decode("utf-8"), "utf-8"
-        except UnicodeDecodeError:
-            # Line by line, since files that two editors have touched hold both encodings.
-            text, encoding = "".join(map(_narrow, data.splitlines(keepends=True))), "cp1252"
+        text, encoding = _decode_narrow(data)
+    return _checked(text, label), encoding
+
+
+def read_pieces(path: str | os.PathLike[str], max_bytes: int) -> Iterator[str]:
+    """The text that `read_text` gives, in pieces of whole lines, so that it is never all held."""
+    label = shown(path)
+    with opened(path, max_bytes) as file:
+        data = file.read(_PIECE_BYTES)
+        encoding = _wide_encoding(data)
+        # Latin-1 keeps each byte, until a whole line can show which narrow encoding it has.
+        decoder, rest = codecs.getincrementaldecoder(encoding or "latin-1")(), ""
+        while data:
+            following = file.read(_PIECE_BYTES)
+            try:
+                text = rest + decoder.decode(data, final=not following)
+            except UnicodeDecodeError:
+                raise _binary(label) from None
+            # A last \r may be the first half of \r\n.
+            end = max(text.rfind("\n"), text.rfind("\r", 0, -1)) + 1 if following else len(text)
+            text, rest, data = text[:end], text[end:], following
+            if len(rest) > MAX_LINE_BYTES:
+                _checked(rest, label)
+                limit = f"the limit of {MAX_LINE_BYTES // 2**20} MB"
+                raise InputError("file_too_large", f"{label} has a line longer than {limit}")
+            yield _checked(text if encoding else _decode_narrow(text.encode("latin-1"))[0], label)
+
+
+def _decode_narrow(data: bytes) -> tuple[str, str]:
+    try:
+        return data.decode("utf-8"), "utf-8"
+    except UnicodeDecodeError:
+        # Line by line, since files that two editors have touched hold both encodings.
+        return "".join(map(_narrow, data.splitlines(keepends=True))), "cp1252"
+
+
+def _checked(text: str, label: str) -> str:
     text = text.removesuffix("\x1a")  # the end-of-file mark of DOS
     if "\0" in text:
         # Some converters end a line with one zero. A run of them stands for lost text.
         text = text.replace("\0\r", "\r").replace("\0\n", "\n").removesuffix("\0")
     if "\0" in text or len(_CONTROL.findall(text, 0, 512)) > 2:
         raise _binary(label)
-    return tidy(text), encoding
+    return tidy(text)
 
 
 def tidy(text: str) -> str:

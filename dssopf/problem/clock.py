@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
+from datetime import datetime
 
 import numpy as np
 
@@ -21,6 +22,8 @@ class Clock:
     start_s: int
     step_s: int
     steps: int
+    # Hour 0, if profiles with dates fix it. There are two if day and month could be swapped.
+    midnights: tuple[datetime, ...] = ()
 
     @classmethod
     def of(cls, study: Study) -> "Clock":

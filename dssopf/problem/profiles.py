@@ -1,22 +1,25 @@
 """Multipliers and prices over a horizon, from a table or the study."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 
 import numpy as np
 
 from dssopf.errors import InputError, suggest
 from dssopf.files.grids import key
 from dssopf.files.tables import Table, read_table
+from dssopf.files.times import TIME_COLUMNS, has_date, read_times, time_columns
 from dssopf.network.arrays import Floats
 from dssopf.network.grid import Grid
 from dssopf.problem.clock import Clock
+from dssopf.problem.intervals import Intervals, read_intervals
 from dssopf.problem.study import Study, matching
 
 SHORTHANDS = {"load_mult": "load", "irradiance": "pvsystem", "source_pu": "vsource"}
-TIMES = ("time_h", "hour", "time")
 PRICES = ("price_per_kwh", "price")
+KNOWN_COLUMNS = (*SHORTHANDS, *PRICES, *TIME_COLUMNS)
+MOST_FAULTS = 10
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Profiles:
     by_elements: tuple[tuple[tuple[str, ...], Floats], ...] = ()
     price_per_kwh: Floats | None = None
     notes: tuple[str, ...] = ()
+    midnights: tuple[datetime, ...] = ()  # as in Clock
 
 
 def make_profiles(grid: Grid, study: Study, clock: Clock) -> Profiles:
@@ -37,19 +41,17 @@ def make_profiles(grid: Grid, study: Study, clock: Clock) -> Profiles:
     if study.profiles is None:
         return Profiles(price_per_kwh=price)
 
-    table, faults = _read(study.profiles), list[str]()
-    known = {key(name): name for name in (*SHORTHANDS, *TIMES, *PRICES)}
-    names = {column: known.get(key(column), column) for column in table.columns}
-    times = [column for column, name in names.items() if name in TIMES]
-    if times:
-        edges_h, notes = _edges_h(table, times[0], clock)
-    else:
-        edges_h, notes = clock.edges_of(len(table), table.label), ()
-    by_class, by_elements = {}, []
-    for column, name in names.items():
-        if name in TIMES:
-            continue
-        values = clock.averaged(edges_h, _filled(table, column, faults))
+    table = read_table(study.profiles, required=(), optional=KNOWN_COLUMNS, what="the profiles")
+    intervals = _intervals(table, clock)
+    columns = [column for column in table.columns if key(column) not in TIME_COLUMNS]
+    by_class, by_elements, faults = {}, [], list[str]()
+    for column in columns:
+        if len(faults) >= MOST_FAULTS:
+            break
+        name, values = key(column), _filled(table, column, faults)
+        if intervals.newest_first:
+            values = values[::-1]
+        values = clock.averaged(intervals.edges_h, values)
         if name in PRICES and price is not None:
             faults.append(f"{table.label}: prices are given twice, here and in the study")
         elif name in PRICES:
@@ -62,28 +64,36 @@ def make_profiles(grid: Grid, study: Study, clock: Clock) -> Profiles:
                 faults.append(f"{table.label}: {column} cannot be negative")
         else:
             by_elements.append((_elements(grid, table.label, column, faults), values))
-    if len(times) == len(names):
+    if not columns:
         faults.append(f"{table.label} has no column besides the time")
     if faults:
-        raise InputError("bad_profiles", "; ".join(faults[:10]))
-    return Profiles(by_class, tuple(by_elements), price, notes)
+        raise InputError("bad_profiles", "; ".join(faults[:MOST_FAULTS]))
+    return Profiles(by_class, tuple(by_elements), price, intervals.notes, intervals.midnights)
 
 
-def _read(source: object) -> Table:
-    """No column is required, so any known one may mark the header."""
-    for marker in (*TIMES, *SHORTHANDS, *PRICES):
-        try:
-            return read_table(source, required=(marker,), what="the profiles")
-        except InputError as fault:
-            if fault.code != "missing_column":
-                raise
-    return read_table(source, required=(), what="the profiles")
+def _intervals(table: Table, clock: Clock) -> Intervals:
+    if columns := time_columns(table):
+        return read_intervals(table, columns, clock)
+    if len(table) > 1 and has_date(table.texts("")[0]):
+        # A data frame's index. If it spans just the horizon, its hour of day does not matter.
+        for times in read_times(table, [""], []):
+            gaps_h = np.diff(times.hours)
+            fits = len(table) in (clock.steps, clock.hours)
+            if fits and np.allclose(gaps_h, clock.hours / len(table)):
+                break
+        else:
+            return read_intervals(table, [""], clock)
+    for column in table.columns[:1]:
+        if len(table) and (has_date(text := table.texts(column)[0]) or ":" in text):
+            message = f"{table.label}: column '{column}' holds times, so name it 'time'"
+            raise InputError("bad_profiles", message)
+    return Intervals(clock.edges_of(len(table), table.label))
 
 
 def _filled(table: Table, column: str, faults: list[str]) -> Floats:
     values = np.array(table.numbers(column, faults))
-    empty = [row for row, text in enumerate(table.texts(column)) if not text]
-    faults += [f"{table.where(row)}: {column} is empty" for row in empty[:1]]
+    if np.isnan(values).any() and "" in (texts := table.texts(column)):
+        faults.append(f"{table.where(texts.index(''))}: {column} is empty")
     return values
 
 
@@ -92,35 +102,6 @@ def _elements(grid: Grid, label: str, column: str, faults: list[str]) -> tuple[s
     try:
         return tuple(shaped[matching(column, shaped, label)])
     except InputError as fault:
-        near = "" if "." in column else suggest(column, (*SHORTHANDS, *PRICES, *TIMES))
+        near = "" if "." in column else suggest(column, KNOWN_COLUMNS)
         faults.append(f"{label}: unknown column '{column}'{near}" if near else fault.message)
         return ()
-
-
-def _edges_h(table: Table, column: str, clock: Clock) -> tuple[Floats, tuple[str, ...]]:
-    """Times that start at 0 mark where each row begins; any others, where it ends."""
-    faults: list[str] = []
-    texts = table.texts(column)
-    if not texts:
-        raise InputError("bad_profiles", f"{table.label} has no rows")
-    if any(":" in text for text in texts):
-        clocks = [re.fullmatch(r"(\d+):([0-5]\d)(?::([0-5]\d))?", text) for text in texts]
-        wrong = (row for row, found in enumerate(clocks) if not found)
-        faults += [f"{table.where(row)}: {column} '{texts[row]}' is not a time" for row in wrong]
-        times = np.array([[int(x or 0) for x in c.groups()] for c in clocks if c]).reshape(-1, 3)
-        times = times @ [1, 1 / 60, 1 / 3600]
-    else:
-        times = _filled(table, column, faults)
-    if faults:
-        raise InputError("bad_profiles", f"{faults[0]}; times are hours, as 1.25 or 1:15")
-    gap_h = (times[-1] - times[0]) / (len(times) - 1) if len(times) > 1 else clock.step_h
-    if not gap_h > 0 or abs(np.diff(times) - gap_h).max(initial=0) > 0.02 * gap_h:
-        raise InputError("bad_profiles", f"{table.label}: {column} must rise in equal steps")
-    gap_h, begins = max(round(3600 * gap_h), 1) / 3600, times[0] == 0
-    edges_h = (round(times[0] / gap_h * 20) / 20 - (not begins) + np.arange(len(times) + 1)) * gap_h
-    reading = f"each {column} is taken as the {'start' if begins else 'end'} of its row's interval"
-    if edges_h[0] > clock.edges_h[0] + 1e-9 or edges_h[-1] < clock.edges_h[-1] - 1e-9:
-        covered = f"{table.label} covers {edges_h[0]:g} to {edges_h[-1]:g} h ({reading})"
-        needed = f"the horizon runs from {clock.edges_h[0]:g} to {clock.edges_h[-1]:g} h"
-        raise InputError("bad_profiles", f"{covered}, and {needed}")
-    return edges_h, (f"in the profiles, {reading}",)

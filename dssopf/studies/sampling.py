@@ -10,6 +10,7 @@ import pandas as pd
 
 from dssopf.errors import InputError, suggest
 from dssopf.files.grids import key
+from dssopf.files.limits import size_fault
 from dssopf.network.arrays import Floats
 from dssopf.studies.scenarios import SHORTHANDS
 
@@ -28,6 +29,8 @@ def sample_scenarios(count: int, *, seed: int = 0, **columns: Any) -> pd.DataFra
         for what, value, least in (("count", count, 1), ("seed", seed, 0))
         if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least
     ]
+    if not faults and (limit := size_fault(int(count), len(columns) + 1)):
+        faults.append(f"a table of {count:,} scenarios would be larger than {limit}")
     if not columns:
         faults.append("give a column to draw, such as load_mult=(0.5, 1.2)")
     drawn = {}

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from dssopf.api.network import Network
 from dssopf.errors import DssopfError, DssopfWarning, InputError, listing, suggest
-from dssopf.files.tables import Table, TableSource, read_table
+from dssopf.files.tables import Table, TableSource
 from dssopf.opendss import engine
 from dssopf.opendss.commands import number, quoted
 from dssopf.opendss.feeder import read_feeder
@@ -17,6 +17,7 @@ from dssopf.opendss.intake.names import PROPERTIES
 from dssopf.studies import properties
 from dssopf.studies.cells import Value, read_column
 from dssopf.studies.properties import Takes
+from dssopf.studies.scenario_rows import read_scenario_rows
 
 MOST_FAULTS = 20
 # Each replaces the script's own value, as the command does.
@@ -65,7 +66,7 @@ class Scenarios:
 
 def read_scenarios(source: TableSource, network: Network) -> Scenarios:
     """Every fault of the table is reported at once."""
-    table = read_table(source, required=("name",), what="scenarios")
+    table = read_scenario_rows(source)
     if not len(table):
         raise InputError("empty_file", f"{table.label} has no scenarios")
     faults = _name_faults(table)

@@ -5,12 +5,15 @@ import os
 import re
 import unicodedata
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dssopf.errors import InputError, suggest
+from dssopf.files.grids import key
 from dssopf.files.tables import Table, TableSource, read_table
+from dssopf.files.times import TIME_COLUMNS, time_columns
 from dssopf.network.arrays import Texts
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.grid import Grid
@@ -21,7 +24,7 @@ from dssopf.validation.tables import DISPATCH_COLUMNS
 
 MOST_HINTS = 20  # the search for a near name is slow on a large feeder
 SETTINGS = ("kw", "kvar", "tap", "states")
-HORIZON_COLUMNS = ("time_h", "model_kwh", "opendss_kwh", "capacity_kwh")
+HORIZON_COLUMNS = (*TIME_COLUMNS, "model_kwh", "opendss_kwh", "capacity_kwh")
 
 
 def raise_all(faults: list[str], code: str) -> None:
@@ -40,8 +43,8 @@ class Names:
     def __init__(self, names: list[str] | Texts) -> None:
         self.full = {folded(name): name for name in names}
         self.short: dict[str, list[str]] = {}
-        for key, name in self.full.items():
-            self.short.setdefault(key.partition(".")[2], []).append(name)
+        for full, name in self.full.items():
+            self.short.setdefault(full.partition(".")[2], []).append(name)
 
     def find(
         self, written: str, where: str, faults: list[str], fits: tuple[str, ...] = ("",)
@@ -63,6 +66,12 @@ class Names:
         return None
 
 
+def is_element(grid: Grid, written: str) -> bool:
+    """Whether some element has this name, without its class."""
+    names = (*grid.devices.name, *grid.elements.name)
+    return any(folded(name).partition(".")[2] == folded(written) for name in names)
+
+
 def as_table(source: Any) -> TableSource:
     """A dictionary by element, a list of rows or a data frame indexed by element, as columns."""
     if hasattr(source, "columns") and source.index.names == [None]:
@@ -72,16 +81,17 @@ def as_table(source: Any) -> TableSource:
     rows = list(source.values()) if isinstance(source, Mapping) else source
     if not isinstance(rows, list) or not all(isinstance(row, Mapping) for row in rows):
         return source
-    keys = dict.fromkeys(key for row in rows for key in row)
-    columns = {key: [row.get(key) for row in rows] for key in keys}
+    names = dict.fromkeys(name for row in rows for name in row)
+    columns = {name: [row.get(name) for row in rows] for name in names}
     return {"element": list(source)} | columns if isinstance(source, Mapping) else columns
 
 
 def read_dispatch(problem: Problem, source: Any) -> Dispatch:
-    table = read_table(as_table(source), required=["element"], what="the dispatch")
-    if "time_h" in table:
+    is_name = partial(is_element, problem.grid)
+    table = read_table(as_table(source), required=["element"], what="the dispatch", is_name=is_name)
+    if times := time_columns(table):
         advice = "give its horizon with hours and step, or one snapshot without that column"
-        raise InputError("bad_dispatch", f"{table.label} has time_h: {advice}")
+        raise InputError("bad_dispatch", f"{table.label} has {times[-1]}: {advice}")
     return dispatch_of(problem, table)
 
 
@@ -96,11 +106,11 @@ def dispatch_of(problem: Problem, table: Table) -> Dispatch:
     faults = [
         f"{table.label}: unknown column '{name}'{suggest(name, SETTINGS)}"
         for name in table.columns
-        if name.replace(" ", "_") not in (*DISPATCH_COLUMNS, *HORIZON_COLUMNS)
+        if key(name) not in (*DISPATCH_COLUMNS, *HORIZON_COLUMNS)
     ]
     names = Names([*devices.name, *grid.elements.name])
     held_kva = base_kva(problem)
-    numbers = [table.numbers(key, faults) for key in ("kw", "kvar", "tap", "tap_position")]
+    numbers = [table.numbers(name, faults) for name in ("kw", "kvar", "tap", "tap_position")]
     power: dict[int, complex] = {}
     taps, states, seen = {}, {}, dict[str, str]()
     rows = zip(table.texts("element"), *numbers, table.texts("states"), strict=True)

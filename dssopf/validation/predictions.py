@@ -1,6 +1,7 @@
 """Read somebody else's predicted voltages and currents, and name every fault at once."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from dssopf.files.tables import Table, TableSource, read_table
 from dssopf.network.grid import Grid
 from dssopf.network.nodes import PHASE
 from dssopf.validation.claim import Prediction
-from dssopf.validation.external import Names, raise_all
+from dssopf.validation.external import Names, is_element, raise_all
 from dssopf.validation.tables import branch_ports
 
 PHASE_LETTERS = {"a": 1, "b": 2, "c": 3}
@@ -22,7 +23,7 @@ def _magnitudes(
 ) -> tuple[str, list[float]]:
     """The first of these columns that the table has."""
     name = next((name for name in choices if name in table), "")
-    before, values = len(faults), table.numbers(name, faults)
+    before, values = len(faults), table.numbers(name or choices[0], faults)
     if not name:
         wanted = ", ".join(choices)
         faults.append(
@@ -38,19 +39,21 @@ def _magnitudes(
     return name, values
 
 
+def is_bus(grid: Grid, written: str) -> bool:
+    return written.lower() in grid.buses.name
+
+
 def read_prediction(
     grid: Grid, voltages: "TableSource | None", currents: "TableSource | None"
 ) -> Prediction:
     prediction, faults = Prediction.blank(grid), list[str]()
     if voltages is not None:
-        _read_voltages(
-            grid,
-            read_table(voltages, required=["bus", "node"], what="the voltages"),
-            prediction,
-            faults,
-        )
+        is_name = partial(is_bus, grid)
+        table = read_table(voltages, required=["bus", "node"], what="the voltages", is_name=is_name)
+        _read_voltages(grid, table, prediction, faults)
     if currents is not None:
-        table = read_table(currents, required=["element", "conductor"], what="the currents")
+        required, is_name = ["element", "conductor"], partial(is_element, grid)
+        table = read_table(currents, required=required, what="the currents", is_name=is_name)
         _read_currents(grid, table, prediction, faults)
     if len(faults) > MOST_FAULTS:
         faults[MOST_FAULTS:] = [f"and {len(faults) - MOST_FAULTS} more faults"]

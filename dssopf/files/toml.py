@@ -1,0 +1,42 @@
+"""Reads a TOML file into which a Windows path may have been pasted."""
+
+import re
+import tomllib
+import warnings
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+from dssopf.errors import DssopfWarning
+
+
+def parse_toml(text: str, path_key: str) -> dict[str, Any]:
+    """TOML takes a backslash in double quotes as an escape. Under `path_key` it may be itself."""
+    pattern = rf"""(?im)^([ \t]*["']?{path_key}["']?[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)"(?!\S*")"""
+    return tomllib.loads(re.sub(pattern, _escaped, text))
+
+
+def _escaped(found: re.Match[str]) -> str:
+    try:
+        # `data\new.csv` is valid TOML, but no path has a line break.
+        if not re.search(r"[\x00-\x1f]", tomllib.loads(f'path = "{found[2]}"')["path"]):
+            return found[0]
+    except tomllib.TOMLDecodeError:
+        pass
+    doubled = found[2].replace("\\", "\\\\")
+    return f'{found[1]}"{doubled}"'
+
+
+def locate(written: str, folder: Path) -> Path:
+    """A file that is named in a file of this folder, perhaps on another computer."""
+    path, windows = folder / Path(written).expanduser(), PureWindowsPath(written)
+    if path.exists():
+        return path
+    if not windows.drive:
+        return folder / Path(written.replace("\\", "/")).expanduser()
+    # As for scripts, the longest ending of the path that is here.
+    for start in range(1, len(windows.parts)):
+        if (near := folder.joinpath(*windows.parts[start:])).is_file():
+            message = f"{written} is not on this computer, so {near} is read in its place"
+            warnings.warn(message, DssopfWarning, stacklevel=3)
+            return near
+    return Path(written)
