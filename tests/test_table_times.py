@@ -123,7 +123,10 @@ def test_offsets_carry_a_profile_over_a_clock_change(network):
 @pytest.mark.parametrize(
     ("times", "words"),
     [
-        (stamps(DATED["iso"], (0, 1, 3, 4)), r"row 3: .* gap of 1 h between .*01:00.* clock change"),
+        (
+            stamps(DATED["iso"], (0, 1, 3, 4)),
+            r"row 3: .* gap of 1 h between .*01:00.* clock change",
+        ),
         (stamps(DATED["iso"], (0, 1, 1, 2)), r"row 3: .*01:00:00' is repeated; .* clock change"),
         (["1:30", "1:45", "1:00", "1:15"], r"'1:00' comes after '1:45'; .* clock change"),
         (stamps(DATED["iso"], (0, 1, 2, 7)), r"gap of 4 h between .*07:00:00'$"),

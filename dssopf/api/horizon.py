@@ -110,6 +110,7 @@ class Schedule(Solution):
 def read_horizon(network: Network, study: Study) -> Horizon:
     feeder, clock = network._feeder, Clock.of(study)
     profiles = make_profiles(feeder.grid, study, clock)
+    clock = replace(clock, midnights=profiles.midnights)
     shapes = Shapes(profiles.by_class, profiles.by_elements)
     timeline = read_timeline(feeder, clock.edges_h, study.shapes, shapes)
     engine.prepare(feeder.script)

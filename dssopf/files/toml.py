@@ -1,5 +1,6 @@
 """Reads a TOML file into which a Windows path may have been pasted."""
 
+import os
 import re
 import tomllib
 import warnings
@@ -29,7 +30,7 @@ def _escaped(found: re.Match[str]) -> str:
 def locate(written: str, folder: Path) -> Path:
     """A file that is named in a file of this folder, perhaps on another computer."""
     path, windows = folder / Path(written).expanduser(), PureWindowsPath(written)
-    if path.exists():
+    if os.path.exists(path):  # noqa: PTH110  (Path.exists can raise)
         return path
     if not windows.drive:
         return folder / Path(written.replace("\\", "/")).expanduser()

@@ -20,10 +20,8 @@ def open_workbook(path: str | os.PathLike[str], header: Header, label: str) -> I
     try:
         import openpyxl
     except ImportError:
-        advice = f"{install_advice('xlsx')}; or save it as CSV"
-        raise InputError(
-            "missing_dependency", f"reading {label} needs openpyxl: {advice}"
-        ) from None
+        message = f"reading {label} needs openpyxl. Save it as CSV, or {install_advice('xlsx')}"
+        raise InputError("missing_dependency", message) from None
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read

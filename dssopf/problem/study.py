@@ -13,6 +13,7 @@ import numpy as np
 
 from dssopf.errors import InputError, suggest, unknown_format
 from dssopf.files.text import read_text
+from dssopf.files.toml import locate, parse_toml
 from dssopf.network.arrays import Floats, Texts
 from dssopf.problem.settings import normal_key, parse
 
@@ -115,7 +116,7 @@ SHARED_OPTIONS = ("solver", "load_model", "time_limit", "mip_gap")
 def read_study(path: str | os.PathLike[str]) -> dict[str, Any]:
     """A study file's settings, checked."""
     try:
-        given = tomllib.loads(read_text(Path(path)))
+        given = parse_toml(read_text(Path(path)), "profiles")
     except tomllib.TOMLDecodeError as fault:
         raise InputError("bad_study", f"{path} is not valid TOML: {fault}") from None
     written, given = given, {normal_key(key): value for key, value in given.items()}
@@ -125,7 +126,7 @@ def read_study(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise unknown_format(path, given["format"], STUDY_FORMAT)
     parse(Study, written, str(path))
     if isinstance(given.get("profiles"), str):  # it lies beside the study file
-        given["profiles"] = str(Path(path).parent / Path(given["profiles"]).expanduser())
+        given["profiles"] = str(locate(given["profiles"], Path(path).parent))
     return given
 
 
