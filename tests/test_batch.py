@@ -228,7 +228,6 @@ def test_a_torn_header_starts_again_without_the_old_results(out):
     assert not (out / "results.csv").exists()
 
 
-@posix
 def test_two_runs_cannot_share_a_folder(feeder, tmp_path):
     with journal.open_journal(tmp_path, {}), pytest.raises(dssopf.InputError) as caught:
         dssopf.batch(feeder, TABLE, out=tmp_path)

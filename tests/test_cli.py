@@ -18,7 +18,7 @@ new capacitor.c bus1=mid kv=12.47 kvar=300
 """
 OUTPUTS = {
     *("voltages.csv", "currents.csv", "dispatch.csv", "buses.csv"),
-    *("dispatch.dss", "summary.json"),
+    *("dispatch.dss", "summary.json", ".dssopf.json"),
 }
 DISTOPF_KVAR = {
     **{"g29": 111.8, "g39": 104.4, "g49": 111.8, "g56": 90.77, "g65": 76.9},

@@ -42,7 +42,7 @@ def test_one_that_does_not_apply_keeps_its_row_and_loses_its_old_folder(small, t
     assert (row["status"], row["validated"], row["violations"]) == ("not_applicable", False, None)
     assert row["reason"] == "it cannot move caps, so choose another control"
     assert list(comparison.validations) == ["exact"]
-    assert sorted(path.name for path in out.iterdir()) == ["compare.csv", "exact"]
+    assert sorted(path.name for path in out.iterdir()) == [".dssopf.json", "compare.csv", "exact"]
     assert "cannot move caps" in comparison._repr_html_()
     with pytest.raises(dssopf.InputError, match="holds a comparison"):
         dssopf.load_result(out)

@@ -178,7 +178,10 @@ def test_csv_round_trip(tmp_path):
 
 
 def contents(folder):
-    return {str(p.relative_to(folder)): p.is_file() and p.read_text() for p in folder.rglob("*")}
+    return {
+        p.relative_to(folder).as_posix(): p.is_file() and p.read_text()
+        for p in folder.rglob("[!.]*")
+    }
 
 
 def publish(out, *names, error=None):
@@ -191,7 +194,7 @@ def publish(out, *names, error=None):
 
 
 def test_staged_replaces_its_own_files_only(tmp_path):
-    (tmp_path / "a").write_text("old")
+    publish(tmp_path, "a", "stale")
     (tmp_path / "mine").write_text("old")
     publish(tmp_path, "a", "sub/b")
     assert contents(tmp_path) == {"a": "new", "mine": "old", "sub": False, "sub/b": "new"}

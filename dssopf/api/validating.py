@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from dssopf.api.network import Network, as_network
 from dssopf.api.settings import StudyFile, problem_of, study_of, unbounded
 from dssopf.api.solution import Solution
 from dssopf.errors import EngineError, InputError, listing
-from dssopf.files.output import check_writable
+from dssopf.files.output import check_writable, files_among
 from dssopf.files.text import read_text
 from dssopf.network.dispatch import Dispatch
 from dssopf.opendss.commands import SCHEDULE_HEADER
@@ -37,7 +38,7 @@ from dssopf.validation.attribution import error_sources
 from dssopf.validation.claim import Claim, Prediction
 from dssopf.validation.judge import judge
 from dssopf.validation.predictions import coverage, read_prediction
-from dssopf.validation.result import Validation
+from dssopf.validation.result import RESULT_FILES, Validation
 
 LIVE = "set controlmode=static\n"
 
@@ -64,9 +65,10 @@ def validate(
     """
     started = time.perf_counter()
     live = is_live(controls)
-    check_output(out, report)
+    network = subject.network if isinstance(subject, Solution | PowerFlow) else as_network(subject)
+    inputs = input_files(network, dispatch, voltages, currents, study, *settings.values())
+    check_output(out, report, RESULT_FILES, inputs)
     if not isinstance(subject, Solution | PowerFlow):
-        network = as_network(subject)
         validation = _of_external(
             network, study_of(network, study, settings), dispatch, voltages, currents, live
         )
@@ -95,14 +97,25 @@ def is_live(controls: str) -> bool:
     return controls == "live"
 
 
-def check_output(out: str | os.PathLike[str] | None, report: bool) -> None:
-    """Fail before the work, not after it."""
+def input_files(network: Network, *arguments: object) -> list[Path]:
+    """The feeder's files, and those that a study's arguments name."""
+    return [*network._feeder.script.digests, *files_among(*arguments)]
+
+
+def check_output(
+    out: str | os.PathLike[str] | None,
+    report: bool,
+    names: Iterable[str] = (),
+    inputs: Iterable[Path] = (),
+) -> None:
+    """Fail before the work if the named files, and the report, could not be saved after it."""
     if report:
         from dssopf.report.plots import require_plotly
 
         require_plotly()
+        names = (*names, "report.html")
     if out is not None:
-        check_writable(out)
+        check_writable(out, names, inputs)
     elif report:
         raise InputError("bad_setting", "a report needs a folder: give out")
 

@@ -81,10 +81,10 @@ def validate_command(**given: Any) -> int:
 @command("compare", flags.OUTPUT, *PROBLEM)
 def compare_command(study: Path | None = None, **given: Any) -> int:
     """Solve one problem with every formulation (or a list in --formulation), and replay each."""
-    with steps.working(given) as job:
-        from dssopf.report.terminal import print_comparison
-        from dssopf.studies.compare import run_comparison
+    from dssopf.report.terminal import print_comparison
+    from dssopf.studies.compare import comparison_files, run_comparison
 
+    with steps.working(given, comparison_files(given)) as job:
         comparison = run_comparison(job.network, study, job.settings, job.stage)
     job.publish(comparison, lambda console: print_comparison(console, comparison.summary))
     if comparison.validations:

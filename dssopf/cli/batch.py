@@ -30,7 +30,7 @@ def run_batch(
     """Exit status 0 if every scenario is validated, 4 if any failed, else 3."""
     with steps.stages() as stage, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DssopfWarning)
-        from dssopf.studies import batch
+        from dssopf.studies import batch, journal
 
         batch.check_workers(workers, scheduler)
         network = steps.loaded(feeder, settings, stage)
@@ -60,7 +60,7 @@ def run_batch(
         "max_voltage_error_pu": table["max_voltage_error_pu"].max(),
         "max_current_error_a": table["max_current_error_a"].max(),
         "warnings": early,
-        "results": str(out / batch.RESULTS),
+        "results": str(out / journal.RESULTS),
     }
     if json:
         from dssopf.validation.result import as_json

@@ -1,7 +1,7 @@
 """The steps that several commands take."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,17 +48,22 @@ def loaded(feeder: str, settings: dict[str, Any], stage: Callable[[str], None]) 
     return load(feeder, **{key: settings.pop(key) for key in ENGINE if key in settings})
 
 
-def folder_for(network: "Network", out: Path | None, report: bool) -> Path | None:
-    """Where the outputs go, checked before the work."""
-    from dssopf.api.validating import check_output
+def folder_for(
+    network: "Network", given: dict[str, Any], report: bool, files: Iterable[str] | None
+) -> Path | None:
+    """Where the outputs go, checked before the work. Takes --out out of the settings."""
+    from dssopf.api.validating import check_output, input_files
+    from dssopf.validation.result import RESULT_FILES
 
+    out = given.pop("out", None)
     if report and out is None:
         out, script = DEFAULT_REPORT_FOLDER, network._feeder.script.path
         if script and script.parent in (Path.cwd().resolve(), out.resolve()):
             raise InputError(
                 "bad_setting", "this is the feeder's own folder: give --report an --out"
             )
-    check_output(out, report)
+    names = RESULT_FILES if files is None else files
+    check_output(out, report, names, input_files(network, *given.values()))
     return out
 
 
@@ -98,10 +103,13 @@ class Job:
 
 
 @contextmanager
-def working(given: dict[str, Any]) -> Iterator[Job]:
-    """Load the feeder and check the output folder, under a spinner that lasts for the work."""
+def working(given: dict[str, Any], files: Iterable[str] | None = None) -> Iterator[Job]:
+    """Load the feeder and check the output folder, under a spinner that lasts for the work.
+
+    `files` names what the command will write, unless that is one validation.
+    """
     report, as_json = (given.pop(key, False) for key in ("report", "json"))
     with stages() as stage:
         network = loaded(given.pop("feeder"), given, stage)
-        out = folder_for(network, given.pop("out", None), report)
+        out = folder_for(network, given, report, files)
         yield Job(network, given, stage, out, report, as_json)

@@ -6,7 +6,7 @@ import os
 import pickle
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,9 +17,8 @@ import pandas as pd
 from dssopf import formulations
 from dssopf.api.network import Network, as_network
 from dssopf.api.settings import StudyFile, problem_of, study_of
-from dssopf.api.validating import script_changes
+from dssopf.api.validating import input_files, script_changes
 from dssopf.errors import DssopfError, InputError, UnsupportedError
-from dssopf.files.output import staged, write_csv
 from dssopf.files.tables import TableSource
 from dssopf.problem.clock import Clock
 from dssopf.problem.profiles import SHORTHANDS, make_profiles
@@ -27,7 +26,7 @@ from dssopf.problem.study import Study
 from dssopf.studies import pools
 from dssopf.studies.identity import identity
 from dssopf.studies.job import Job, failed
-from dssopf.studies.journal import RESULTS, Journal, Row, open_journal
+from dssopf.studies.journal import Journal, Row, open_journal
 from dssopf.studies.scenarios import Scenarios, commands, read_scenarios
 
 FIGURE_COLUMNS = (
@@ -45,6 +44,7 @@ class Plan:
     job: Job
     scenarios: Scenarios
     inputs: Mapping[str, Any]
+    input_files: Sequence[Path] = ()
 
 
 def batch(
@@ -95,7 +95,8 @@ def plan_batch(
         except DssopfError:
             raise fault from None
     script_changes(network._feeder)
-    return Plan(job, scenarios, identity(network._feeder.script, job, scenarios))
+    files = input_files(network, source, file, *vars(job.study).values())
+    return Plan(job, scenarios, identity(network._feeder.script, job, scenarios), files)
 
 
 def _check_profiles(network: Network, study: Study, scenarios: Scenarios) -> None:
@@ -130,14 +131,12 @@ def run_plan(
     with ExitStack() as stack:
         # Connect first, so that a wrong address leaves nothing behind.
         client = None if scheduler is None else stack.enter_context(pools.connected(scheduler))
-        journal = stack.enter_context(open_journal(folder, plan.inputs))
+        journal = stack.enter_context(open_journal(folder, plan.inputs, plan.input_files))
         left = [i for i, name in enumerate(plan.scenarios.names) if name not in journal.rows]
         if left:
             _solve(plan, left, journal, workers, client)
         table = _table(plan, journal.rows)
-        if folder is not None:
-            with staged(folder) as scratch:
-                write_csv(table, scratch / RESULTS)
+        journal.save(table)
     return table, len(table) - len(left)
 
 

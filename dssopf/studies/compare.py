@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -12,12 +11,12 @@ from dssopf import formulations
 from dssopf.api.network import Network, as_network
 from dssopf.api.settings import StudyFile, problem_of, refuse_unknown, stored_settings
 from dssopf.api.solving import solve_study
-from dssopf.api.validating import check_output, validate
+from dssopf.api.validating import check_output, input_files, validate
 from dssopf.errors import DssopfError, InputError, UnsupportedError
 from dssopf.files.output import staged, write_csv
 from dssopf.problem.study import SHARED_OPTIONS, STUDY_KEYS, Study, make_study, merged
 from dssopf.report import wording
-from dssopf.validation.result import RESULT_FORMAT, Validation, remove_report, remove_result
+from dssopf.validation.result import RESULT_FILES, RESULT_FORMAT, Validation, write_result
 
 EXACT_PU = 1e-5
 COLUMNS = (
@@ -52,18 +51,13 @@ class Comparison:
         with staged(out, inputs) as folder:
             write_csv(self.table, folder / "compare.csv")
             for name, validation in self.validations.items():
-                validation.save(folder / name)
+                write_result(validation, folder / name)
             if report:
                 from dssopf.report.page import comparison_html
 
                 (folder / "report.html").write_text(
                     comparison_html(self.table, self.validations), "utf-8"
                 )
-        folder = Path(out).expanduser()
-        for name in self.table.index:  # what an earlier run left would now mislead
-            (remove_report if name in self.validations else remove_result)(folder / name)
-        if not report:
-            remove_report(folder)
 
     def __repr__(self) -> str:
         return repr(self.table)
@@ -91,18 +85,30 @@ def compare(
     The settings are as for `solve`. An option goes to each formulation that has it. One that fails
     or does not apply keeps its row, with the reason.
     """
-    check_output(out, report)
-    comparison = run_comparison(as_network(network), study, settings, lambda _: None)
+    network = as_network(network)
+    inputs = input_files(network, study, *settings.values())
+    check_output(out, report, comparison_files(settings), inputs)
+    comparison = run_comparison(network, study, settings, lambda _: None)
     if out is not None:
         comparison.save(out, report=report)
     return comparison
 
 
+def comparison_files(settings: Mapping[str, Any]) -> list[str]:
+    """Every file that a comparison with these settings may write."""
+    names = [name for name in _chosen(settings) if name in formulations.FORMULATIONS]
+    return ["compare.csv", *(f"{name}/{file}" for name in names for file in RESULT_FILES)]
+
+
+def _chosen(settings: Mapping[str, Any]) -> list[str]:
+    chosen = settings.get("formulation") or list(formulations.FORMULATIONS)
+    return chosen.lower().replace(",", " ").split() if isinstance(chosen, str) else list(chosen)
+
+
 def run_comparison(
     network: Network, file: StudyFile, settings: Mapping[str, Any], stage: Callable[[str], None]
 ) -> Comparison:
-    chosen = settings.get("formulation") or list(formulations.FORMULATIONS)
-    names = chosen.lower().replace(",", " ").split() if isinstance(chosen, str) else list(chosen)
+    names = _chosen(settings)
     kinds = {name: formulations.entry(name).kind for name in names}
     options = {key: value for key, value in settings.items() if key not in STUDY_KEYS}
     study = make_study(

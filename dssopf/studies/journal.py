@@ -8,17 +8,18 @@ import json
 import os
 import sys
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from dssopf.errors import InputError, unknown_format
+from dssopf.files.output import BATCH_RECORD, staged, write_csv, writing
 from dssopf.files.text import shown
 from dssopf.version import VERSION
 
 JOURNAL_FORMAT = 1
-JOURNAL = "batch.jsonl"
+JOURNAL = BATCH_RECORD
 RESULTS = "results.csv"
 SYNC_EVERY_S = 2.0  # a kill loses nothing that was written; only a power cut needs the sync
 
@@ -28,12 +29,20 @@ Row = dict[str, Any]
 class Journal:
     """Finished rows by name. Without a file, they are only kept in memory."""
 
-    def __init__(self, rows: dict[str, Row], file: BinaryIO | None = None) -> None:
-        self.rows, self._file, self._synced = rows, file, time.monotonic()
+    def __init__(
+        self, rows: dict[str, Row], file: BinaryIO | None = None, scratch: Path | None = None
+    ) -> None:
+        self.rows, self._file, self._scratch = rows, file, scratch
+        self._synced = time.monotonic()
+
+    def save(self, table: Any) -> None:
+        """Write the finished table, which appears in the folder when the journal closes."""
+        if self._scratch is not None:
+            write_csv(table, self._scratch / RESULTS)
 
     def add(self, row: Row) -> None:
         if self._file is not None:
-            with _writing(Path(self._file.name)):
+            with writing(Path(self._file.name)):
                 _append(self._file, row)
                 if time.monotonic() - self._synced > SYNC_EVERY_S:
                     os.fsync(self._file.fileno())
@@ -42,25 +51,30 @@ class Journal:
 
 
 @contextmanager
-def open_journal(folder: Path | None, inputs: Mapping[str, Any]) -> Iterator[Journal]:
-    """Begin a batch in the folder, or take up the one there if its inputs are these."""
+def open_journal(
+    folder: Path | None, inputs: Mapping[str, Any], input_files: Iterable[Path] = ()
+) -> Iterator[Journal]:
+    """Begin a batch in the folder, or take up the one there if its inputs are these.
+
+    A run or a comparison that the folder holds stays whole until the batch has finished.
+    """
     if folder is None:
         yield Journal({})
         return
-    if folder.exists() and not folder.is_dir():
-        raise InputError("output_not_a_folder", f"{shown(folder)} is a file, not a folder")
     path = folder / JOURNAL
-    with _writing(path):
-        folder.mkdir(parents=True, exist_ok=True)
-        file = path.open("a+b")
-    try:
-        with _writing(path):
-            _lock(file, folder)
-            rows = _taken_up(file, path, inputs)
-        yield Journal(rows, file)
-    finally:
-        with suppress(OSError):  # a full disk, which `add` has reported
-            file.close()
+    with staged(folder, input_files, names=[RESULTS], keep=[JOURNAL]) as scratch:
+        if path.is_symlink():
+            message = f"{shown(path)} is a link, not the record of a batch: choose another folder"
+            raise InputError("output_exists", message)
+        with writing(path):
+            file = path.open("a+b")
+        try:
+            with writing(path):
+                rows = _taken_up(file, path, inputs)
+            yield Journal(rows, file, scratch)
+        finally:
+            with suppress(OSError):  # a full disk, which `add` has reported
+                file.close()
 
 
 def _taken_up(file: BinaryIO, path: Path, inputs: Mapping[str, Any]) -> dict[str, Row]:
@@ -68,7 +82,8 @@ def _taken_up(file: BinaryIO, path: Path, inputs: Mapping[str, Any]) -> dict[str
     first, start = file.readline(), b'{"format":'
     if not first.endswith(b"\n") and first[: len(start)] == start[: len(first)]:
         file.truncate(0)
-        (path.parent / RESULTS).unlink(missing_ok=True)  # it would pass for this batch's
+        # `staged` has found that dssopf wrote it, and it would pass for this batch's.
+        (path.parent / RESULTS).unlink(missing_ok=True)
         _append(file, {"format": JOURNAL_FORMAT, "dssopf": VERSION, "inputs": inputs})
         os.fsync(file.fileno())
         return {}
@@ -124,25 +139,3 @@ def _parsed(line: bytes) -> Row:
 def _append(file: BinaryIO, record: Mapping[str, Any]) -> None:
     file.write(json.dumps(record).encode() + b"\n")
     file.flush()
-
-
-def _lock(file: BinaryIO, folder: Path) -> None:
-    """The system drops the lock when its holder dies, so none is ever stale."""
-    if sys.platform != "win32":
-        import fcntl
-
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError("batch_running", f"a batch is running in {shown(folder)}") from None
-        except OSError:
-            pass  # a file system without locks
-
-
-@contextmanager
-def _writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        message = f"cannot write to {shown(path)}: {error.strerror}"
-        raise InputError("output_unwritable", message) from None

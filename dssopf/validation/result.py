@@ -5,19 +5,20 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from dssopf.errors import InputError, ValidationError, unknown_format
+from dssopf.files.manifest import read_together
 from dssopf.files.output import read_csv, staged, write_csv
-from dssopf.files.text import decode, read_bytes, read_text
+from dssopf.files.text import decode, read_bytes
 from dssopf.lazy import pd
 from dssopf.report import wording
 from dssopf.validation.violations import VIOLATION_COLUMNS
 
 RESULT_FORMAT = 1
 TABLES = ("voltages", "currents", "dispatch", "buses")
+RESULT_FILES = (*(f"{table}.csv" for table in TABLES), "dispatch.dss", "summary.json")
 SUMMARY_KEYS = {"format", "feeder", "validated", "objective", "violations", "errors"}
 TEXT_COLUMNS = ("bus", "element", "role", "parent", "states", "opendss_states", "before_states")
 
@@ -125,18 +126,22 @@ class Validation:
         return plot(self, kind, **options)
 
     def save(self, out: str | os.PathLike[str], *, report: bool = False) -> None:
-        """Write the tables, dispatch.dss, summary.json and, if asked, report.html: all or none."""
+        """Write the tables, dispatch.dss and summary.json: all of them, or none.
+
+        Parameters
+        ----------
+        out
+            The folder. A result that dssopf saved there before is replaced. If any other file is
+            in the way, nothing is written and InputError names it.
+        report
+            Write report.html too.
+        """
         with staged(out, self._inputs) as folder:
-            for name in self._tables:
-                write_csv(self._table(name), folder / f"{name}.csv")
-            (folder / "dispatch.dss").write_bytes(self.script.encode(self._encoding, "replace"))
-            (folder / "summary.json").write_text(as_json(self.summary), "utf-8")
+            write_result(self, folder)
             if report:
                 from dssopf.report.page import report_html
 
                 (folder / "report.html").write_text(report_html(self), "utf-8")
-        if not report:  # an earlier run's would now describe other tables
-            remove_report(Path(out).expanduser())
 
     def __repr__(self) -> str:
         return f"<Validation of {self.summary['feeder']}: {wording.verdict(self.summary)}>"
@@ -147,24 +152,13 @@ class Validation:
         return validation_html(self)
 
 
-def remove_report(folder: Path) -> None:
-    """Remove report.html, if it is one of ours."""
-    page = folder / "report.html"
-    if page.is_file():
-        with page.open("rb") as file:
-            ours = b'<meta name="generator" content="dssopf' in file.read(2000)
-        if ours:
-            page.unlink()
-
-
-def remove_result(folder: Path) -> None:
-    """Remove a saved result's own files, if the folder holds one."""
-    with suppress(InputError, OSError):
-        load_result(folder)
-        remove_report(folder)
-        for name in ("summary.json", "dispatch.dss", *(f"{table}.csv" for table in TABLES)):
-            (folder / name).unlink()
-        folder.rmdir()
+def write_result(validation: Validation, folder: Path) -> None:
+    """Write a validation's files into the scratch folder of `staged`, or a subfolder of it."""
+    folder.mkdir(exist_ok=True)
+    for name in validation._tables:
+        write_csv(validation._table(name), folder / f"{name}.csv")
+    (folder / "dispatch.dss").write_bytes(validation.script.encode(validation._encoding, "replace"))
+    (folder / "summary.json").write_text(as_json(validation.summary), "utf-8")
 
 
 def as_json(summary: Any) -> str:
@@ -185,20 +179,28 @@ def load_result(folder: str | os.PathLike[str]) -> Validation:
     """Reopen the folder that `--out` or `Validation.save` wrote."""
     folder = Path(folder).expanduser()
     file = folder / "summary.json"
-    if not file.exists() and (folder / "compare.csv").exists():
+    saved = read_together(folder, RESULT_FILES)
+
+    def content(name: str) -> bytes:
+        return saved[name] if name in saved else read_bytes(folder / name)  # which names the fault
+
+    if file.name not in saved and (folder / "compare.csv").exists():
         raise InputError(
             "bad_result", f"{folder} holds a comparison; open one formulation's folder"
         )
     try:
-        summary = json.loads(read_text(file))
+        summary = json.loads(decode(content(file.name), str(file))[0])
     except ValueError:
         summary = None
     if isinstance(summary, dict) and summary.get("format", RESULT_FORMAT) != RESULT_FORMAT:
         raise unknown_format(folder, summary["format"], RESULT_FORMAT)
     if not isinstance(summary, dict) or not summary.keys() >= SUMMARY_KEYS:
         raise InputError("bad_result", f"{file} is not a dssopf summary")
-    tables = {name: read_csv(folder / f"{name}.csv", TEXT_COLUMNS) for name in TABLES}
+    tables = {
+        name: read_csv(folder / f"{name}.csv", TEXT_COLUMNS, content(f"{name}.csv"))
+        for name in TABLES
+    }
     for name, table in tables.items():
         if not {"bus", "element"} & set(table):  # a spreadsheet has saved it in its own way
             raise InputError("bad_result", f"{folder / name}.csv is not as dssopf wrote it")
-    return Validation(summary, tables, *decode(read_bytes(folder / "dispatch.dss"), "dispatch.dss"))
+    return Validation(summary, tables, *decode(content("dispatch.dss"), "dispatch.dss"))
