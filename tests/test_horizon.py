@@ -223,7 +223,7 @@ def test_a_table_gives_sun_source_and_price(small):
         ({"repair": True}, "one snapshot"),
         ({"start": "yesterday"}, "must be a Solution"),
         ({"profiles": {"time": [], "load_mult": []}}, "has no rows"),
-        ({"profiles": {"time": ["0:00", "total"], "price": [1, 1]}}, "row 2: time 'total'"),
+        ({"profiles": {"time": ["0:00", "noon"], "price": [1, 1]}}, "row 2: time 'noon'"),
         ({"control": "p,q", "units": {"pv": {"min_kw": 100}}}, "at 1 h, no setpoint"),
     ],
 )
