@@ -142,7 +142,7 @@ def _unedited(path: Path, summary: dict[str, Any]) -> bool:
             return path.read_text("utf-8") == json.dumps(summary, indent=2) + "\n"
         if path.name == "dispatch.dss":
             first, *rest = read_text(path).splitlines()
-            commented = any(re.match(r"!(?! step \d)|//", line) for line in rest)
+            commented = any(re.match(r"!(?! step \d| A further Solve)|//", line) for line in rest)
             # `validate` saves the user's own commands after the first line.
             return first.startswith("! dssopf ") and (summary["job"] == "validate" or not commented)
         return _has_header(path, TABLES[path.name]) and _agrees(path, summary)
@@ -177,10 +177,18 @@ def _comparison_unedited(folder: Path) -> bool:
     try:
         for row in _rows(table):
             saved = folder / row["formulation"] / "summary.json"
-            if _summary(saved.parent) and (
-                table.stat().st_mtime > saved.stat().st_mtime + COPIED_WITHIN_S
+            if not row["objective_opendss"] or not (summary := _summary(saved.parent)):
+                continue
+            written_s = saved.stat().st_mtime - table.stat().st_mtime
+            if written_s < -COPIED_WITHIN_S:
+                return False
+            # A much later summary is another run's, and says nothing of this row.
+            expected = summary["status"], str(summary["objective"]["opendss"])
+            if (
+                written_s < COPIED_WITHIN_S
+                and (row["status"], row["objective_opendss"]) != expected
             ):
-                return row["status"] in ("failed", "not_applicable")
+                return False
     except NOT_OURS:
         return False
     return True

@@ -1,0 +1,73 @@
+"""On every system, the engine ends with the command, and Ctrl-C does not wait for it."""
+
+import _thread
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import psutil
+import pytest
+
+import dssopf
+from dssopf.opendss import engine
+
+HANG = "set mode=daily number=2000000000\nsolve"
+LOAD = "new load.town bus1=far kv=12.47 kw=900"
+
+
+def until(condition):
+    deadline = time.monotonic() + 120
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
+    return found
+
+
+def is_gone(process):
+    try:
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.mark.slow
+def test_a_hung_engine_ends_when_its_parent_is_killed(small, tmp_path):
+    program = (
+        "import sys, dssopf\nfrom dssopf.opendss import engine\nworker = engine.start()\n"
+        "dssopf.load(sys.argv[1])\nprint(worker.process.pid, worker.folder, flush=True)\n"
+        "dssopf.load(sys.argv[2])"
+    )
+    scripts = small(LOAD), small(LOAD, HANG, name="hang.dss")
+    with subprocess.Popen(
+        [sys.executable, "-c", program, *scripts], stdout=subprocess.PIPE, text=True
+    ) as command:
+        try:
+            pid, folder = command.stdout.readline().strip().split(" ", 1)
+            worker = psutil.Process(int(pid))
+            until(lambda: len(list((tmp_path / folder).iterdir())) == 2)
+            time.sleep(0.5)  # for the engine to reach the solve
+        finally:
+            command.kill()
+    until(lambda: is_gone(worker))
+    assert not (tmp_path / folder).exists()
+
+
+def test_ctrl_c_does_not_wait_for_the_engine(small):
+    """`interrupt_main` acts as Ctrl-C does on Windows: it breaks off no call to the system."""
+    script = small(LOAD, HANG)
+    dssopf.load(small(LOAD, name="sound.dss"))
+    worker = engine.start()
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    timer, started = threading.Timer(0.7, _thread.interrupt_main), time.monotonic()
+    try:
+        timer.start()
+        with pytest.raises(KeyboardInterrupt):
+            dssopf.load(script, engine_timeout=60)
+    finally:
+        timer.cancel()
+        signal.signal(signal.SIGINT, handler)
+    assert time.monotonic() - started < 30
+    assert worker.process.poll() is not None
+    assert not worker.folder.exists()
