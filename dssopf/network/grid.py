@@ -53,6 +53,18 @@ class Legs(Frozen):
 
 
 @dataclass(frozen=True, eq=False)
+class BaseSides(Frozen):
+    """Which side of each jump in its law every load is on in the base state.
+
+    Near a jump the power flow can have two solutions, and which of them a feeder holds depends on
+    its past. So the side is part of the state that is imported, as a tap position is.
+    """
+
+    grid: "Grid"  # the base state's
+    piece: Ints  # by leg of that grid; -1 where the law has no jump
+
+
+@dataclass(frozen=True, eq=False)
 class Grid(Frozen):
     """Kirchhoff's current law for the feeder: admittance·V = injection + Σ leg currents."""
 
@@ -62,6 +74,7 @@ class Grid(Frozen):
     devices: Devices
     regulators: Mapping[str, Regulator]
     capacitors: Mapping[str, Capacitor]
+    base_sides: BaseSides | None = None  # None if no law has a jump
 
     @cached_property
     def incidence(self) -> Sparse:
@@ -137,6 +150,17 @@ class Grid(Frozen):
             for grid in (self, other)
         )
         return all(a is b or np.array_equal(a, b) for a, b in zip(ours, theirs, strict=True))
+
+    def with_base_sides(self, volts: Complexes) -> "Grid":
+        """The same grid, which remembers the side of each jump that these voltages lie on."""
+        legs = self.legs
+        jumps = legs.laws.jumps.any(axis=1)
+        if not jumps.any():
+            return self
+        piece = legs.laws.piece(abs(legs.sense @ volts) / legs.base_volts)
+        other = replace(self, base_sides=BaseSides(self, np.where(jumps, piece, -1)))
+        vars(other).update(vars(self) | vars(other))
+        return other
 
     def with_devices(self, devices: Devices) -> "Grid":
         """The same linear network, whose matrices are shared, under other devices."""

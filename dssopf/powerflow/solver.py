@@ -3,19 +3,22 @@
 import contextlib
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from dssopf.errors import SolverError
-from dssopf.network.arrays import Complexes, Floats
+from dssopf.network.arrays import Complexes, Floats, Ints
 from dssopf.network.dispatch import State
-from dssopf.network.grid import Grid
+from dssopf.network.grid import BaseSides, Grid
 from dssopf.powerflow.equations import ON_LAWS, Equations, Injection, Jacobian
 
 TOLERANCE_PU = 1e-10
 # Switches of 1e-7 Ω and unearthed windings leave rounding noise that no step removes.
 NOISE_PU = 2e-7
 NEAR_JUMP_PU = 0.02
+
+_BASE_VOLTS: WeakKeyDictionary[BaseSides, Complexes] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -34,16 +37,35 @@ class Flow:
 
 def solve_flow(grid: Grid, start: Complexes | None = None) -> Flow:
     """The grid's power flow, from no load unless a start is given."""
-    equations = Equations(grid)
-    if np.isfinite(grid.devices.target_volts[grid.devices.active]).any():
-        return _regulated(equations, start)
-    return as_opendss(Flow(equations, ON_LAWS, find_volts(equations, ON_LAWS, start)))
+    flow = _power_flow(Equations(grid), ON_LAWS, start)
+    chosen = as_opendss(flow)
+    if flow.injection is ON_LAWS:
+        return chosen
+    if flow.equations.step_pu(chosen.volts - flow.volts) < NOISE_PU:
+        return flow
+    # Generators that hold a voltage must answer the loads on the other side of their jumps.
+    legs = flow.equations.legs
+    sides = legs.laws.piece(abs(legs.sense @ chosen.volts) / legs.base_volts)
+    held = _regulated(flow.equations, np.where(legs.laws.jumps.any(axis=1), sides, -1), None)
+    unheld = Injection(held.injection.added_va)
+    balanced = np.allclose(
+        *(flow.equations.leg_amps(held.volts, i) for i in (unheld, held.injection))
+    )
+    return Flow(flow.equations, unheld, held.volts) if balanced else flow
+
+
+def _power_flow(equations: Equations, injection: Injection, start: Complexes | None) -> Flow:
+    devices = equations.grid.devices
+    if np.isfinite(devices.target_volts[devices.active]).any():
+        return _regulated(equations, injection.pinned, start)
+    return Flow(equations, injection, find_volts(equations, injection, start))
 
 
 def as_opendss(flow: Flow) -> Flow:
     """Near a jump in a load's law there can be two solutions. Find the one that a replay finds.
 
-    OpenDSS starts with every device as its rated impedance, and iterates on that same matrix.
+    The replay starts from the base state, and iterates on the matrix that has every device as its
+    rated impedance.
     """
     equations, legs, injection = flow.equations, flow.equations.legs, flow.injection
     v_pu = abs(legs.sense @ flow.volts) / legs.base_volts
@@ -55,9 +77,18 @@ def as_opendss(flow: Flow) -> Flow:
         thirds = (devices.is_unit & devices.one_delta_leg)[legs.device]
         va = legs.laws.power_va(np.ones(len(legs))) + injection.added_va
         lu = equations.lu_with(np.where(thirds, va / 3, va))  # as the engine has it
-        start = lu.solve(equations.source_amps)
+        sides = equations.grid.base_sides
+        start = _base_volts(sides) if sides else lu.solve(equations.source_amps)
         return Flow(equations, injection, find_volts(equations, injection, start, lu))
     return flow
+
+
+def _base_volts(sides: BaseSides) -> Complexes:
+    """Our own power flow of the base state, with each load held on its side of its jump."""
+    if sides not in _BASE_VOLTS:
+        equations, held = Equations(sides.grid), Injection(pinned=sides.piece)
+        _BASE_VOLTS[sides] = _power_flow(equations, held, None).volts
+    return _BASE_VOLTS[sides]
 
 
 def find_volts(
@@ -118,7 +149,7 @@ def newton(
     return None
 
 
-def _regulated(equations: Equations, start: Complexes | None) -> Flow:
+def _regulated(equations: Equations, pinned: Ints | None, start: Complexes | None) -> Flow:
     """Find the kvar with which model 3 generators hold their voltage, within their limits."""
     devices, legs = equations.grid.devices, equations.legs
     units = np.flatnonzero(np.isfinite(devices.target_volts) & devices.active)
@@ -127,7 +158,7 @@ def _regulated(equations: Equations, start: Complexes | None) -> Flow:
     kvar: Floats = np.clip(0, low, high)
     volts = start
     for _ in range(40):
-        injection = Injection(1e3j * (kvar - devices.kva[units].imag) @ share)
+        injection = Injection(1e3j * (kvar - devices.kva[units].imag) @ share, pinned)
         volts = find_volts(equations, injection, volts)
         u = legs.sense @ volts
         error = devices.target_volts[units] - share @ abs(u)

@@ -66,7 +66,8 @@ class Pairs:
     def response(self, siemens: Floats) -> tuple[Complexes, Complexes]:
         """V = unloaded + impedance·(the pairs' currents), with a conductance across each pair."""
         across = self.incidence
-        lu = factorise((self.grid.admittance + across.T @ scaled(siemens, across)).tocsc())
+        matrix = self.grid.admittance + across.T @ scaled(siemens, across)
+        lu = factorise(matrix.tocsc(), grid=self.grid)
         return lu.solve(self.grid.injection_amps), lu.solve(across.T.toarray().astype(complex))
 
     @property

@@ -112,7 +112,7 @@ class Radial:
         np.add.at(
             driven, (elements.node[row[fed]], place), -elements.siemens[fed] * base_volts[node]
         )
-        lu = factorise(matrix.tocsc())
+        lu = factorise(matrix.tocsc(), grid=grid)
         self._response = lu.solve(driven)
 
         self._end_pu = np.zeros((len(sections), k, 2 * k), complex)

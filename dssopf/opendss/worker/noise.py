@@ -1,0 +1,56 @@
+"""Tell rounding noise in the voltages to ground from a power flow that does not converge.
+
+The engine judges convergence on each node's voltage to ground. Where only stray admittance holds
+that voltage, it jitters for ever. The next iteration depends on nothing but the voltages across
+the loads and units, so the power flow has converged once those are steady.
+"""
+
+import numpy as np
+from dss import dss
+from numpy.typing import NDArray
+
+from dssopf.opendss.worker.faults import DEVICES
+from dssopf.opendss.worker.objects import Objects
+
+STEADY_PU = 1e-8
+TRIAL_ITERATIONS = 4
+STIFF_SIEMENS = 1e5
+
+circuit = dss.ActiveCircuit
+
+
+def devices_are_steady() -> bool:
+    """Iterate a little further, and say whether the voltage across every device stays put."""
+    start, end, rated_volts = _device_terminals()
+    solution = circuit.Solution
+    limit, solution.MaxIterations = solution.MaxIterations, 1
+    across_pu = []
+    for trial in range(TRIAL_ITERATIONS + 1):
+        if trial:
+            solution.SolveNoControl()
+        volts = np.append(circuit.YNodeVarray.view(complex), 0)
+        across_pu.append((volts[start] - volts[end]) / rated_volts)
+    solution.MaxIterations = limit
+    return bool((abs(np.array(across_pu) - across_pu[0]) < STEADY_PU).all())
+
+
+def _device_terminals() -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]:
+    """For each conductor of each device: its node, the device's first node and its rating."""
+    start, end, rated_volts = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+    for objects in filter(len, map(Objects, DEVICES)):
+        nodes, counts = objects.nodes(), objects.count("CE_Get_NumConductors")
+        start.append(nodes)
+        end.append(nodes[np.cumsum(counts) - counts].repeat(counts))
+        rated_volts.append(1e3 * objects.floats("kv").repeat(counts))
+    return np.concatenate(start), np.concatenate(end), np.concatenate(rated_volts)
+
+
+def stiffest_branch() -> str | None:
+    """The line or reactor of the least impedance, if that is low enough to cause noise."""
+    largest = {
+        name: abs(block).max()
+        for objects in filter(len, map(Objects, ("line", "reactor")))
+        for name, block in zip(objects.names, objects.yprims(), strict=True)
+    }
+    stiff = [name for name, siemens in largest.items() if siemens > STIFF_SIEMENS]
+    return max(stiff, key=largest.__getitem__, default=None)
