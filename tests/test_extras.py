@@ -57,3 +57,12 @@ def test_the_command_runs_in_any_folder(tmp_path):
     command = shlex.split(errors.install_advice("dask").partition(" with: ")[2])
     done = subprocess.run([*command, "--dry-run", "--no-index"], cwd=tmp_path, capture_output=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_the_readme_gives_each_install_command_for_powershell_too():
+    lines = (ROOT / "README.md").read_text("utf-8").splitlines()
+    commands = [line for line in lines if line.startswith("python3 -m venv")]
+    assert commands
+    for command in commands:
+        translated = command.replace(" &&", ";").replace(".venv/bin/", ".\\.venv\\Scripts\\")
+        assert translated.replace("python3", "python") in lines
