@@ -126,6 +126,11 @@ def test_a_study_may_have_backslashes(tmp_path, saved, written):
     assert profile.samefile(read_study(saved(f"profiles = {written}", "s.toml"))["profiles"])
 
 
+def test_a_fault_in_a_study_shows_its_line(saved):
+    with pytest.raises(dssopf.InputError, match=r"line 2.*in: vmax = 1,05$"):
+        read_study(saved("vmin = 0.9\nvmax = 1,05\n", "s.toml"))
+
+
 def test_a_path_from_another_computer(network, saved):
     study = saved('hours = 1\nprofiles = "Q:\\Users\\me\\day.csv"', "s.toml")
     with pytest.raises(dssopf.InputError, match=r"cannot find Q:\\Users\\me\\day.csv"):

@@ -107,6 +107,11 @@ def test_times_keep_their_hour_of_the_day(network):
         profiles(network, table, 4, "1h")
 
 
+def test_a_coarse_profile_changes_at_its_own_times(network):
+    table = {"time": ["8:00", "20:00", "32:00"], "load_mult": [0.5, 0.7, 0.8]}
+    assert mults(network, table, 24, "4h") == [0.5, 0.5, 0.7, 0.7, 0.7, 0.8]
+
+
 def test_a_choice_of_day_and_month_is_said(network):
     table = {"time": stamps(DATED["day first"], (6, 12, 18, 24), datetime(2026, 7, 1))}
     assert "with the day first" in profiles(network, table | {"load_mult": MULTS}).notes[1]
@@ -136,6 +141,7 @@ def test_offsets_carry_a_profile_over_a_clock_change(network):
         (["2026-07-01 00:00", "1:00"] * 2, "a date in every row"),
         (["2026-02-30 00:00"] * 4, "row 1: time '2026-02-30 00:00' is not a time"),
         (["12:00 PM", "13:00 PM"] * 2, "row 2: time '13:00 PM' is not a time"),
+        (stamps(DATED["iso"], (0.5, 1.5, 2.5, 3.5)), "could start or end its interval"),
         ([46204 + n / 4 for n in range(4)], "write dates in full"),
     ],
 )

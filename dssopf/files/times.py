@@ -14,6 +14,8 @@ TIME_COLUMNS = (
     *(name + tail for name in _NAMES for tail in ("", "_(utc)", "_utc", "_(local)")),
 )
 FORMS = "write times as 1.25 (hours), 1:15, 6:00 PM or 2026-07-01 18:00"
+SERIAL_DATES = 20_000  # a spreadsheet's number for a day of 1954
+SERIAL_ADVICE = "numbers are read as hours, so write dates in full, as 2026-07-01 18:00"
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"

@@ -7,13 +7,22 @@ import warnings
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
-from dssopf.errors import DssopfWarning
+from dssopf.errors import DssopfWarning, InputError
+from dssopf.files.text import read_text
 
 
-def parse_toml(text: str, path_key: str) -> dict[str, Any]:
+def read_toml(path: str | os.PathLike[str], path_key: str) -> dict[str, Any]:
     """TOML takes a backslash in double quotes as an escape. Under `path_key` it may be itself."""
     pattern = rf"""(?im)^([ \t]*["']?{path_key}["']?[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)"(?!\S*")"""
-    return tomllib.loads(re.sub(pattern, _escaped, text))
+    text = read_text(Path(path))
+    try:
+        return tomllib.loads(re.sub(pattern, _escaped, text))
+    except tomllib.TOMLDecodeError as fault:
+        message = f"{path} is not valid TOML: {fault}"
+        if place := re.search(r"at line (\d+)", str(fault)):
+            line = text.split("\n")[int(place[1]) - 1].strip()
+            message += f", in: {line[:80]}"
+        raise InputError("bad_study", message) from None
 
 
 def _escaped(found: re.Match[str]) -> str:

@@ -7,12 +7,12 @@ import numpy as np
 
 from dssopf.errors import InputError
 from dssopf.files.tables import Table
-from dssopf.files.times import FORMS, Times, read_times, written_times
+from dssopf.files.times import FORMS, SERIAL_ADVICE, SERIAL_DATES, Times, read_times, written_times
 from dssopf.network.arrays import Floats
 from dssopf.problem.clock import Clock
 
 JITTER = 0.02  # of the time between rows: spreadsheets round, and loggers drift
-SERIAL_DATES = 20_000  # a spreadsheet's number for a day of 1954
+ROUNDING_H = 0.02  # by which the first time may miss a round one, as 0.33 and 23:59 do
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,10 @@ def read_intervals(table: Table, columns: list[str], clock: Clock) -> Intervals:
         raise InputError("bad_profiles", message)
 
     gap_h = max(round(3600 * gap_h), 1) / 3600
-    starts_h = (round(hours[0] / gap_h * 20) / 20 + np.arange(len(hours) + 1)) * gap_h
+    first_h = round(hours[0] / gap_h * 20) / 20 * gap_h
+    if abs(first_h - hours[0]) > ROUNDING_H:
+        first_h = hours[0]
+    starts_h = first_h + gap_h * np.arange(len(hours) + 1)
     # Times mark the ends of their intervals, unless they start at 0 or only fit as the starts.
     fit_as_starts = np.allclose(starts_h[[0, -1]], clock.edges_h[[0, -1]], rtol=0, atol=1e-9)
     begins = fit_as_starts or hours[0] == 0 or (times.by_clock and starts_h[0] == 0)
@@ -54,12 +57,18 @@ def read_intervals(table: Table, columns: list[str], clock: Clock) -> Intervals:
     if times.midnight:
         zone = f" in {times.midnight.tzname()}" if times.midnight.tzinfo else ""
         reading += f", and hour 0 is midnight{zone} on the day of '{texts[rows[0]]}'"
+        if edges_h[0] < -1e-9:
+            raise InputError(
+                "bad_profiles",
+                f"{table.where(rows[0])}: '{texts[rows[0]]}' could start or end its interval of "
+                f"{gap_h:g} h; give local times, with an interval that starts at midnight",
+            )
     if edges_h[0] > clock.edges_h[0] + 1e-9 or edges_h[-1] < clock.edges_h[-1] - 1e-9:
         covered = f"{table.label} covers {edges_h[0]:g} to {edges_h[-1]:g} h ({reading})"
         needed = f"the horizon runs from {clock.edges_h[0]:g} to {clock.edges_h[-1]:g} h"
         advice = "set start_hour and hours to fit"
         if not times.by_clock and hours[0] > SERIAL_DATES:
-            advice = "numbers are read as hours, so write dates in full, as 2026-07-01 18:00"
+            advice = SERIAL_ADVICE
         raise InputError("bad_profiles", f"{covered}, and {needed}; {advice}")
     for row in times.clock_changes[:2]:
         notes.append(f"the clocks change at '{texts[row]}', and hours count the time that passes")

@@ -2,7 +2,6 @@
 
 import os
 import re
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from fnmatch import translate
@@ -12,8 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from dssopf.errors import InputError, suggest, unknown_format
-from dssopf.files.text import read_text
-from dssopf.files.toml import locate, parse_toml
+from dssopf.files.toml import locate, read_toml
 from dssopf.network.arrays import Floats, Texts
 from dssopf.problem.settings import normal_key, parse
 
@@ -115,10 +113,7 @@ SHARED_OPTIONS = ("solver", "load_model", "time_limit", "mip_gap")
 
 def read_study(path: str | os.PathLike[str]) -> dict[str, Any]:
     """A study file's settings, checked."""
-    try:
-        given = parse_toml(read_text(Path(path)), "profiles")
-    except tomllib.TOMLDecodeError as fault:
-        raise InputError("bad_study", f"{path} is not valid TOML: {fault}") from None
+    given = read_toml(path, "profiles")
     written, given = given, {normal_key(key): value for key, value in given.items()}
     if not given:
         raise InputError("empty_file", f"{path} holds no settings")

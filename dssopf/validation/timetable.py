@@ -8,7 +8,16 @@ import numpy as np
 
 from dssopf.errors import InputError, listing, suggest
 from dssopf.files.tables import Table, read_table
-from dssopf.files.times import FORMS, TIME_COLUMNS, Times, read_times, time_columns, written_times
+from dssopf.files.times import (
+    FORMS,
+    SERIAL_ADVICE,
+    SERIAL_DATES,
+    TIME_COLUMNS,
+    Times,
+    read_times,
+    time_columns,
+    written_times,
+)
 from dssopf.network.arrays import Floats
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.grid import Grid
@@ -65,6 +74,8 @@ def _steps(table: Table, columns: list[str], clock: Clock) -> Any:
     counts = np.bincount(step[~misses[best]], minlength=clock.steps)
     if readings[0].by_clock:
         rule += _clock_change(counts, ends_h, clock)
+    elif readings[0].hours[0] > max(SERIAL_DATES, ends_h[-1]):
+        rule += f"; {SERIAL_ADVICE}"
     if misses[best].any():
         row = int(misses[best].argmax())
         raise InputError("bad_time", f"{table.where(row)}: no step ends at '{texts[row]}'; {rule}")
