@@ -56,9 +56,9 @@ class EarthedDeltas:
     def nominal_volts(self, winding_volts: Floats) -> Floats:
         """By bus: the rated line-to-line voltage over √3, given the feeding winding's rating.
 
-        That winding may be one half of a centre-tapped side, or one arm of a wye.
+        That winding may be one half of a centre-tapped side.
         """
-        choices = winding_volts[:, None] * [1, np.sqrt(3), 2]
+        choices = winding_volts[:, None] * [1, 2]
         nearest = abs(choices - self.line_volts[:, None]).argmin(axis=1)
         return choices[np.arange(len(choices)), nearest] / np.sqrt(3)
 
