@@ -1,21 +1,72 @@
-"""Values and tables as HTML, for the page and for notebooks. Every text is escaped here."""
+"""Render the HTML templates. Jinja escapes every value that a template shows."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from html import escape
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+from importlib.resources import files
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
+import jinja2
 import numpy as np
 import pandas as pd
+from markupsafe import Markup
+
+from dssopf.report import wording
+from dssopf.version import VERSION
 
 Row = Mapping[str, Any]
 
-# What OpenDSS delivers differs from a round number by this much noise.
-POWER_DECIMALS = 5
+MOST_ROWS = 200  # of a table in a report
 
 
-def shown(value: Any) -> str:
+class FirstRows(NamedTuple):
+    rows: Sequence[Row]
+    sides: dict[str, str]  # how each column that has a value is aligned
+    total: int
+
+
+def render(template: str, **values: Any) -> str:
+    """A file of templates/, filled in."""
+    return _environment().get_template(template).render(values)
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("dssopf.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        extensions=["jinja2.ext.do"],
+    )
+    environment.filters.update(cell=cell_text, figure_json=_figure_json, thousands="{:,}".format)
+    environment.globals.update(
+        asset=_asset,
+        first_rows=first_rows,
+        most_rows=MOST_ROWS,
+        plotly_js=_plotly_js,
+        version=VERSION,
+        wording=wording,
+    )
+    return environment
+
+
+def _asset(name: str) -> Markup:
+    return Markup(files("dssopf.report").joinpath("templates", name).read_text("utf-8"))
+
+
+def _plotly_js() -> Markup:
+    from plotly.offline import get_plotlyjs
+
+    return Markup(get_plotlyjs())
+
+
+def _figure_json(figure: Any) -> Markup:
+    return Markup(figure.to_json().replace("<", "\\u003c"))  # no name can then end the script
+
+
+def cell_text(value: Any) -> str:
     """A value as plain text; nothing for a blank."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
@@ -24,49 +75,23 @@ def shown(value: Any) -> str:
             return ""
         return f"{value:.3g}" if 0 < abs(float(value)) < 1e-4 else f"{value + 0.0:.7g}"
     if isinstance(value, list | tuple | np.ndarray):
-        return ", ".join(map(shown, value))
+        return ", ".join(map(cell_text, value))
     return "" if value is None or value is pd.NA else str(value)
 
 
-def table(rows: Sequence[Row], most: int, total: int | None = None, rest: str = "") -> str:
-    """The first rows, without the columns that they all leave empty. `rest` says where all are."""
-    kept, total = rows[:most], len(rows) if total is None else total
-    keys = dict.fromkeys(key for row in kept for key in row)
+def first_rows(table: Sequence[Row] | pd.DataFrame, most: int) -> FirstRows:
+    """The first rows, without the columns that they all leave empty."""
+    rows = table.head(most).to_dict("records") if isinstance(table, pd.DataFrame) else table[:most]
     sides = {
-        key: "right" if any(_is_number(row.get(key)) for row in kept) else "left"
-        for key in keys
-        if any(shown(row.get(key)) for row in kept)
+        key: "right" if any(_is_number(row.get(key)) for row in rows) else "left"
+        for key in dict.fromkeys(key for row in rows for key in row)
+        if any(cell_text(row.get(key)) for row in rows)
     }
-
-    def line(tag: str, row: Row) -> str:
-        cells = (
-            f'<{tag} style="text-align:{side}">{escape(shown(row.get(key)))}</{tag}>'
-            for key, side in sides.items()
-        )
-        return f"<tr>{''.join(cells)}</tr>"
-
-    head, body = line("th", {key: key for key in sides}), "".join(line("td", row) for row in kept)
-    count = f"{len(kept):,} of {total:,} rows{'; ' * bool(rest)}{rest}"
-    more = f'<p class="more"><small>{escape(count)}</small></p>' * (total > len(kept))
-    return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>{more}"
+    return FirstRows(rows, sides, len(table))
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and bool(shown(value))
-
-
-def frame_table(frame: pd.DataFrame, most: int, rest: str = "") -> str:
-    return table(frame.head(most).to_dict("records"), most, len(frame), rest)
-
-
-def pairs(rows: Iterable[tuple[str, str]]) -> str:
-    """Labels and their texts."""
-    left = 'style="text-align:left"'
-    body = "".join(
-        f'<tr><th scope="row" {left}>{escape(label)}</th><td {left}>{escape(text)}</td></tr>'
-        for label, text in rows
-    )
-    return f'<table class="pairs"><tbody>{body}</tbody></table>'
+    return isinstance(value, Real) and not isinstance(value, bool) and bool(cell_text(value))
 
 
 def flattened(value: Any, path: str = "") -> Iterator[tuple[str, str]]:
@@ -76,12 +101,5 @@ def flattened(value: Any, path: str = "") -> Iterator[tuple[str, str]]:
     if isinstance(value, Mapping):
         for key, item in value.items():
             yield from flattened(item, f"{path} / {key}" if path else str(key))
-    elif shown(value):
-        yield path, shown(value)
-
-
-def without_noise(dispatch: pd.DataFrame) -> pd.DataFrame:
-    powers = [key for key in dispatch if key.endswith(("kw", "kvar"))]
-    return dispatch.astype(dict.fromkeys(powers, float)).round(
-        dict.fromkeys(powers, POWER_DECIMALS)
-    )
+    elif cell_text(value):
+        yield path, cell_text(value)

@@ -1,5 +1,6 @@
 """A summary in words, shared by the terminal, notebooks and the report."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
@@ -100,6 +101,19 @@ def worst_first(violations: Sequence[Mapping[str, Any]]) -> list[Mapping[str, An
         kinds.setdefault(row["kind"], []).append(row)
     rows = (row for turn in zip_longest(*kinds.values()) for row in turn if row is not None)
     return [{**row, "excess": rounded(row["excess"], 3)} for row in rows]
+
+
+def counts_by_kind(violations: Sequence[Mapping[str, Any]]) -> str:
+    counts = Counter(row["kind"] for row in violations)
+    return ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
+
+
+def warnings(summary: Summary) -> list[str]:
+    """A replay can hold although the solver gave up, and the verdict alone would hide that."""
+    if summary.get("job") != "run" or summary["status"] == "optimal":
+        return list(summary["warnings"])
+    why = f" ({summary['message']})" if summary["message"] else ""
+    return [f"the solver's status is {summary['status']}{why}", *summary["warnings"]]
 
 
 def moved_limits(summary: Summary) -> list[dict[str, Any]]:
