@@ -70,8 +70,8 @@ def repaired(
     finally:
         model.problem, model.options = problem, options
     kept = min(rounds, key=lambda each: (each.tolerances, each.infeasible, each.objective))
-    status, notes = kept.answer.status, kept.answer.notes
-    if kept.violations:
+    status, message, notes = kept.answer.status, kept.answer.message, kept.answer.notes
+    if kept.tolerances > 1:  # a validation would refuse it
         status = stopped or status
         notes += (
             f"repair did not reach the limits, as {reason}; "
@@ -80,6 +80,7 @@ def repaired(
     elif kept.infeasible:
         status = "stalled"
         notes += ("the model finds the limits out of reach, but its dispatch holds in OpenDSS",)
+        message = "the dispatch holds in OpenDSS, but is not shown to be optimal"
     records = tuple(
         {
             "round": number,
@@ -92,7 +93,7 @@ def repaired(
         }
         for number, each in enumerate(rounds)
     )
-    return replace(kept.answer, status=status, notes=notes), records
+    return replace(kept.answer, status=status, message=message, notes=notes), records
 
 
 def _extend(rounds: list[Round], feeder: Feeder, model: Any) -> tuple[Status | None, str]:

@@ -21,7 +21,7 @@ from dssopf.problem.problem import Problem
 
 Status = Literal[
     "optimal",  # for the formulation's own model; a local optimum if that is not convex
-    "infeasible",  # the limits cannot be met: the dispatch is the least violating one found
+    "infeasible",  # no dispatch was found that meets the limits: this one violates them least
     "inexact",  # a relaxation whose answer is not a power flow: no dispatch may reach its value
     "stalled",  # within the limits, but no step improves it and optimality is not shown
     "iteration_limit",
@@ -98,18 +98,6 @@ class Model(Protocol):
     """A built problem. One on CVXPY also has `constraints`, `kw`, `kvar` and `expose`."""
 
     def solve(self, start: Answer | None = None) -> Answer: ...
-
-
-@dataclass(frozen=True)
-class DirectModel:
-    """The model of a formulation that builds as it solves, in its function `solve_coupled`."""
-
-    solve_coupled: Callable[..., list[Answer]]
-    problem: Problem
-    options: Any
-
-    def solve(self, start: Answer | None = None) -> Answer:
-        return self.solve_coupled([self.problem], self.options, None, None, [start])[0]
 
 
 def refuse_discrete(problem: Problem) -> None:

@@ -82,6 +82,7 @@ class Limits(Frozen):
     rating_amps: Floats  # by port: the script's or the study's, enforced or not
     others: tuple[Band, ...]  # only those that are in force
     before_moving: "Limits | None" = None  # where existing violations are tolerated
+    held_weight: float = 1.0  # of an excess over a limit that the base state meets
 
     @property
     def as_given(self) -> "Limits":
@@ -95,6 +96,12 @@ class Limits(Frozen):
     @cached_property
     def by_kind(self) -> dict[str, Band]:
         return {band.kind: band for band in self.bands}
+
+    def weights(self, band: Band) -> Floats:
+        """What an excess counts for in a least-violation dispatch, for each row of a band."""
+        if self.held_weight == 1:
+            return np.ones(len(band))
+        return np.where(band.held_in_base, self.held_weight, 1.0)
 
     def worst_excess(self, state: State) -> float:
         return max(float(band.excess(state).max(initial=0)) for band in self.bands)

@@ -108,13 +108,13 @@ class LiftedProgram(ConvexProgram):
             rows = scaled(0.5 / band.upper, rows) - scaled(
                 0.5 * band.upper, squares(band.reference @ lifting.volts)
             )
-            return [self.at_most(rows @ self.m, 0)]
+            return [self.at_most(rows @ self.m, 0, band.held_in_base)]
         limits = []
         for sign, bound in ((1, band.upper), (-1, band.lower)):
             at = np.flatnonzero(np.isfinite(bound) & (bound > 0))
             if len(at):
                 value = scaled(sign / bound[at], sp.csr_array(rows)[at]) @ self.m
-                limits.append(self.at_most(value, sign * bound[at]))
+                limits.append(self.at_most(value, sign * bound[at], band.held_in_base[at]))
         return limits
 
     def cost(self) -> Expression:

@@ -13,7 +13,8 @@ from dssopf.errors import InputError, SolverError
 from dssopf.formulations.base import Answer, Status
 from dssopf.formulations.convex.loads import LoadModel
 from dssopf.formulations.convex.solver import Outcome, run_solver
-from dssopf.network.arrays import Complexes, Floats
+from dssopf.formulations.least_violation import solve_or_violate_least
+from dssopf.network.arrays import Bools, Complexes, Floats
 from dssopf.problem.problem import Problem
 
 Expression = Any  # CVXPY's
@@ -60,6 +61,7 @@ class ConvexProgram(ABC):
         self.elastic = False  # limits may be violated, at a price
         self.rounds = 0
         self._slacks: list[Expression] = []
+        self._slack_weights: list[Floats] = []
         self._exposed: dict[str, Expression] = {}
 
     @abstractmethod
@@ -93,11 +95,15 @@ class ConvexProgram(ABC):
         """A variable that stands for a quantity in every round, for the user's constraints."""
         return self._exposed.setdefault(name, cp.Variable(size))
 
-    def at_most(self, value: Expression, bound: Any) -> Constraint:
-        """A network limit, with both sides near 1. It yields if the limits cannot all be met."""
+    def at_most(self, value: Expression, bound: Any, held: Bools) -> Constraint:
+        """A network limit, with both sides near 1. It yields if the limits cannot all be met.
+
+        `held` marks the rows whose limit the base state meets.
+        """
         if not self.elastic:
             return value <= bound
         self._slacks.append(cp.Variable((value - bound).shape, nonneg=True))
+        self._slack_weights.append(np.where(held, self.problem.limits.held_weight, 1.0))
         return value <= bound + self._slacks[-1]
 
     def capability(self, on: Expression = 1.0) -> list[Constraint]:
@@ -137,13 +143,15 @@ class ConvexProgram(ABC):
 
     def program(self) -> tuple[Expression, list[Constraint]]:
         """This round's scaled objective and constraints."""
-        self._slacks = []
+        self._slacks, self._slack_weights = [], []
         constraints = [*self.equations(), *self.constraints]
         for name, variable in self._exposed.items():
             value = self.quantity(name)
             constraints.append(variable == value if value.is_affine() else variable >= value)
         cost = self.cost()
-        violation = sum(cp.sum(slack) for slack in self._slacks)
+        violation = sum(
+            w @ slack for w, slack in zip(self._slack_weights, self._slacks, strict=True)
+        )
         return cost / self.objective_scale + self.penalty() + ELASTIC_PRICE * violation, constraints
 
 
@@ -179,9 +187,29 @@ class ConvexModel(ConvexProgram):
 def solve_together(
     models: Sequence[ConvexModel], ties: Sequence[Constraint] = (), tie_cost: Expression = 0.0
 ) -> list[Answer]:
-    """Solve models as one programme, round after round, until each has settled."""
+    """Solve models as one programme, or find the dispatch that violates their limits least."""
+    given = [model.problem for model in models]
+
+    def solve(
+        problems: Sequence[Problem], starts: Sequence[Answer | None], seconds: float
+    ) -> list[Answer]:
+        for model, problem in zip(models, problems, strict=True):
+            model.problem = problem  # each goes on from its last linearisation
+        return _solve_in_rounds(models, ties, tie_cost, time.perf_counter() + seconds)
+
+    try:
+        seconds = models[0].options.time_limit
+        return solve_or_violate_least(solve, given, [None] * len(models), seconds)
+    finally:
+        for model, problem in zip(models, given, strict=True):
+            model.problem = problem
+
+
+def _solve_in_rounds(
+    models: Sequence[ConvexModel], ties: Sequence[Constraint], tie_cost: Expression, deadline: float
+) -> list[Answer]:
+    """Round after round, until each model has settled."""
     first = models[0]
-    deadline = time.perf_counter() + first.options.time_limit
 
     def solve_round(elastic: bool) -> Outcome:
         cost, constraints = tie_cost / first.objective_scale, list(ties)

@@ -17,12 +17,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from dssopf.formulations.base import Answer, Coupling, DirectModel, Moves
+from dssopf.formulations.base import Answer, Coupling, Moves
 from dssopf.formulations.exact.basins import solve_widely
-from dssopf.formulations.exact.continuous import solve_continuous
+from dssopf.formulations.exact.continuous import solve_across_jumps
 from dssopf.formulations.exact.descent import Budget
 from dssopf.formulations.exact.search import Search
 from dssopf.formulations.exact.threads import one_blas_thread
+from dssopf.formulations.fallback import DirectModel
+from dssopf.formulations.least_violation import solve_or_violate_least
 from dssopf.problem.problem import Problem
 
 
@@ -46,14 +48,17 @@ def solve_coupled(
     moves: Moves | None,
     starts: Sequence[Answer | None],
 ) -> list[Answer]:
-    budget = Budget(
-        options.max_iterations, time.perf_counter() + options.time_limit, options.tolerance
-    )
-    if problems[0].controls.discrete:
-        return Search(problems, budget, options.mip_gap, coupling, moves).run(starts)
-    if coupling or len(problems) > 1:
-        return solve_continuous(problems, budget, coupling, starts)[0]
-    return [solve_widely(problems[0], budget, starts[0])]
+    def solve(
+        posed: Sequence[Problem], near: Sequence[Answer | None], seconds: float
+    ) -> list[Answer]:
+        budget = Budget(options.max_iterations, time.perf_counter() + seconds, options.tolerance)
+        if posed[0].controls.discrete:
+            return Search(posed, budget, options.mip_gap, coupling, moves).run(near)
+        if coupling or len(posed) > 1:
+            return solve_across_jumps(posed, budget, coupling, near)[0]
+        return [solve_widely(posed[0], budget, near[0])]
+
+    return solve_or_violate_least(solve, problems, starts, options.time_limit)
 
 
 build = partial(DirectModel, solve_coupled)

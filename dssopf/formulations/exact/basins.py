@@ -12,7 +12,7 @@ import numpy as np
 
 from dssopf.errors import SolverError
 from dssopf.formulations.base import Answer
-from dssopf.formulations.exact.continuous import solve_continuous
+from dssopf.formulations.exact.continuous import solve_across_jumps, solve_continuous
 from dssopf.formulations.exact.corners import best_corner
 from dssopf.formulations.exact.descent import Budget, Descent
 from dssopf.formulations.exact.edges import pieces_within_limits
@@ -38,7 +38,7 @@ def has_ridge(stage: Stage, volts: Complexes) -> bool:
 
 def solve_widely(problem: Problem, budget: Budget, start: Answer | None) -> Answer:
     """Descend, then look for a better optimum where the objective is known to have several."""
-    (first,), descent = solve_continuous([problem], budget, None, [start])
+    (first,), descent = solve_across_jumps([problem], budget, None, [start])
     if first.status != "optimal" or not len(descent.points[0].x):
         return first
     if all(term.quantity == "kw" and term.target is None for term in problem.objective.terms):

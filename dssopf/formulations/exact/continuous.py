@@ -2,16 +2,19 @@
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
 from dssopf.errors import SolverError
 from dssopf.formulations.base import Answer, Binding, Coupling, Status
-from dssopf.formulations.exact.descent import Budget, Descent
-from dssopf.formulations.exact.edges import minimise
+from dssopf.formulations.exact.descent import LIMITS_MET, Budget, Descent
+from dssopf.formulations.exact.edges import SETTLED, minimise
 from dssopf.formulations.exact.stage import Local, Point, Slopes, Stage
+from dssopf.formulations.exact.step import violation
 from dssopf.formulations.exact.ties import nearest_tied, scaled
+from dssopf.formulations.jumps import MOST_EXCESS, other_sides
 from dssopf.network.arrays import Complexes, Floats, Ints, Texts
 from dssopf.problem.problem import Problem
 
@@ -80,11 +83,16 @@ def solve_continuous(
     budget: Budget,
     coupling: Coupling | None,
     starts: Sequence[Answer | None],
+    pins: Sequence[Ints | None] = (),
 ) -> tuple[list[Answer], Descent]:
+    """`pins` gives, by problem, the pieces of their laws on which some legs are to start."""
     memories = [_memory(*pair) for pair in zip(problems, starts, strict=True)]
     stages: list[Stage] = []
     for problem, memory in zip(problems, memories, strict=True):
         stages.append(Stage(problem, memory.stage if memory else stages[-1] if stages else None))
+    for stage, pinned in zip(stages, pins, strict=False):
+        if pinned is not None:
+            stage.pin(pinned)
     xs, y = [_first_x(*pair) for pair in zip(stages, starts, strict=True)], np.zeros(0)
     if coupling:
         coupling = scaled(coupling, stages)
@@ -105,6 +113,39 @@ def solve_continuous(
             ]
     descent, status = minimise(descent)
     return [_answer(descent, k, status) for k in range(len(stages))], descent
+
+
+def solve_across_jumps(
+    problems: Sequence[Problem],
+    budget: Budget,
+    coupling: Coupling | None,
+    starts: Sequence[Answer | None],
+) -> tuple[list[Answer], Descent]:
+    """Before calling a problem infeasible, try the other side of the nearest jumps in load."""
+    answers, descent = solve_continuous(problems, budget, coupling, starts)
+    if answers[0].status != "infeasible" or not any(len(point.x) for point in descent.points):
+        return answers, descent
+    excesses = [p.limits.worst_excess(a.state) for p, a in zip(problems, answers, strict=True)]
+    if max(excesses) > MOST_EXCESS:
+        return answers, descent
+    sides = [
+        other_sides(stage.equations.grid, answer.state) if excess > LIMITS_MET else []
+        for stage, answer, excess in zip(descent.stages, answers, excesses, strict=True)
+    ]
+    near = [replace(answer, memory=None) for answer in answers]
+    for pins in zip_longest(*sides):
+        with contextlib.suppress(SolverError):
+            found, other = solve_continuous(problems, budget, coupling, near, pins)
+            if found[0].status in SETTLED and _violation(other) < 0.999 * _violation(descent):
+                answers, descent = found, other
+        if answers[0].status != "infeasible":
+            break
+    return answers, descent
+
+
+def _violation(descent: Descent) -> float:
+    pairs = zip(descent.stages, descent.points, strict=True)
+    return violation([point.margins[: len(stage.limits)] for stage, point in pairs])
 
 
 def _alike(old: Stage, new: Stage) -> bool:

@@ -143,8 +143,9 @@ class Margins:
             for sign, bound in ((1.0, band.upper), (-1.0, band.lower)):
                 member = np.flatnonzero(np.isfinite(bound) & (bound > 0))
                 index, ones = count + np.arange(len(member)), np.ones(len(member))
-                entries.append((sign * ones, index, first + member))
-                offset = -sign * bound[member]
+                weight = sign * problem.limits.weights(band)[member]
+                entries.append((weight, index, first + member))
+                offset = -weight * bound[member]
                 if band.reference is not None:
                     entries.append((offset, index, first + len(band) + member))
                 columns.append(

@@ -17,7 +17,7 @@ import numpy as np
 from dssopf.errors import SolverError
 from dssopf.formulations.base import Answer, Coupling, Moves, Status
 from dssopf.formulations.exact.basins import has_ridge, walk
-from dssopf.formulations.exact.continuous import MESSAGES, solve_continuous
+from dssopf.formulations.exact.continuous import MESSAGES, solve_across_jumps, solve_continuous
 from dssopf.formulations.exact.descent import LIMITS_MET, Budget
 from dssopf.formulations.exact.integers import Integers, Neighbourhood
 from dssopf.formulations.exact.proposal import Proposal
@@ -76,6 +76,11 @@ class Search:
         if self.moves and (self._moves_made(zs) > self.moves.most).any():
             zs = [own.nearest(None) for own in self.integers]
         best = self._descended(self._evaluate(zs, starts))
+        if best.violation and not self._stop():
+            with contextlib.suppress(SolverError):
+                other = self._solved(best.zs, best.answers, across_jumps=True)
+                if other.violation < (1 - VIOLATION_GAIN) * best.violation:
+                    best = self._descended(other)
         if self._worth_a_survey(best):
             best = self._surveyed(best)
         status = self._stop() or self.status
@@ -139,9 +144,12 @@ class Search:
         self.tried.append(zs)
         return self._solved(zs, starts)
 
-    def _solved(self, zs: list[Ints], starts: Sequence[Answer | None]) -> Candidate:
+    def _solved(
+        self, zs: list[Ints], starts: Sequence[Answer | None], across_jumps: bool = False
+    ) -> Candidate:
         problems = [own.fixed(z) for own, z in zip(self.integers, zs, strict=True)]
-        answers, descent = solve_continuous(problems, self.budget, self.coupling, starts)
+        solve = solve_across_jumps if across_jumps else solve_continuous
+        answers, descent = solve(problems, self.budget, self.coupling, starts)
         margins = [
             point.margins[: len(stage.limits)]
             for stage, point in zip(descent.stages, descent.points, strict=True)

@@ -22,7 +22,8 @@ class LinearLimits:
     """Every band's planes around one point x, end to end.
 
     Each side of a band is cut into at most GROUPS runs of phasors. A run adds one plane a round,
-    and only its worst counts as violation, so that a programme stays small on any feeder.
+    and only its worst counts as violation, so that a programme stays small on any feeder. Where
+    the limits that held in the base state weigh more, they form runs of their own.
     """
 
     def __init__(
@@ -37,16 +38,17 @@ class LinearLimits:
             planes.append(planes_of(band, own @ x, band.upper * divisor))
             row, side = np.indices(planes[-1].bounds.shape).reshape(2, -1)
             is_floor = (band.kind == "voltage") & (side == side.max(initial=0))
-            groups.append((2 * number + is_floor) * GROUPS + row * GROUPS // max(len(band), 1))
-            tolerances.append(np.full(2 * GROUPS, band.tolerance))
+            run = (2 * number + is_floor) * GROUPS + row * GROUPS // max(len(band), 1)
+            groups.append(2 * run + (limits.weights(band) > 1)[row])
+            tolerances.append(np.full(4 * GROUPS, band.tolerance))
         self._shapes = [p.bounds.shape for p in planes]
         self._rows = sp.vstack(rows, format="csr")
         self._row = spans(np.concatenate([[p.bounds.shape[1]] * len(p.bounds) for p in planes]))[0]
         self._normals = np.concatenate([p.normals.ravel() for p in planes])
         self._bounds = np.concatenate([p.bounds.ravel() for p in planes])
         self._tolerance = np.concatenate(tolerances)
-        self.group = np.concatenate(groups)
-        self._is_circle = self.group >= 2 * GROUPS  # all bands but the first, the voltages
+        self.group = np.concatenate(groups)  # odd for the limits that weigh more
+        self._is_circle = self.group >= 4 * GROUPS  # all bands but the first, the voltages
 
     def excess(self, x: Complexes) -> Floats:
         """By plane."""

@@ -219,7 +219,7 @@ class LinearModel(ConvexModel):
             return [excess <= 0]
         groups, group = np.unique(limits.group[kept], return_inverse=True)
         worst = cp.Variable(len(groups))
-        return [excess <= worst[group], self.at_most(worst, 0)]
+        return [excess <= worst[group], self.at_most(worst, 0, held=groups % 2 == 1)]
 
     def cost(self) -> Expression:
         return self._cost

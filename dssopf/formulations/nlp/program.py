@@ -1,21 +1,8 @@
-"""`nlp`: the AC problem in currents and voltages, on Ipopt. An independent check on `exact`.
+"""The AC problem as CasADi expressions, and one run of Ipopt on it."""
 
-With V the node voltages, i the current that each leg injects and u = C·V its voltage:
-
-    minimise    f(V, P, Q)
-    subject to  Y·V − I₀ = Cᵀ·i                          Kirchhoff's current law
-                u·conj(i) = s(|u|) + (P + jQ)/phases     each leg's true law and setpoint
-                lower² ≤ |r·V|² ≤ upper²                 each limit
-                P² + Q² ≤ S²,  |Q| ≤ P·tan φ             each unit
-
-This is the rectangular current-voltage form (Geth, Claeys and Deconinck, PES General Meeting
-2020). CasADi differentiates it; none of `exact`'s derivatives or steps are used.
-"""
-
-import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -27,12 +14,9 @@ from dssopf.formulations.base import (
     Answer,
     Binding,
     Coupling,
-    DirectModel,
-    Moves,
     Status,
-    refuse_discrete,
 )
-from dssopf.network.arrays import Complexes, Floats, Sparse
+from dssopf.network.arrays import Complexes, Floats, Ints, Sparse
 from dssopf.network.grid import Grid
 from dssopf.network.laws import BAND, CUTOFF_STEEPNESS, LOWEST, Laws
 from dssopf.powerflow.solver import solve_flow
@@ -51,16 +35,23 @@ STATUSES: dict[str, Status] = {
     "Maximum_Iterations_Exceeded": "iteration_limit",
     "Maximum_WallTime_Exceeded": "time_limit",
 }
+# CasADi catches Ctrl-C inside Ipopt, which then returns one of these.
+INTERRUPTED = "NonIpopt_Exception_Thrown", "User_Requested_Stop"
 
 
 @dataclass(frozen=True)
-class Options:
-    tolerance: float = 1e-7
-    max_iterations: int = 300
-    time_limit: float = math.inf  # seconds
+class Effort:
+    tolerance: float
+    iterations: int
+    deadline: float
 
 
-check = refuse_discrete
+@dataclass(frozen=True)
+class Pins:
+    """The piece of its law that each leg is held on, or -1, and how far from that piece's edges."""
+
+    pieces: Ints
+    margin_pu: float
 
 
 def _matrix(matrix: Sparse) -> Any:
@@ -79,9 +70,12 @@ def _squared(vector: Pair) -> Symbol:
     return vector[0] ** 2 + vector[1] ** 2
 
 
-def _law(laws: Laws, v_pu: Symbol) -> Pair:
+def _law(laws: Laws, v_pu: Symbol, pins: Pins | None) -> Pair:
     """Each leg's power, with a switch on its voltage for the piece."""
     above = [v_pu > edge for edge in laws.edges_pu.T]
+    if pins:
+        free = ca.DM(1.0 * (pins.pieces < 0))
+        above = [free * own + ca.DM(1.0 * (pins.pieces > k)) for k, own in enumerate(above)]
     on_piece = [1 - above[0], above[0] - above[1], above[1] - above[2], above[2]]
     parts = []
     for k, part in enumerate((np.real, np.imag)):
@@ -126,7 +120,8 @@ class _Program:
         self.elastic = elastic
         self.variables: list[tuple[Symbol, Floats, Floats, Floats]] = []
         self.constraints: list[tuple[Symbol, Floats, Floats]] = []
-        self.violation: Symbol = ca.MX(0)
+        self.violation: Symbol = ca.MX(0)  # weighted
+        self.slack: Symbol = ca.MX(0)
 
     def variable(self, start: Floats, lower: Any = -np.inf, upper: Any = np.inf) -> Symbol:
         symbol = ca.MX.sym("x", len(start))
@@ -141,10 +136,11 @@ class _Program:
         self.constraints.append((value, lower + zeros, upper + zeros))
         return slice(first, first + len(zeros))
 
-    def limit(self, value: Symbol, lower: Floats, upper: Floats) -> slice:
+    def limit(self, value: Symbol, lower: Floats, upper: Floats, weights: Floats) -> slice:
         if self.elastic:
             over, under = (self.variable(np.zeros(len(upper)), 0.0) for _ in range(2))
-            self.violation += ca.sum1(over + under)
+            self.violation += ca.dot(ca.DM(weights), over + under)
+            self.slack += ca.sum1(over + under)
             value = value - over + under
         return self.require(value, lower, upper)
 
@@ -152,7 +148,9 @@ class _Program:
 class _Snapshot:
     """One problem's part of the programme."""
 
-    def __init__(self, program: _Program, problem: Problem, start: Answer | None) -> None:
+    def __init__(
+        self, program: _Program, problem: Problem, start: Answer | None, pins: Pins | None
+    ) -> None:
         self.problem, controls = problem, problem.controls
         fits = start is not None and np.array_equal(start.dispatch.devices, controls.device)
         kva = controls.nearest(start.dispatch.kva if start and fits else controls.base_kva)
@@ -185,7 +183,12 @@ class _Snapshot:
         dead = 1.0 * ~grid.nodes.solved
         injected = _times(per_unit @ legs.incidence.T @ sp.diags_array(self.amp_base), i)
         u = _times(sp.diags_array(1 / legs.base_volts) @ legs.incidence @ to_volts, self.v)
-        power = _law(legs.laws, ca.sqrt(_squared(u) + 1e-24))
+        power = _law(legs.laws, ca.sqrt(_squared(u) + 1e-24), pins)
+        if pins and len(at := np.flatnonzero(pins.pieces >= 0)):
+            edges = np.pad(legs.laws.edges_pu, ((0, 0), (1, 1)), constant_values=(0, 100))
+            lowest, highest = edges[at, pins.pieces[at]], edges[at, pins.pieces[at] + 1]
+            inside = (lowest + pins.margin_pu) ** 2, (highest - pins.margin_pu) ** 2
+            program.require(_squared(u)[at], inside[0], np.maximum(*inside))
         share = sp.csr_array(
             (
                 1e3 / BASE_VA / grid.devices.phases[controls.device],
@@ -216,9 +219,9 @@ class _Snapshot:
                 0.5 / np.minimum(band.upper, 1),
                 np.where(band.lower > 0, band.lower**2, -np.inf),
             )
-            self.limit_rows.append(
-                (program.limit(value * scale, scale * lower, scale * band.upper**2), scale)
-            )
+            bounds = scale * lower, scale * band.upper**2
+            rows = program.limit(value * scale, *bounds, problem.limits.weights(band))
+            self.limit_rows.append((rows, scale))
         self.cost = problem.objective.value(
             self._quantity, lambda weight, x: ca.dot(ca.DM(weight), x)
         )
@@ -258,8 +261,6 @@ class _Snapshot:
         problem = self.problem
         v, i, kva = (values[k] + 1j * values[k + 1] for k in (0, 2, 4))
         state = self.grid.state(self.to_volts @ v, i * self.amp_base)
-        if status == "stalled" and problem.limits.worst_excess(state) > 1e-6:
-            raise SolverError("solver_failed", f"Ipopt gave no answer: {message}")
         binding = []
         for band, (rows, scale) in zip(problem.limits.bands, self.limit_rows, strict=True):
             for k in np.flatnonzero(abs(band.excess(state)) < 1e-6) if status == "optimal" else ():
@@ -282,16 +283,17 @@ class _Snapshot:
         )
 
 
-def solve_coupled(
+def run_ipopt(
     problems: Sequence[Problem],
-    options: Options,
+    effort: Effort,
     coupling: Coupling | None,
-    moves: Moves | None,
     starts: Sequence[Answer | None],
-    elastic: bool = False,
+    elastic: bool,
+    pins: Sequence[Pins | None],
 ) -> list[Answer]:
+    """With `elastic`, the limits may be violated at a price. Raises SolverError if Ipopt fails."""
     program = _Program(elastic)
-    snapshots = [_Snapshot(program, *pair) for pair in zip(problems, starts, strict=True)]
+    snapshots = [_Snapshot(program, *own) for own in zip(problems, starts, pins, strict=True)]
     cost = sum(snapshot.cost for snapshot in snapshots)
     if coupling is not None:
         y = program.variable(0 * coupling.cost)
@@ -310,12 +312,12 @@ def solve_coupled(
     settings = {
         "print_level": 0,
         "sb": "yes",
-        "tol": options.tolerance,
-        "acceptable_tol": 100 * options.tolerance,
+        "tol": effort.tolerance,
+        "acceptable_tol": 100 * effort.tolerance,
         "acceptable_iter": 5,
         "acceptable_constr_viol_tol": 1e-5,
-        "max_iter": options.max_iterations,
-        "max_wall_time": min(options.time_limit, 1e20),
+        "max_iter": effort.iterations,
+        "max_wall_time": min(max(effort.deadline - time.perf_counter(), 1e-3), 1e20),
         "mu_strategy": "adaptive",
         # Stiff branches spoil the first multipliers' estimate, and the inertia of loose pivots.
         "constr_mult_init_max": 0,
@@ -331,11 +333,11 @@ def solve_coupled(
     )
     found, report = solver(x0=x0, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg), solver.stats()
     message = report["return_status"]
+    if message in INTERRUPTED:
+        raise KeyboardInterrupt
     if message not in STATUSES:
-        if elastic:
-            raise SolverError("solver_failed", f"Ipopt gave no answer: {message}")
-        return solve_coupled(problems, options, coupling, moves, starts, elastic=True)
-    violated = float(ca.Function("violation", [x], [program.violation])(found["x"])) > 1e-5
+        raise SolverError("solver_failed", f"Ipopt gave no answer: {message}")
+    violated = float(ca.Function("violation", [x], [program.slack])(found["x"])) > 1e-5
     status = (
         "infeasible"
         if violated and STATUSES[message] in ("optimal", "stalled")
@@ -349,6 +351,3 @@ def solve_coupled(
         ]
         answers.append(snapshot.answer(values, prices, status, message, report["iter_count"]))
     return answers
-
-
-build = partial(DirectModel, solve_coupled)
