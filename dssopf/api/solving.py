@@ -1,6 +1,7 @@
 """Build and solve an optimal power flow."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,8 @@ from dssopf.api.repair import repaired
 from dssopf.api.settings import StudyFile, problem_of, study_of
 from dssopf.api.solution import Solution, in_words
 from dssopf.errors import InputError, UnsupportedError
+from dssopf.formulations.base import Answer, DirectModel
+from dssopf.formulations.capability import solve_within_capability
 from dssopf.formulations.step_back import no_worse_than_base
 from dssopf.opendss import engine
 from dssopf.problem.problem import Problem
@@ -72,7 +75,7 @@ class Model:
     def solve(self, *, start: Solution | None = None) -> Solution:
         """`start`, a solution of a similar problem, saves time."""
         _check_start(start)
-        problem, feeder, started = self._problem, self._network._feeder, time.perf_counter()
+        problem, started = self._problem, time.perf_counter()
         if (
             problem.study.repair
             and formulations.FORMULATIONS[problem.study.formulation].kind == "exact"
@@ -80,10 +83,7 @@ class Model:
             problem = replace(
                 problem, notes=(*problem.notes, "an exact formulation needs no repair")
             )
-        answer = self._model.solve(start._answer if start else None)
-        rounds: tuple[Any, ...] = ()
-        if problem.study.repair and hasattr(self._model, "constraints"):
-            answer, rounds = repaired(feeder, self._model, answer)
+        answer, rounds = self._solved(start._answer if start else None)
         if not getattr(self._model, "constraints", None):  # the base state may break the user's
             (answer,) = no_worse_than_base([problem], [answer])
         solved = time.perf_counter()
@@ -95,6 +95,27 @@ class Model:
             bound = lower_bound(problem, answer)
             seconds["certify"] = time.perf_counter() - solved
         return Solution(self._network, problem, in_words(problem, answer), seconds, bound, rounds)
+
+    def _solved(self, start: Answer | None) -> tuple[Answer, tuple[Any, ...]]:
+        """An answer that the units can hold, and its rounds of repair."""
+        model, repairs = self._model, {}
+
+        def solve(problems: Sequence[Problem], starts: Sequence[Answer | None]) -> list[Answer]:
+            if isinstance(model, DirectModel):
+                return [replace(model, problem=problems[0]).solve(starts[0])]
+            whole = model.problem
+            model.problem = replace(whole, controls=problems[0].controls)
+            try:
+                answer = model.solve(starts[0])
+                if whole.study.repair:
+                    answer, rounds = repaired(self._network._feeder, model, answer)
+                    repairs[answer.dispatch] = rounds
+            finally:
+                model.problem = whole
+            return [answer]
+
+        (answer,) = solve_within_capability([self._problem], solve, [start])
+        return answer, repairs.get(answer.dispatch, ())
 
 
 def _check_start(start: object) -> None:

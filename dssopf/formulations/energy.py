@@ -12,8 +12,12 @@ F lies over the true energy, so that limit now holds. Rounds go on until no step
 which is the convex-concave procedure (Yuille and Rangarajan, Neural Computation 15, 2003).
 
 An inverter's efficiency curve bends the lines. They become tangents, under shrinking move limits.
+
+A unit that starts under its reserve may lose no energy until it is over it, and must then stay
+there. If a schedule breaks that, each step is tried as the first in which the unit may discharge.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -30,8 +34,13 @@ from dssopf.problem.problem import Problem
 Solver = Callable[[Sequence[Problem], Coupling, Sequence[Answer | None]], list[Answer]]
 
 MOST_ROUNDS = 25
+MOST_FIRST_DISCHARGES = 8  # steps that are tried for a unit that starts under its reserve
 EXACT = 1e-6  # of the capacity, or of the power limit
 CHARGING, DISCHARGING = 0, 1
+NOT_PROVEN: dict[str, Any] = {
+    "status": "stalled",
+    "message": "the schedule holds, but is not shown to be optimal",
+}
 
 
 class Plan:
@@ -76,6 +85,39 @@ class Plan:
                 continue
             raise InputError("storage_infeasible", f"within its bounds, {store.name} {fault}")
 
+    def _levels_kwh(self, kw: Floats) -> tuple[Floats, Floats]:
+        """The energy before and after each step, were there no limits."""
+        after = self.store.initial_kwh - self.step_h * np.cumsum(self.store.drain_kw(kw))
+        return np.append(self.store.initial_kwh, after[:-1]), after
+
+    def drains_reserve(self, kw: Floats) -> bool:
+        """Whether the schedule takes energy from under the reserve, which OpenDSS does not."""
+        before, after = self._levels_kwh(kw)
+        under = after < np.minimum(before, self.store.reserve_kwh) - self.slack_kwh
+        return self.store.initial_kwh < self.store.reserve_kwh and bool(under.any())
+
+    def discharging_from(self, step: int) -> "Plan | None":
+        """A copy that keeps its energy before this step and its reserve after, if it can."""
+        plan, store = copy.deepcopy(self), self.store
+        plan.bounds[1, :step] = np.minimum(plan.bounds[1, :step], store.idle_kw)
+        plan.window = plan.bounds.copy()
+        if step < len(plan.floor_kwh):
+            plan.floor_kwh[step - 1 :] = np.maximum(plan.floor_kwh[step - 1 :], store.reserve_kwh)
+        try:
+            plan._check_reach()
+        except InputError:
+            return None
+        return plan if (plan.bounds[0] <= plan.bounds[1]).all() else None
+
+    def idling_exactly(self, kw: Floats) -> Floats:
+        """OpenDSS lifts a unit to its reserve for free if it charges a hair too slowly."""
+        store = self.store
+        near = abs(kw - store.idle_kw) <= 2 * max(
+            EXACT * store.limit_kw, self.slack_kwh / self.step_h
+        )
+        under = self._levels_kwh(kw)[0] < store.reserve_kwh - self.slack_kwh
+        return np.where(near & under, store.idle_kw, kw)
+
     def ties(self, picked: Sparse) -> tuple[Sparse, Sparse, Floats, Floats]:
         """Rows over the setpoints and over E and F, in hours at full power, with their bounds."""
         store, count = self.store, len(self.floor_kwh)
@@ -103,15 +145,7 @@ class Plan:
         """Take in a schedule. Gives whether OpenDSS can follow it, and whether it is settled."""
         store, slack_kwh = self.store, self.slack_kwh
         slack_kw, drain_kw = EXACT * store.limit_kw, store.drain_kw(kw)
-        levels = store.initial_kwh - self.step_h * np.cumsum(drain_kw)
-        before = np.append(store.initial_kwh, levels[:-1])
-        # One that starts under its reserve may not discharge until it is over it.
-        raided = np.flatnonzero(
-            (levels < store.reserve_kwh - slack_kwh) & (levels < before - slack_kwh)
-        )
-        if len(raided) and store.initial_kwh < store.reserve_kwh:
-            late = self.floor_kwh[raided[0] :]
-            late[:] = np.maximum(late, store.reserve_kwh)
+        before, levels = self._levels_kwh(kw)
         overfull = levels.max() > store.capacity_kwh + slack_kwh
         # A full unit that is told to draw less than its idling losses idles, and draws them all.
         unheard = (before > store.capacity_kwh - slack_kwh) & (kw > store.idle_kw + slack_kw)
@@ -164,6 +198,62 @@ def solve_with_storage(
     solve: Solver,
     starts: Sequence[Answer | None],
 ) -> list[Answer]:
+    """The steps' answers, with each plan's unit held to its energy."""
+    plans, decided, proven = list(plans), set[int](), True
+    answers = outer_bound = _rounds(problems, plans, solve, starts)
+    while draining := [
+        i
+        for i, plan in enumerate(plans)
+        if i not in decided and plan.drains_reserve(_schedule_kw(plan, answers))
+    ]:
+        i = draining[0]
+        choices, complete = _first_discharges(plans[i], _schedule_kw(plans[i], answers))
+        tried = [
+            (_rounds(problems, [*plans[:i], plan, *plans[i + 1 :]], solve, answers), plan)
+            for plan in choices
+        ]
+        answers, plans[i] = min(tried, key=lambda pair: _rank(pair[0]))
+        proven &= complete and not decided
+        decided.add(i)
+    least, found = _rank(outer_bound)[1], _rank(answers)[1]
+    if not proven and found - least > EXACT * abs(least):
+        answers = [replace(a, **NOT_PROVEN) if a.status == "optimal" else a for a in answers]
+    kva = np.array([answer.dispatch.kva for answer in answers])
+    for plan in plans:
+        kva.real[:, plan.row] = plan.idling_exactly(_schedule_kw(plan, answers))
+    pairs = zip(answers, kva, strict=True)
+    return [replace(a, dispatch=replace(a.dispatch, kva=own)) for a, own in pairs]
+
+
+def _schedule_kw(plan: Plan, answers: Sequence[Answer]) -> Floats:
+    return np.array([answer.dispatch.kva[plan.row].real for answer in answers])
+
+
+def _rank(answers: Sequence[Answer]) -> tuple[int, float]:
+    failed = sum(answer.status in ("infeasible", "iteration_limit") for answer in answers)
+    return failed, sum(answer.objective for answer in answers)
+
+
+def _first_discharges(plan: Plan, kw: Floats) -> tuple[list[Plan], bool]:
+    """Plans that differ in the first step that may discharge, and whether none is left out."""
+    store, count = plan.store, len(kw)
+    possible = {k: found for k in range(1, count + 1) if (found := plan.discharging_from(k))}
+    if not possible:
+        fault = f"would lose energy while it is under its reserve of {store.reserve_kwh:g} kWh"
+        raise InputError("storage_infeasible", f"within its bounds, {store.name} {fault}")
+    # The earliest and the latest come first, then the steps in which this schedule gives most.
+    ends = min(possible), max(possible)
+    steps = sorted(possible, key=lambda k: (k not in ends, -kw[k % count]))
+    return [possible[k] for k in steps[:MOST_FIRST_DISCHARGES]], len(steps) <= MOST_FIRST_DISCHARGES
+
+
+def _rounds(
+    problems: Sequence[Problem],
+    plans: Sequence[Plan],
+    solve: Solver,
+    starts: Sequence[Answer | None],
+) -> list[Answer]:
+    plans = copy.deepcopy(plans)  # what they learn holds for this solve alone
     rows, sound_before = [plan.row for plan in plans], False
     for rounds in range(1, MOST_ROUNDS + 1):  # noqa: B007
         windows = np.array([plan.window for plan in plans]).T
@@ -187,10 +277,7 @@ def solve_with_storage(
     if not sound:
         doubt = {"status": "iteration_limit", "message": "the storage's energy did not settle"}
     elif not settled:
-        doubt = {
-            "status": "stalled",
-            "message": "the schedule holds, but is not shown to be optimal",
-        }
+        doubt = NOT_PROVEN
     # Each step keeps its own status: a relaxation may be inexact at one step alone.
     answers = [replace(a, **doubt) if a.status == "optimal" else a for a in answers]
     return [replace(a, details={**a.details, "storage_rounds": rounds}) for a in answers]

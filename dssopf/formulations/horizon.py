@@ -10,6 +10,7 @@ import numpy as np
 
 from dssopf import formulations
 from dssopf.formulations.base import Answer, Coupling, Moves
+from dssopf.formulations.capability import solve_within_capability
 from dssopf.formulations.energy import Plan, solve_with_storage
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.storage import Store
@@ -17,9 +18,12 @@ from dssopf.problem.problem import Problem
 
 
 def scheduled(problems: Sequence[Problem], stores: Sequence[Store]) -> list[Store]:
-    """The storage whose kW is a control."""
-    free = {i for p in problems for i in p.controls.device[~p.controls.is_fixed[0]].tolist()}
-    return [store for store in stores if store.device in free]
+    """The storage whose kW is a control, even if its bounds leave it only one value."""
+    chosen: set[int] = set()
+    for controls in (problem.controls for problem in problems):
+        moved = ~controls.is_fixed[0] | (controls.max_kw != controls.base_kva.real)
+        chosen.update(controls.device[moved].tolist())
+    return [store for store in stores if store.device in chosen]
 
 
 def moves_of(problem: Problem, step_h: float) -> Moves | None:
@@ -70,15 +74,20 @@ def solve_steps(
         left = replace(options, time_limit=max(deadline - time.perf_counter(), 1e-3))
         return solve_coupled(steps, left, coupling, moves, near)
 
-    if tied := scheduled(problems, stores):
-        plans = [Plan(store, problems, step_h, study.storage_end_pct) for store in tied]
-        return solve_with_storage(problems, plans, solve, starts)
-    if moves:
-        return solve(problems, None, starts)
+    tied = scheduled(problems, stores)
+
+    def solve_tied(steps: Sequence[Problem], near: Sequence[Answer | None]) -> list[Answer]:
+        if not tied:
+            return solve(steps, None, near)
+        plans = [Plan(store, steps, step_h, study.storage_end_pct) for store in tied]
+        return solve_with_storage(steps, plans, solve, near)
+
+    if tied or moves:
+        return solve_within_capability(problems, solve_tied, starts)
     answers: list[Answer] = []
     for problem, start in zip(problems, starts, strict=True):
         previous = answers[-1] if answers else None
-        answers += solve([problem], None, [start or previous])
+        answers += solve_within_capability([problem], solve_tied, [start or previous])
         if previous:  # its factorisations would otherwise add up over a year
             answers[-2] = replace(previous, memory=None)
     return answers

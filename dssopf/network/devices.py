@@ -37,7 +37,12 @@ class Devices(Frozen):
     min_kw: Floats
     max_kw: Floats  # what is available now
     min_kvar: Floats
-    max_kvar: Floats
+    max_kvar: Floats  # at `top_kw`; an inverter may give fewer vars at less power
+    no_vars_kw: Floats  # under this |P| an inverter gives no vars
+    full_vars_kw: Floats  # under this |P| its var limits fall in proportion
+    cut_in_kw: Floats  # storage that is asked for a smaller |P| idles
+    idle_kw: Floats  # what idling storage injects, which is negative; else NaN
+    idle_vars: Bools  # it gives vars while it idles
     leg_device: Ints  # a device splits its power equally over `phases` legs
     leg_start: Ints  # node
     leg_end: Ints
@@ -62,6 +67,29 @@ class Devices(Frozen):
     def table_sign(self) -> Floats:
         """Tables, study files and OpenDSS count a load's power as drawn, all others' as given."""
         return np.where(self.kind == "load", -1.0, 1.0)
+
+    @cached_property
+    def top_kw(self) -> Floats:
+        """The most power that each can give or draw now."""
+        return np.maximum(abs(self.min_kw), abs(self.max_kw))
+
+    def is_idle(self, which: Ints, kw: Floats, slack_kw: float = 0.0) -> Bools:
+        """Whether these are storage units that a setpoint leaves idling, as one of 0 kW does."""
+        idle_kw = self.idle_kw[which]
+        idling = abs(kw - idle_kw) <= slack_kw + 1e-9 * abs(idle_kw)
+        return idling | (np.isfinite(idle_kw) & (abs(kw) <= slack_kw))
+
+    def is_cut_out(self, which: Ints, kw: Floats, slack_kw: float = 0.0) -> Bools:
+        """Whether these are storage units that would idle rather than run at so low a power."""
+        return (abs(kw) + slack_kw < self.cut_in_kw[which]) & ~self.is_idle(which, kw, slack_kw)
+
+    def var_share(self, which: Ints, kw: Floats, slack_kw: float = 0.0) -> Floats:
+        """The share of `min_kvar` and `max_kvar` that these devices can give at a real power."""
+        size_kw = abs(kw) + slack_kw
+        ramp_kw = np.minimum(self.full_vars_kw[which], self.top_kw[which])
+        share = np.where(size_kw < ramp_kw, size_kw / np.maximum(ramp_kw, 1e-300), 1.0)
+        share = np.where(size_kw < self.no_vars_kw[which], 0.0, share)
+        return np.where(self.is_idle(which, kw, slack_kw), self.idle_vars[which], share)
 
     def forced(self, which: Ints, kva: Complexes) -> "Devices":
         """These devices with some of them set to give a constant power at any voltage."""

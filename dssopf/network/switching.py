@@ -11,7 +11,7 @@ LEAK_SIEMENS = 1e-18  # holds the unearthed star point of a bank that is off at 
 
 @dataclass(frozen=True, eq=False)
 class Regulator(Frozen):
-    """The tapped winding of a transformer that has a RegControl."""
+    """The tapped winding of a transformer or an autotransformer that has a RegControl."""
 
     name: str  # the transformer's
     element: int
@@ -29,14 +29,29 @@ class Regulator(Frozen):
 
     @property
     def positions(self) -> range:
-        """Every position, with 0 in the middle of the range."""
-        return range(-(self.steps // 2), self.steps - self.steps // 2 + 1)
+        """Every position, numbered from the middle of the range like OpenDSS's TapNumber."""
+        if self._steps_from_middle:
+            return range(-(self.steps // 2), self.steps // 2 + 1)
+        return range(self.steps // 2 - self.steps, self.steps // 2 + 1)
+
+    @property
+    def _steps_from_middle(self) -> bool:
+        """A RegControl steps from where the tap is. From the middle, odd steps miss the ends."""
+        offset = (self.tap - (self.min_tap + self.max_tap) / 2) / self.step
+        return abs(offset - round(offset)) < 1e-6
+
+    @property
+    def _zero_tap(self) -> float:
+        """The ratio at position 0."""
+        if self._steps_from_middle:
+            return (self.min_tap + self.max_tap) / 2
+        return self.min_tap - self.positions[0] * self.step
 
     def ratio(self, position: float) -> float:
-        return round(self.min_tap + (position - self.positions[0]) * self.step, 12)
+        return round(self._zero_tap + position * self.step, 12)
 
     def position(self, tap: float) -> float:
-        return round((tap - self.min_tap) / self.step + self.positions[0], 6) + 0.0
+        return round((tap - self._zero_tap) / self.step, 6) + 0.0
 
     def retapped(self, block: Complexes, tap: float) -> Complexes:
         """The admittance at another tap, which divides the winding's rows and columns."""

@@ -150,6 +150,8 @@ def capacitor_record(
         phases.append(elements.phases[element])
     several = (np.array(phases) > 1) & ~switching["delta"]
     kvar = np.array([capacitors[name].rated_kvar for name in names])
+    # Above its rated voltage a bank gives more than its nameplate, and may go on doing so.
+    kvar = np.maximum(kvar, switching["base_kvar"])
     return switching | {
         "kind": "capacitor",
         "phases": np.array(phases, int),
@@ -201,6 +203,11 @@ def build_devices(
         max_kw=column("max_kw", 0.0),
         min_kvar=column("min_kvar", 0.0),
         max_kvar=column("max_kvar", 0.0),
+        no_vars_kw=column("no_vars_kw", 0.0),
+        full_vars_kw=column("full_vars_kw", 0.0),
+        cut_in_kw=column("cut_in_kw", 0.0),
+        idle_kw=column("idle_kw", np.nan),
+        idle_vars=column("idle_vars", True),
         leg_device=device,
         leg_start=node[start],
         leg_end=node[end],

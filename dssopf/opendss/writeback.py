@@ -1,5 +1,6 @@
 """Write a dispatch as OpenDSS commands that make each device do as it is told."""
 
+import math
 from dataclasses import dataclass
 
 from dssopf.errors import listing
@@ -145,6 +146,7 @@ def _storage(feeder: Feeder, device: int, kw: float) -> str:
     limits = (
         f"kvarmax={number(devices.max_kvar[device])} kvarmaxabs={number(-devices.min_kvar[device])}"
     )
-    if feeder.quirks[devices.name[device]]["idle"] and kw == devices.kva[device].real:
+    left_idle = feeder.quirks[devices.name[device]]["idle"] and kw == devices.kva[device].real
+    if left_idle or math.isclose(kw, devices.idle_kw[device], rel_tol=1e-9):
         return f"{limits} kw=0"  # idling, which draws its losses from the grid
     return f"{limits} {'' if kw else '%idlingkw=0 '}kw={number(kw)}"

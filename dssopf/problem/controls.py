@@ -7,9 +7,11 @@ import numpy as np
 
 from dssopf.errors import InputError, listing
 from dssopf.network.arrays import GROUND, Bools, Complexes, Floats, Frozen, Ints
+from dssopf.network.devices import Devices
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.network.grid import Grid
 from dssopf.network.nodes import DEAD
+from dssopf.network.undervoltage import output_share
 from dssopf.problem.study import Study, matching, or_else
 
 # Bounds this close, relative to the unit's size, leave nothing to choose.
@@ -21,7 +23,8 @@ class Controls(Frozen):
     """A row for each device that is given a constant power. Power is positive when injected.
 
     While a device is on: its bounds hold, P² + Q² ≤ rated_kva², and |Q| ≤ kvar_per_kw·P.
-    A quantity that is not a control has equal bounds.
+    A quantity that is not a control has equal bounds. `problem.capability` has the limits of a
+    unit that are not convex.
     """
 
     names: tuple[str, ...]  # the controls in force: "p", "q", "taps", ...
@@ -31,7 +34,8 @@ class Controls(Frozen):
     min_kvar: Floats
     max_kvar: Floats
     rated_kva: Floats
-    kvar_per_kw: Floats  # inf where the power factor is free, or already in the bounds
+    kvar_per_kw: Floats  # inf where the power factor is free, or already in the bounds; < 0 to draw
+    two_way_kvar_per_kw: Floats  # |Q| ≤ this·|P| for a unit that can give and draw; else inf
     base_kva: Complexes  # as in the base state
     commit: Bools  # may also be off, with P = Q = 0
     taps: tuple[tuple[str, ...], ...]  # groups of regulators that share one position
@@ -85,9 +89,10 @@ class Controls(Frozen):
         """Setpoints inside the capability, and close to these."""
         least_kvar = abs(np.clip(0, self.min_kvar, self.max_kvar))
         limited = np.isfinite(self.kvar_per_kw)
-        slope = np.where(limited, self.kvar_per_kw, 1.0)
+        slope = np.where(limited, abs(self.kvar_per_kw), 1.0)
+        way = np.copysign(1.0, self.kvar_per_kw)
         floor = np.where(limited, least_kvar / np.maximum(slope, 1e-12), -np.inf)
-        kw = np.clip(np.maximum(kva.real, floor), self.min_kw, self.max_kw)
+        kw = np.clip(way * np.maximum(way * kva.real, floor), self.min_kw, self.max_kw)
         room = np.minimum(_leg(self.rated_kva, kw), np.where(limited, slope * abs(kw), np.inf))
         return kw + 1j * np.clip(np.clip(kva.imag, -room, room), self.min_kvar, self.max_kvar)
 
@@ -100,6 +105,16 @@ class Controls(Frozen):
 
 def _leg(hypotenuse: Floats, other: Floats) -> Floats:
     return np.sqrt(np.maximum(hypotenuse**2 - other**2, 0))
+
+
+def _kvar_limits_at(devices: Devices, at: Ints, kva: Complexes) -> tuple[Floats, Floats]:
+    """The limits that a low power puts on the vars of units that are held there; else ±inf."""
+    share = devices.var_share(at, kva.real)
+    least, most = np.full(len(at), -np.inf), np.full(len(at), np.inf)
+    low = share < 1
+    least[low] = np.minimum(share[low] * devices.min_kvar[at[low]], kva.imag[low])
+    most[low] = np.maximum(share[low] * devices.max_kvar[at[low]], kva.imag[low])
+    return least, most
 
 
 def control_names(grid: Grid, study: Study) -> tuple[str, ...]:
@@ -144,7 +159,9 @@ def make_controls(
 
     nominal, delivered = devices.kva[at], base.device_kva[at]
     on_nominal = abs(delivered - nominal) <= 1e-6 * abs(nominal)
-    now = np.where(on_nominal | load, nominal, delivered)
+    # A unit under its vminpu regains its nominal power as the voltage recovers.
+    recovers = output_share(devices, base.volts)[at] < 1
+    now = np.where(on_nominal | load | recovers, nominal, delivered)
     # Outside its band a unit can deliver more than it has; a constant power cannot.
     capable = np.clip(
         now.real,
@@ -184,6 +201,9 @@ def make_controls(
         )
         bounds[key] = np.where(free, low, part(now)), np.where(free, high, part(now))
     (min_kw, max_kw), (min_kvar, max_kvar) = bounds["kw"], bounds["kvar"]
+    least_kvar, most_kvar = _kvar_limits_at(devices, at, now)
+    min_kvar = np.where(free_kvar & ~free_kw, np.maximum(min_kvar, least_kvar), min_kvar)
+    max_kvar = np.where(free_kvar & ~free_kw, np.minimum(max_kvar, most_kvar), max_kvar)
 
     # A generator's kVA limits nothing in the engine, so what is held may already lie outside it.
     rated = np.maximum(devices.rated_kva[at], np.hypot(now.real * ~free_kw, now.imag * ~free_kvar))
@@ -192,10 +212,9 @@ def make_controls(
     pf = or_else(rules["min_pf"][at], np.where(unit, study.min_pf or np.nan, np.nan))
     slope = or_else(np.tan(np.arccos(pf)), np.inf)
     limited = np.isfinite(slope) & (free_kw | free_kvar)
-    for name in devices.name[at[limited & free_kw & (min_kw < 0)]][:1]:
-        fault = f"min_pf needs a unit that only injects, and {name} can draw"
-        raise InputError("bad_setting", f"{fault}; give it to the others in the study's [units]")
-    kvar_room[limited] = np.minimum(kvar_room[limited], slope[limited] * abs(max_kw[limited]))
+    draws = limited & free_kw & (min_kw < 0)
+    two_way, top_kw = draws & (max_kw > 0), np.maximum(abs(min_kw), abs(max_kw))
+    kvar_room[limited] = np.minimum(kvar_room[limited], slope[limited] * top_kw[limited])
     min_kw, max_kw = np.where(
         free_kw, [np.maximum(min_kw, -kw_room), np.minimum(max_kw, kw_room)], [min_kw, max_kw]
     )
@@ -219,7 +238,8 @@ def make_controls(
         min_kvar=np.minimum(min_kvar, max_kvar),
         max_kvar=max_kvar,
         rated_kva=rated,
-        kvar_per_kw=np.where(limited & free_kw, slope, np.inf),
+        kvar_per_kw=np.where(limited & free_kw & ~two_way, np.where(draws, -slope, slope), np.inf),
+        two_way_kvar_per_kw=np.where(two_way, slope, np.inf),
         base_kva=now,
         commit=unit
         & ("commit" in names)

@@ -11,8 +11,9 @@ import numpy as np
 from dssopf.errors import listing
 from dssopf.network.arrays import Complexes, changed
 from dssopf.network.devices import Devices
-from dssopf.network.dispatch import Dispatch
+from dssopf.network.dispatch import Dispatch, State
 from dssopf.network.switching import Regulator
+from dssopf.network.undervoltage import output_share
 from dssopf.opendss.replay import Replay
 from dssopf.problem.controls import control_names
 from dssopf.problem.problem import Problem
@@ -57,14 +58,43 @@ def rated_ranges(devices: Devices, i: int, kva: complex, now: complex) -> list[S
     if devices.kind[i] == "load":
         return []
     slack = _slack(devices, i)
-    return [
+    kw = now.real if math.isnan(kva.real) else kva.real
+    power, kvar, size = (
         Span(key, unit, value, min(low, held), max(high, held), slack)
         for key, unit, value, held, low, high in (
             ("kw", "kW", kva.real, now.real, devices.min_kw[i], devices.max_kw[i]),
             ("kvar", "kvar", kva.imag, now.imag, devices.min_kvar[i], devices.max_kvar[i]),
             ("kva", "kVA", abs(kva), abs(now), 0.0, devices.rated_kva[i]),
         )
-    ]
+    )
+    at, at_kw, moved = np.array([i]), np.array([kw]), abs(kw - now.real) > slack
+    if (share := float(devices.var_share(at, at_kw, slack)[0])) < 1:
+        held = 0.0 if moved else now.imag
+        kvar = kvar._replace(low=min(share * kvar.low + 0, held), high=max(share * kvar.high, held))
+    if moved and devices.is_cut_out(at, at_kw, slack)[0]:
+        least_kw = devices.cut_in_kw[i]
+        power = power._replace(low=least_kw) if kw > 0 else power._replace(high=-least_kw)
+    return [power, kvar, size]
+
+
+def _undervoltage_ranges(
+    problem: Problem, dispatch: Dispatch, state: State
+) -> list[tuple[str, Span]]:
+    """Under its vminpu a unit can deliver only a share of its rating, whatever it is told."""
+    devices, held_kva, spans = problem.grid.devices, base_kva(problem), []
+    shares = output_share(devices, state.volts)
+    for i in dispatch.devices[shares[dispatch.devices] < 1]:
+        kva = state.device_kva[i]
+        for span in rated_ranges(devices, i, kva, held_kva[i]):
+            shrunk = span._replace(low=shares[i] * span.low, high=shares[i] * span.high)
+            if span.key == "kvar":  # at low power they have fallen with the kW already
+                shrunk = span._replace(
+                    low=min(shares[i] * devices.min_kvar[i], held_kva[i].imag),
+                    high=max(shares[i] * devices.max_kvar[i], held_kva[i].imag),
+                )
+            if not span.broken:
+                spans.append((devices.name[i], shrunk))
+    return spans
 
 
 def tap_in_range(regulator: Regulator, tap: float) -> bool:
@@ -93,6 +123,8 @@ def passed_capability(
         for i in dispatch.devices
         for span in rated_ranges(devices, i, delivered[i], held_kva[i])
     ]
+    if study.vmin > 0:  # a power flow has no limits, and is judged on agreement alone
+        spans += _undervoltage_ranges(problem, dispatch, replay.state)
     spans += _studied_ranges(problem, study, dispatch, delivered)
     for name, tap in dispatch.taps.items():
         regulator = grid.regulators[name]

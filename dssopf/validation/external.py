@@ -120,7 +120,7 @@ def dispatch_of(problem: Problem, table: Table) -> Dispatch:
             not (math.isnan(a) and math.isnan(b)) for a, b in ((kw, kvar), (tap, position))
         )
         fits = (
-            ("transformer.",)
+            ("transformer.", "autotrans.")
             if has_tap
             else ("capacitor.",)
             if steps

@@ -120,10 +120,16 @@ def _generator(units: Objects) -> Record:
 
 def _inverter(units: Objects, max_kw: NDArray[Any], rated_kw: NDArray[Any]) -> Record:
     """What PV and storage share."""
-    no_vars, all_vars = (units.floats(key) / 100 for key in ("%pminnovars", "%pminkvarmax"))
-    level = max_kw / np.where(rated_kw > 0, rated_kw, 1)
-    share = np.where(level < all_vars, level / np.maximum(all_vars, 1e-9), 1.0) * (level >= no_vars)
-    limits = {}
+    no_vars_kw, full_vars_kw = (
+        rated_kw * np.maximum(units.floats(key), 0) / 100 for key in ("%pminnovars", "%pminkvarmax")
+    )
+    # The ramp of the var limits begins no lower than the cut-out power.
+    cut_out_kw = units.floats("kva") * units.floats("%cutout") / 100
+    cut_out_kw *= _efficiency(units, cut_out_kw)
+    no_vars_kw = np.maximum(no_vars_kw, np.minimum(cut_out_kw, full_vars_kw))
+    share = np.where(max_kw < full_vars_kw, max_kw / np.maximum(full_vars_kw, 1e-9), 1.0)
+    share *= max_kw >= no_vars_kw
+    limits = {"no_vars_kw": no_vars_kw, "full_vars_kw": full_vars_kw}
     for key, name, sign in (("kvarmax", "max_kvar", 1), ("kvarmaxabs", "min_kvar", -1)):
         stated = (units.order(key) > 0) | (units.order("kvarmax") > 0)
         limits[name] = sign * share * np.where(stated, units.floats(key), units.floats("kva"))
@@ -132,6 +138,19 @@ def _inverter(units: Objects, max_kw: NDArray[Any], rated_kw: NDArray[Any]) -> R
         "stubborn": _governed(units),
         "unsupported": units.ints("controlmode") != 0,  # grid-forming
     }
+
+
+def _efficiency(units: Objects, dc_kw: NDArray[Any]) -> NDArray[Any]:
+    """Each inverter's at a DC power, with its curve extended past the ends as by the engine."""
+    curved, curves = units.linked("effcurve", "xycurve")
+    efficiency, level = np.ones(len(units)), dc_kw / np.maximum(units.floats("kva"), 1e-9)
+    points = curves.float_arrays("xarray"), curves.float_arrays("yarray")
+    for i, x, y in zip(np.flatnonzero(curved), *points, strict=True):
+        efficiency[i] = y[0] if len(y) else 1.0
+        if len(x) > 1:
+            k = np.clip(np.searchsorted(x, level[i]) - 1, 0, len(x) - 2)
+            efficiency[i] = y[k] + (level[i] - x[k]) * (y[k + 1] - y[k]) / (x[k + 1] - x[k])
+    return efficiency
 
 
 def _governed(units: Objects) -> NDArray[Any]:
@@ -168,7 +187,14 @@ def _storage(units: Objects) -> Record:
     rated_kw, stored, capacity = (units.floats(k) for k in ("kwrated", "kwhstored", "kwhrated"))
     reserve = capacity * units.floats("%reserve") / 100
     limit = np.minimum(rated_kw * units.floats("%kwrated") / 100, units.floats("kva"))
+    idling_kw = rated_kw * units.floats("%idlingkw") / 100
+    # A unit that runs may go on down to its cut-out power, but only this much always starts it.
+    start_pct = np.maximum(units.floats("%cutin"), units.floats("%cutout"))
+    start_kw = units.floats("kva") * start_pct / 100
     return _inverter(units, limit, rated_kw) | {
+        "cut_in_kw": start_kw / _efficiency(units, start_kw),
+        "idle_kw": -idling_kw / _efficiency(units, idling_kw),
+        "idle_vars": (units.ints("varfollowinverter") == 0) | (units.floats("%cutout") <= 0),
         "kva": units.floats("kw") + 1j * units.floats("kvar"),
         "min_kw": np.where(stored < capacity, -limit, 0.0),
         "max_kw": np.where(stored > reserve, limit, 0.0),

@@ -1,5 +1,6 @@
 """Read the linear elements, and what their taps and steps do to them."""
 
+from collections.abc import Container
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ from dssopf.opendss.worker.objects import Objects
 Record: TypeAlias = dict[str, Any]
 
 LINEAR = ("vsource", "isource", *DELIVERY, "fault")
+WOUND = ("transformer", "autotrans")
 BUILT_IN_AMPS = 400.0
 # By the engine's number for the unit: none, mi, kft, km, m, ft, in, cm, mm
 KM_PER_UNIT = np.array([np.nan, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6])
@@ -101,7 +103,7 @@ def read_taps() -> dict[str, tuple[int, float]]:
     ):
         tapped[name.lower()] = int(winding)
     taps = {}
-    for kind in ("transformer", "autotrans") if tapped else ():
+    for kind in WOUND if tapped else ():
         objects = Objects(kind)
         short = [name.partition(".")[2] for name in objects.names]
         objects = objects.where(np.array([name in tapped for name in short], bool))
@@ -126,21 +128,24 @@ def read_states() -> dict[str, tuple[tuple[int, ...], bool | None]]:
 def read_switching() -> Record:
     """Taps and capacitor states, with the admittances at other settings. Spoils the circuit."""
     taps, states = read_taps(), read_states()
-    transformers, banks = Objects("transformer"), Objects("capacitor")
-    if taps:
-        transformers = transformers.where(np.array([name in taps for name in transformers.names]))
-    else:
-        transformers = transformers.where(np.zeros(0))
+    tapped = [_among(Objects(kind), taps) for kind in WOUND]
+    names, banks = np.concatenate([each.names for each in tapped]), Objects("capacitor")
     whole = np.array([states[name][1] is not None for name in banks.names], bool)
     banks = banks.where(whole & (banks.count("PDE_Get_IsShunt") != 0))
-    for name in transformers.names:
+    base_kvar = _given_kvar(banks)
+    for name in names:
         session.run([f"edit {quoted(name)} wdg={taps[name][0]} tap={number(2 * taps[name][1])}"])
-    ranges = {key: transformers.floats(key) for key in ("mintap", "maxtap")}
+    regulators: Record = {
+        "name": names,
+        "steps": np.concatenate([each.ints("numtaps") for each in tapped]),
+        "mintap": np.concatenate([each.floats("mintap") for each in tapped]),
+        "maxtap": np.concatenate([each.floats("maxtap") for each in tapped]),
+    }
     session.run(f"close {quoted(name)} 1" for name in banks.names)
 
     steps: dict[str, list[NDArray[Any]]] = {name: [] for name in banks.names}
     counts = banks.ints("numsteps")
-    for step in range(counts.max(initial=1 if len(transformers) else 0)):
+    for step in range(counts.max(initial=1 if len(names) else 0)):
         stepped = banks.where(counts > step)
         for name in stepped.names:
             only = " ".join(str(int(k == step)) for k in range(len(states[name][0])))
@@ -149,15 +154,29 @@ def read_switching() -> Record:
         for name, block in zip(stepped.names, _blocks(stepped), strict=True):
             steps[name].append(block)
 
-    regulators = {"name": transformers.names, "steps": transformers.ints("numtaps"), **ranges}
+    regulators["block_at_double_tap"] = [block for each in tapped for block in _blocks(each)]
     capacitors = {"name": banks.names, "kv": banks.floats("kv"), "delta": banks.ints("conn") == 1}
+    capacitors["base_kvar"] = base_kvar
     return {
         "taps": taps,
         "states": states,
-        "regulators": regulators | {"block_at_double_tap": _blocks(transformers)},
+        "regulators": regulators,
         "capacitors": capacitors
         | {"bus": banks.texts("bus1"), "step_blocks": [np.array(b) for b in steps.values()]},
     }
+
+
+def _among(objects: Objects, names: Container[str]) -> Objects:
+    return objects.where(np.array([name in names for name in objects.names], bool))
+
+
+def _given_kvar(banks: Objects) -> NDArray[Any]:
+    """What each bank gives in the solved circuit."""
+    if not len(banks):
+        return np.zeros(0)
+    volts = np.append(dss.ActiveCircuit.YNodeVarray.view(complex), 0)[banks.nodes()]
+    sizes = banks.count("CE_Get_NumTerminals") * banks.count("CE_Get_NumConductors")
+    return -np.add.reduceat((volts * banks.amps().conj()).imag, np.cumsum(sizes) - sizes) / 1e3
 
 
 def _blocks(objects: Objects) -> list[NDArray[Any]]:
