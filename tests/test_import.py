@@ -177,10 +177,9 @@ def test_element_that_no_current_stands_for_is_refused(name, freeze, small):
         dssopf.load(small(TOWN + UNFREEZABLE[name]), freeze_unsupported=freeze)
 
 
-def test_a_generator_that_breaks_the_engines_balance_is_named(small):
+def test_a_model_3_generator_may_give_its_phases_last(small):
     late_phases = GEN + "model=3 vpu=0.995 maxkvar=900 minkvar=-900 phases=1 bus1=far.1 kv=7.2"
-    with pytest.raises(dssopf.UnsupportedError, match=r"disagree.*generator\.x"):
-        dssopf.load(small(late_phases))
+    assert dssopf.validate(dssopf.power_flow(small(late_phases))).validated
 
 
 def test_a_wrong_law_is_caught_and_its_element_named(small, monkeypatch):

@@ -1,22 +1,24 @@
 """Script text that both the worker and its parent need."""
 
+from dataclasses import dataclass
+
 TOLERANCE = 1e-10
 LOOSE_TOLERANCES = 1e-8, 2e-7  # tried in turn where the engine's rounding noise is above TOLERANCE
 # Without a base, the engine judges a node by its own voltage, which on a neutral is mere noise.
 SET_BASES = "calcvoltagebases"
 
 
-def base_commands(tolerance: float) -> tuple[str, ...]:
-    """What, with one more solve, brings a compiled script to its base state."""
-    return (
-        *[SET_BASES] * (tolerance > TOLERANCE),
-        f"set mode=snapshot maxiterations=500 maxcontroliter=100 tolerance={tolerance:g}",
-        "solve",
-        "set controlmode=off",
-    )
+@dataclass(frozen=True)
+class ModeChange:
+    """The commands that keep `Set Mode` from changing the state of a circuit."""
+
+    before: tuple[str, ...]
+    after: tuple[str, ...]
+
+    def around(self, set_mode: str) -> list[str]:
+        return [*self.before, set_mode, *self.after]
 
 
-BASE_STATE = base_commands(TOLERANCE)
 SCHEDULE_HEADER = (
     "! dssopf schedule, format 1. Run it after the feeder's script: it solves each step."
 )

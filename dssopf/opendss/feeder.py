@@ -17,6 +17,7 @@ from dssopf.network.grid import Grid
 from dssopf.network.nodes import DEAD, PHASE, Buses, Nodes
 from dssopf.opendss import assemble, check, engine, remarks
 from dssopf.opendss.assemble import Record, gather
+from dssopf.opendss.commands import ModeChange
 from dssopf.opendss.script import Script
 
 # A stated base further than this from the level of the feeding winding cannot be meant.
@@ -33,6 +34,8 @@ class Feeder(Frozen):
     timeout_s: float
     engine_version: str
     tolerance: float  # the tightest that the engine reaches on the base state
+    base_commands: tuple[str, ...]  # with one more Solve, they bring the script to its base state
+    mode_change: ModeChange
     taps: Mapping[str, tuple[int, float]]  # winding and ratio of each regulated transformer
     states: Mapping[str, tuple[tuple[int, ...], bool | None]]  # and whether the bank is closed
     hidden_controls: tuple[str, ...]  # classes whose effect only a solve reproduces
@@ -92,6 +95,8 @@ def read_feeder(
         timeout_s=timeout_s,
         engine_version=record["engine"],
         tolerance=record["tolerance"],
+        base_commands=tuple(record["base_commands"]),
+        mode_change=record["mode_change"],
         taps=record["taps"],
         states=record["states"],
         hidden_controls=tuple(record["controls"]),

@@ -97,7 +97,8 @@ def _opening(feeder: Feeder, edges_h: Floats, mode: str, shapes: Shapes) -> str:
         lines += [f"edit {quoted(name)} {attached}" for name in names]
     hour, second = divmod(round(3600 * edges_h[0]), 3600)
     step_s = round(3600 * (edges_h[1] - edges_h[0]))
-    lines.append(f"set mode={mode} stepsize={step_s}s number=1 hour={hour} sec={second}")
+    clock = f"stepsize={step_s}s number=1 hour={hour} sec={second}"
+    lines += feeder.mode_change.around(f"set mode={mode} {clock}")
     lines.append(f"set controlmode=off tolerance={max(feeder.tolerance, TOLERANCE):g}")
     return "\n".join(lines) + "\n"
 

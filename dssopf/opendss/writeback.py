@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from dssopf.errors import listing
 from dssopf.network.arrays import GROUND
 from dssopf.network.dispatch import Dispatch
-from dssopf.opendss.commands import base_commands, number, quoted
+from dssopf.opendss.commands import number, quoted
 from dssopf.opendss.feeder import Feeder
 
 HEADER = "! dssopf dispatch, format 1. Run it after the feeder's script, then Solve."
@@ -60,7 +60,7 @@ def preamble(feeder: Feeder) -> list[str]:
     """The base state's mode and controls."""
     off = [f"edit {quoted(name)} enabled=no" for name in feeder.switched_off]
     # Only solving as the base state did gives what the hidden controls leave behind.
-    commands = base_commands(feeder.tolerance)
+    commands = feeder.base_commands
     return off + [command for command in commands if command != "solve" or feeder.hidden_controls]
 
 

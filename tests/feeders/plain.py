@@ -15,7 +15,7 @@ from dssopf.opendss.writeback import write_dispatch
 TRAPS = sorted((Path(__file__).parent / "traps").glob("*.dss"))
 WORKSHOP = Path(__file__).with_name("workshop.dss")
 BASE_STATE = (
-    "set mode=snapshot maxiterations=500 maxcontroliter=100 tolerance=1e-10",
+    "set maxiterations=500 maxcontroliter=100 tolerance=1e-10",
     "solve",
     "set controlmode=off",
 )
@@ -46,7 +46,10 @@ def solved(script, dispatch=None, loose=False):
             commands = [f'redirect "{scratch}/dispatch.dss"', "set maxiter=500 tolerance=1e-10"]
         if loose:
             commands = ["calcvoltagebases", *commands, "solve", "set tolerance=2e-7"]
-        for command in [f'redirect "{script}"', *commands, "solve"]:
+        dss.Text.Command = f'redirect "{script}"'
+        if dispatch is None and dss.ActiveCircuit.Solution.Mode:
+            dss.Text.Command = "set mode=snapshot"  # it resets switches, so only where needed
+        for command in [*commands, "solve"]:
             dss.Text.Command = command
         if not dss.ActiveCircuit.Solution.Converged and not loose:
             # Rounding noise, on a neutral with no base or an unearthed winding, can exceed 1e-10.

@@ -35,10 +35,6 @@ def read_steps(
     mode = next(mode for mode in wishes if mode in openings)
     session.run_dispatch(folder, openings[mode])
     stores, steps = _stores(), []
-    if (Objects("generator").ints("model") == 3).any():
-        # The first solve in a mode changes their admittance, and leaves the matrix as it was.
-        circuit.Solution.SolveSnap()
-        circuit.Solution.BuildYMatrix(2, False)
     for end_h in ends_h:
         session.solve(["solve"], f"the feeder at {end_h:g} h, before any dispatch")
         step = {"volts": circuit.YNodeVarray.view(complex), "devices": read_devices()}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dss import dss
 
-from dssopf.opendss.worker import session
+from dssopf.opendss.worker import modes, session
 from dssopf.opendss.worker.faults import SWITCHING_CONTROLS
 from dssopf.opendss.worker.objects import Objects, bus_values, circuit_names
 from dssopf.opendss.worker.read_devices import admittance_mode, read_devices
@@ -23,11 +23,13 @@ DEFAULT_VOLTAGE_BASES = [0.208, 0.48, 12.47, 24.9, 34.5, 115.0, 230.0]
 
 
 def read(folder: Path) -> Record:
-    left_in, switched_off = session.base_state(folder)
+    base = session.base_state(folder)
     placed = bus_values("CoordDefined") != 0
     record = {
         "engine": dss.Version.splitlines()[0].split(" revision")[0],
-        "mode": left_in,
+        "mode": base.script_mode,
+        "base_commands": base.commands,
+        "mode_change": modes.mode_change(),
         "tolerance": circuit.Solution.Tolerance,
         "frequency_hz": circuit.Solution.Frequency,
         "per_phase": is_positive_sequence(),
@@ -45,7 +47,7 @@ def read(folder: Path) -> Record:
         "unsupported": [read_ports(found) for found in map(Objects, UNSUPPORTED) if len(found)],
         "controls": _hidden_controls(),
         "disabled": _disabled(),
-        "switched_off": switched_off,
+        "switched_off": base.disabled,
         "duplicates_allowed": bool(circuit.Settings.AllowDuplicates),
     }
     return record | read_switching()  # last, since it moves taps to learn what they do

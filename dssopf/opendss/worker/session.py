@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from dss import DSSException, dss
@@ -12,11 +13,10 @@ from dssopf.opendss.commands import (
     LOOSE_TOLERANCES,
     SET_BASES,
     TOLERANCE,
-    base_commands,
     number,
     quoted,
 )
-from dssopf.opendss.worker import faults
+from dssopf.opendss.worker import faults, modes
 from dssopf.opendss.worker.objects import Objects, bus_values, circuit_names
 
 MAX_NODES = 2_000_000
@@ -113,8 +113,16 @@ def run_dispatch(folder: Path, text: str) -> None:
         raise JobError(code, f"the dispatch{f', line {line}' * bool(line)}: {message}") from None
 
 
-def solve_base_state(tolerance: float = TOLERANCE) -> list[str]:
-    """Solve the base state. Gives the elements that had to be disabled for it to have one."""
+class BaseState(NamedTuple):
+    """How the base state was reached."""
+
+    script_mode: str  # the mode that the script ends in
+    disabled: list[str]  # the elements that had to be disabled for there to be one
+    commands: list[str]  # what ran after that, but for the last Solve
+
+
+def solve_base_state(tolerance: float = TOLERANCE) -> BaseState:
+    """Bring the compiled script to its base state."""
     if not len(Objects("vsource")):
         raise JobError("no_source", "the circuit has no enabled voltage source")
     run(["makebuslist"] if not circuit.NumNodes else [])
@@ -124,8 +132,9 @@ def solve_base_state(tolerance: float = TOLERANCE) -> list[str]:
     _refuse(faults.device_faults())
     disabled = faults.opened_loads()
     own_bases = _restoring_bases() if tolerance > TOLERANCE else []
+    mode, commands = circuit.Solution.ModeID.lower(), modes.base_commands(tolerance)
     try:
-        solve([*_disabling(disabled), *base_commands(tolerance), "solve"], "the base state")
+        solve([*_disabling(disabled), *commands, "solve"], "the base state")
     except JobError as fault:
         _check_tripped(disabled)
         # A dead branch with no path to earth makes the whole matrix singular.
@@ -135,7 +144,7 @@ def solve_base_state(tolerance: float = TOLERANCE) -> list[str]:
         raise DerailedError([*disabled, *floating], "has no path to the source or earth") from None
     _check_tripped(disabled)
     run(own_bases)
-    return disabled
+    return BaseState(mode, disabled, commands)
 
 
 def _restoring_bases() -> list[str]:
@@ -160,16 +169,16 @@ class DerailedError(JobError):
         self.elements = elements
 
 
-def base_state(folder: Path) -> tuple[str, list[str]]:
-    """Compile and solve. Gives the mode that the script ends in, and what had to be disabled."""
+def base_state(folder: Path) -> BaseState:
+    """Compile and solve."""
     disabled: list[str] = []
     tolerances = [TOLERANCE, *LOOSE_TOLERANCES]
     while True:
         compile_script(folder)
-        mode = circuit.Solution.ModeID.lower()
         run(_disabling(disabled))
         try:
-            return mode, disabled + solve_base_state(tolerances[0])
+            reached = solve_base_state(tolerances[0])
+            return reached._replace(disabled=disabled + reached.disabled)
         except DerailedError as fault:
             if set(fault.elements) <= set(disabled):
                 raise
@@ -215,7 +224,8 @@ def solve(commands: Iterable[str], what: str) -> None:
 
 def settle(what: str) -> None:
     """Solve as tightly as the circuit allows."""
-    attempts = [[f"set maxiterations=500 tolerance={TOLERANCE:g}"], [SET_BASES]]
+    iterations = max(modes.MIN_ITERATIONS, circuit.Solution.MaxIterations)
+    attempts = [[f"set maxiterations={iterations} tolerance={TOLERANCE:g}"], [SET_BASES]]
     attempts += [[f"set tolerance={tolerance:g}"] for tolerance in LOOSE_TOLERANCES]
     for commands in attempts[:-1]:
         with suppress(NotConvergedError):
