@@ -152,7 +152,6 @@ REFUSED = [
     ("do echo", "refused_command"),
     ("var @x=dos\n@x echo", "refused_command"),
     ("NewActor", "refused_command"),
-    ("Distribute kw=100", "refused_command"),
     (GENERATOR + "UserModel=lib", "user_library"),
     (GENERATOR + "u = lib", "user_library"),
     (GENERATOR + "d=1 lib", "user_library"),
@@ -233,7 +232,6 @@ def test_valid_line_passes_without_remark(line, tmp_path):
     ("line", "words"),
     [
         ("BusCoords none.csv", "cannot find 'none.csv'"),
-        ("Uuids none.csv", "cannot find 'none.csv'"),
         ("Edit Load.cafe kw=1", "does not exist (did you mean 'café'?)"),
         ("Disable Line.k", "does not exist"),
         ("Edit Circuit.c pu=1.1", "does nothing"),

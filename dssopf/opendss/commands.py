@@ -6,6 +6,7 @@ TOLERANCE = 1e-10
 LOOSE_TOLERANCES = 1e-8, 2e-7  # tried in turn where the engine's rounding noise is above TOLERANCE
 # Without a base, the engine judges a node by its own voltage, which on a neutral is mere noise.
 SET_BASES = "calcvoltagebases"
+PROGRESS_FILE = "progress"  # in the worker's folder: the hours done, and in all, of a time series
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from dssopf.network.nodes import DEAD
 from dssopf.network.zones import OPEN_SIEMENS
 from dssopf.opendss.assemble import Record
 from dssopf.opendss.commands import TOLERANCE
+from dssopf.opendss.script import Script
 
 RATED_RANGE_PU = 0.65, 1.5  # catches a kV that is wrong by √3
 BLURRING_SIEMENS = 3e4
@@ -43,6 +44,25 @@ def omissions(record: Record, grid: Grid) -> tuple[tuple[str, ...], list[str]]:
     if record["per_phase"]:
         notes.append("this is a positive-sequence model: powers are for one phase")
     return tuple(name for names in groups.values() for name in names), notes
+
+
+def script_notes(script: Script, record: Record) -> list[str]:
+    """Notes on what was assumed for the script to run to its end."""
+    run, notes = record["script_run"], []
+    if lines := run["unsettled_lines"]:
+        notes.append(
+            f"{script.origin(lines[0])}: the controls had not settled when this Solve reached its "
+            "MaxControlIter, so it stopped there; the base state allows them more iterations"
+        )
+    if names := listing(run["early_controls"]):
+        notes.append(f"defined before their inverters, and given those at the next Solve: {names}")
+    if frequency_hz := run["late_frequency_hz"]:
+        notes.append(
+            f"DefaultBaseFrequency is set after New Circuit, so OpenDSS gives 0 V on a first run; "
+            f"the whole script was taken at {frequency_hz:g} Hz, as on a second run. Move that "
+            "line above New Circuit"
+        )
+    return notes
 
 
 def _opened(elements: Elements) -> list[str]:

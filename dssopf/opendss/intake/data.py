@@ -27,7 +27,7 @@ def capture_values(state: State, reference: str, binary: bool) -> str:
 
 
 def capture_optional(state: State, reference: str) -> str:
-    """Captures coordinates or UUIDs, which no result depends on; gives no name if it cannot."""
+    """Captures coordinates, which no result depends on; gives no name if it cannot."""
     try:
         path = state.find(reference)
         if path is None:

@@ -35,6 +35,7 @@ class Flattener:
         self._default = ""  # class that `name.property=` assumes; Set Class changes only this
         self._defined: set[str] | None = None  # None until this text creates a circuit
         self._indexed = 0
+        self._cloned = False
 
     def file(self, path: Path) -> None:
         """Adds a script file, with relative paths starting at its folder."""
@@ -165,7 +166,7 @@ class Flattener:
             return settings.properties(state, self._continued(), params)
         if command in ("set", "solve"):
             return self._options(command, params)
-        if command in ("buscoords", "latlongcoords", "uuids"):
+        if command in ("buscoords", "latlongcoords"):
             name = capture_optional(state, state.known(first))
             return [Param("", name)] if name else None
         if command == "cd":
@@ -174,6 +175,7 @@ class Flattener:
         if command == "clear":
             state.variables.clear()
             self._kind, self._default, self._defined = "", "", None
+            self._circuit, self._cloned = "", False
             return []
         if command == "var":
             return self._variables(params)
@@ -230,6 +232,12 @@ class Flattener:
     def _options(self, command: str, params: list[Param]) -> list[Param] | None:
         if command == "solve" and params and str(params[0]).lower() == "all":
             params = params[1:]
+        for param in params if self._cloned else ():
+            if param.name.lower().startswith("activ") and param.value != "*":
+                raise self.state.refusal(
+                    "refused_command",
+                    "ActiveActor picks one of several cloned circuits, and dssopf studies one",
+                )
         kept = settings.options(self.state, params)
         for option in kept:
             if option.name in ("class", "type"):
@@ -259,7 +267,15 @@ class Flattener:
         state = self.state
         if not params or not params[0].value.strip():
             raise state.error("file_not_found", f"{command} names no file")
-        path = state.require(state.known(params[0].value), ".dss")
+        reference = state.known(params[0].value)
+        if params[1:] and not params[0].quote and not state.find(reference, ".dss"):
+            spaced = " ".join(str(param) for param in params)
+            raise state.error(
+                "file_not_found",
+                f"cannot find '{reference}': a path with a space needs quotes, as in "
+                f'{command} "{spaced}"',
+            )
+        path = state.require(reference, ".dss")
         file, line, folder = state.file, state.line, state.folder
         self.file(path)
         state.file, state.line = file, line
@@ -272,10 +288,17 @@ class Flattener:
         state = self.state
         state.skipped[name] += 1
         state.after_skip = name
-        if name not in ("Save", "Export") or state.folder is None:
+        self._cloned |= name == "Clone"
+        if name == "NewActor" and self._circuit:
+            raise state.refusal(
+                "refused_command", "NewActor starts a second circuit, and dssopf studies one"
+            )
+        if name not in ("Save", "Export", *policy.WRITTEN_SCRIPTS) or state.folder is None:
             return
         # A later line must not read a stale copy of what this one would have written.
         places = [p.value for p in params[1:] if p.value and p.name.lower()[:1] in ("", "d", "f")]
+        if name in policy.WRITTEN_SCRIPTS:
+            places = [*policy.WRITTEN_SCRIPTS[name], *(p.value for p in params)]
         if name == "Save" and not places and params and params[0].value.lower()[:2] == "ci":
             places = ["master.dss", self._circuit]  # where Save Circuit writes by default
         for place in filter(None, places):

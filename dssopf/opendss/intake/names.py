@@ -182,6 +182,31 @@ COMMANDS = tuple(_COMMANDS.lower().split())
 OPTIONS = tuple(_OPTIONS.split())
 PROPERTIES = {kind: tuple(names.split()) for kind, names in _PROPERTIES.items()}
 
+# Properties of older versions of OpenDSS, with their present names; none where they were dropped
+_INVERTER_NAMES = {
+    "kvarlimit": "kvarmax",
+    "kvarlimitneg": "kvarmaxabs",
+    "%pminkvarlimit": "%pminkvarmax",
+}
+FORMER_NAMES = {
+    "pvsystem": _INVERTER_NAMES | {"pctpmpp": "%pmpp"},
+    "storage": _INVERTER_NAMES,
+    "storagecontroller": dict.fromkeys(
+        ("pftarget", "pfband", "%ratekvar", "vardispatch", "%participation"), ""
+    ),
+    "generator": {"rneut": "", "xneut": ""},
+}
+
+
+def former_name_hint(kind: str, written: str) -> str:
+    """The tail of a message about a property that only older versions of OpenDSS have."""
+    for former, present in FORMER_NAMES.get(kind, {}).items():
+        if len(written) > 3 and former.startswith(written.lower()):
+            if present:
+                return f"; OpenDSS has renamed it, and its present name is {present}"
+            return "; OpenDSS has dropped it, so leave it out"
+    return ""
+
 
 def _spellings(names: tuple[str, ...]) -> dict[str, int]:
     """A whole name wins; otherwise the first name that starts with the given letters."""

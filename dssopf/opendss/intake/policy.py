@@ -20,7 +20,7 @@ def _rule(verdict: Literal["run", "skipped", "refused"], commands: str, why: str
 COMMAND_TABLE = (
     _rule("run", "New Edit BatchEdit More M ~", "Defines or edits elements"),
     _rule("run", "Redirect Compile CD", "Followed by dssopf, which reads the files itself"),
-    _rule("run", "BusCoords LatLongCoords Uuids", "A missing file is a warning"),
+    _rule("run", "BusCoords LatLongCoords", "A missing file is a warning"),
     _rule("run", "Set Solve Clear var Select ? Get //", "Options, variables and queries"),
     _rule(
         "run",
@@ -39,7 +39,7 @@ COMMAND_TABLE = (
     _rule(
         "skipped",
         """Show Export Save Dump ExportOverloads ExportVViolations CloseDI AlignFile CvrtLoadshapes
-        Vdiff _ShowControlQueue""",
+        Vdiff _ShowControlQueue Distribute Rephase""",
         "Writes files",
     ),
     _rule(
@@ -56,9 +56,13 @@ COMMAND_TABLE = (
         CalcIncMatrix CalcIncMatrix_O CalcLaplacian Refine_BusLevels""",
         "Only reports",
     ),
+    _rule("skipped", "Uuids", "Labels elements for a CIM export"),
+    _rule(
+        "skipped",
+        "NewActor Clone Abort",
+        "Serves parallel runs. A script that goes on to build or edit a second circuit is refused",
+    ),
     _rule("refused", "DOScmd", "Runs a shell command"),
-    _rule("refused", "Distribute Rephase", "Writes a script that changes the circuit"),
-    _rule("refused", "NewActor Clone Abort", "Works on parallel circuits"),
 )
 RULES = {name.lower(): (name, rule) for rule in COMMAND_TABLE for name in rule.commands}
 
@@ -78,6 +82,12 @@ _RUN_OPTIONS = """
 RUN_OPTIONS = frozenset(_RUN_OPTIONS.split())
 # The rest concern logs, reports, plots and threads. DataPath is followed by dssopf itself.
 SKIPPED_OPTIONS = frozenset(OPTIONS) - RUN_OPTIONS - {"datapath"}
+
+# What these commands write, unless they are given another name
+WRITTEN_SCRIPTS = {
+    "Distribute": ("distgenerators.dss", "distloads.dss"),
+    "Rephase": ("rephaseeditscript.dss",),
+}
 
 TEXT_FILE_PROPERTIES = frozenset({"csvfile", "pqcsvfile"})
 BINARY_FILE_PROPERTIES = frozenset({"sngfile", "dblfile"})

@@ -6,7 +6,13 @@ from collections.abc import Iterator, Mapping
 from dssopf.errors import suggest
 from dssopf.opendss.intake import paths, policy
 from dssopf.opendss.intake.data import capture_array, capture_values
-from dssopf.opendss.intake.names import OPTIONS, PROPERTIES, option_index, property_index
+from dssopf.opendss.intake.names import (
+    OPTIONS,
+    PROPERTIES,
+    former_name_hint,
+    option_index,
+    property_index,
+)
 from dssopf.opendss.intake.state import State
 from dssopf.opendss.intake.syntax import Param
 
@@ -30,7 +36,7 @@ def properties(state: State, kind: str, params: list[Param], start: int = 0) -> 
     """The properties to pass on. An unnamed first value sets property number `start`."""
     kept = []
     names, index = PROPERTIES[kind], property_index(kind)
-    for param in _named(state, params, names, index, start, f"{kind} property"):
+    for param in _named(state, params, names, index, start, f"{kind} property", kind):
         name = param.name
         if name in policy.LIBRARY_PROPERTIES:
             if state.known(param.value).strip().lower() not in ("", "none"):
@@ -110,6 +116,7 @@ def _named(
     index: Mapping[str, int],
     start: int,
     what: str,
+    kind: str = "",
 ) -> Iterator[Param]:
     """Each parameter under its full name, so that the engine cannot take it for another."""
     position = start - 1
@@ -123,9 +130,10 @@ def _named(
             return
         position = index.get(param.name.lower(), -1) if param.name else position + 1
         if position < 0:
+            hint = former_name_hint(kind, param.name) or suggest(param.name, names)
             raise state.error(
                 "unknown_option" if names is OPTIONS else "unknown_property",
-                f"unknown {what} '{param.name}'{suggest(param.name, names)}",
+                f"unknown {what} '{param.name}'{hint}",
             )
         if position >= len(names):
             raise state.error("unknown_property", f"'{param.value}' belongs to no {what}")

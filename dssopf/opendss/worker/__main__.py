@@ -101,7 +101,19 @@ def main() -> None:
         if stem and not _outcome(partial(session.prepare, Path(stem[0])))[0]:
             _reply_from_a_copy(partial(work, rest=stem[1]), replies, home)
             continue
-        outcome = _outcome(work)
+        if job == "session:trace":  # it runs every line itself
+            outcome = _outcome(work)
+        else:
+            rest = session.rest_after_long_run(Path(folder))
+            outcome = (False, None)
+            if rest is None:
+                outcome = _outcome(partial(session.prepare, Path(folder)))
+            if session.keeps_long_run():
+                if wants_reply:
+                    _reply_from_a_copy(partial(work, rest=rest), replies, home)
+                continue
+            if not outcome[0]:
+                outcome = _outcome(work)
         if wants_reply:
             _reply(outcome, replies, home)
             session.clear()  # takes a while on a large feeder, and the parent is busy now

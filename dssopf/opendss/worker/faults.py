@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from dss import dss
 
+from dssopf.opendss.worker import inverter_controls
 from dssopf.opendss.worker.objects import Objects
 
 DEVICES = ("load", "generator", "pvsystem", "storage")
@@ -15,6 +16,14 @@ GOVERNED = {
     "invcontrol": (("pvsystem", "storage"), "PV system or storage"),
     "expcontrol": (("pvsystem",), "PV system"),
 }
+SHAPE_VALUES = {
+    "loadshape": ("mult", "pmult", "qmult", "pqcsvfile"),
+    "tshape": ("temp",),
+    "priceshape": ("price",),
+    "growthshape": ("mult",),
+    "xycurve": ("yarray", "points"),
+}
+SHAPE_FILES = ("csvfile", "sngfile", "dblfile")
 # The error's code, the element and what is wrong with it
 Fault = tuple[str, str, str]
 
@@ -27,9 +36,9 @@ def device_faults() -> Iterator[Fault]:
             yield from _values(objects)
             yield from _behaviours(objects)
     for control, (kinds, units) in GOVERNED.items():
-        controls = Objects(control)
-        if len(controls) and not any(len(Objects(kind)) for kind in kinds):
-            yield "bad_value", controls.names[0], f"has no {units} to act on, which derails OpenDSS"
+        idle = [name for name in inverter_controls.waiting() if name.startswith(control)]
+        if idle and not any(len(Objects(kind)) for kind in kinds):
+            yield "bad_value", idle[0], f"has no {units} to act on, which derails OpenDSS"
 
 
 def _values(objects: Objects) -> Iterator[Fault]:
@@ -62,6 +71,30 @@ def _behaviours(objects: Objects) -> Iterator[Fault]:
         for name in objects.names[(opened > 0) & (opened < phases)]:
             remedy = "open the line's conductor, or define one element for each phase"
             yield "unsupported_element", name, f"is partly open, which OpenDSS gets wrong: {remedy}"
+
+
+def aborting_faults() -> Iterator[Fault]:
+    """Elements on which the engine's process ends when it builds their admittance."""
+    banks = Objects("capacitor")
+    for name in banks.where((banks.ints("conn") == 1) & (banks.order("cmatrix") > 0)).names:
+        remedy = "drop conn=delta, since a nodal cmatrix holds the connection, or give kvar or cuf"
+        yield "bad_value", name, f"has conn=delta and a cmatrix, on which OpenDSS aborted: {remedy}"
+
+
+def empty_shapes() -> list[str]:
+    """The shapes and curves that were given values, but kept none for want of an earlier npts."""
+    names: list[str] = []
+    for kind, (values, *others) in SHAPE_VALUES.items():
+        shapes = Objects(kind, enabled=False)
+        given = np.max([shapes.order(key) for key in (values, *others, *SHAPE_FILES)], axis=0)
+        empty = shapes.ints("npts") == 0
+        late = np.flatnonzero(shapes.order("npts") > given)
+        for i, held in zip(
+            late, shapes.where(shapes.order("npts") > given).float_arrays(values), strict=True
+        ):
+            empty[i] |= not held.any()
+        names += list(shapes.where(empty & (given > 0)).names)
+    return names
 
 
 def admittance_faults() -> Iterator[Fault]:

@@ -8,6 +8,7 @@ sent only where the mode must change, and with those controls disabled for that 
 from dss import dss
 
 from dssopf.opendss.commands import SET_BASES, TOLERANCE, ModeChange, number, quoted
+from dssopf.opendss.worker import inverter_controls
 from dssopf.opendss.worker.faults import SWITCHING_CONTROLS
 from dssopf.opendss.worker.objects import Objects
 
@@ -24,7 +25,9 @@ circuit = dss.ActiveCircuit
 def base_commands(tolerance: float) -> list[str]:
     """What, with one more solve, brings the compiled script to its base state."""
     solution = circuit.Solution
-    commands = [SET_BASES] if tolerance > TOLERANCE else []
+    commands = inverter_controls.binding_commands()
+    if tolerance > TOLERANCE:
+        commands.append(SET_BASES)
     commands.append(
         f"set maxiterations={max(MIN_ITERATIONS, solution.MaxIterations)} "
         f"maxcontroliter={max(MIN_CONTROL_ITERATIONS, solution.MaxControlIterations)} "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dss import dss
 
-from dssopf.opendss.worker import modes, session
+from dssopf.opendss.worker import faults, modes, session
 from dssopf.opendss.worker.faults import SWITCHING_CONTROLS
 from dssopf.opendss.worker.objects import Objects, bus_values, circuit_names
 from dssopf.opendss.worker.read_devices import admittance_mode, read_devices
@@ -29,6 +29,8 @@ def read(folder: Path) -> Record:
         "engine": dss.Version.splitlines()[0].split(" revision")[0],
         "mode": base.script_mode,
         "base_commands": base.commands,
+        "script_run": vars(session.last_run()),
+        "empty_shapes": faults.empty_shapes(),
         "mode_change": modes.mode_change(),
         "tolerance": circuit.Solution.Tolerance,
         "frequency_hz": circuit.Solution.Frequency,

@@ -1,8 +1,12 @@
 """Compiling and solving in the worker's one engine context."""
 
+import os
+import pickle
 import re
-from collections.abc import Iterable
+import sys
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,12 +20,12 @@ from dssopf.opendss.commands import (
     number,
     quoted,
 )
-from dssopf.opendss.worker import faults, modes
+from dssopf.opendss.worker import faults, modes, script_run
 from dssopf.opendss.worker.objects import Objects, bus_values, circuit_names
 
 MAX_NODES = 2_000_000
 ENGINE_TOLERANCE = 1e-4  # its default
-CONTROL_ITERATIONS_EXCEEDED = 485
+LONG_RUN_S = 0.5  # a script that solves for longer than this is worth keeping compiled
 SINGULAR_IMPEDANCE = 183
 # What the engine says on solving, about an element that was defined earlier
 FOUND_ON_SOLVING = (567, 1366)
@@ -29,6 +33,8 @@ FOUND_ON_SOLVING = (567, 1366)
 dss.AllowEditor = dss.AllowChangeDir = dss.AllowForms = dss.AllowDOScmd = False
 circuit = dss.ActiveCircuit
 _untouched: Path | None = None  # the script whose fresh compile the engine holds
+_text = ""  # of that script
+_run = script_run.ScriptRun()
 
 
 class JobError(Exception):
@@ -47,34 +53,78 @@ def run(commands: Iterable[str]) -> None:
         dss.Text.Command = command
 
 
-def clear() -> None:
+def clear(frequency_hz: float = 60) -> None:
     """Drop the circuit, and the two options that outlive `Clear`."""
     global _untouched
     _untouched = None
     run(["set seasonrating=no"] if dss.NumCircuits else [])
     dss.ClearAll()
-    run(["set defaultbasefrequency=60"])
+    run([f"set defaultbasefrequency={number(frequency_hz)}"])
 
 
 def prepare(folder: Path) -> None:
     """Compile the script, unless the engine already holds it untouched."""
-    global _untouched
-    if _untouched != folder:
-        clear()
-        dss.DataPath = str(folder)
-        redirect(folder / "script.dss", "script_error")
-        if not dss.NumCircuits:
-            raise JobError("no_circuit", "the script defines no circuit (no `New Circuit`)")
-        _untouched = folder
+    global _untouched, _text, _run
+    if _untouched == folder:
+        return
+    _text, _run = (folder / "script.dss").read_bytes().decode(), script_run.ScriptRun()
+    clear()
+    _run_script(folder, _text)
+    if not dss.NumCircuits:
+        raise JobError("no_circuit", "the script defines no circuit (no `New Circuit`)")
+    if frequency_hz := _late_frequency_hz():
+        _run = script_run.ScriptRun(late_frequency_hz=frequency_hz)
+        clear(frequency_hz)
+        _run_script(folder, _text)
+    _untouched = folder
+
+
+def _late_frequency_hz() -> float:
+    """A DefaultBaseFrequency that no source has, since it was set after they were made; else 0.
+
+    OpenDSS gives 0 V then. But it remembers the option, so its author sees the second run.
+    """
+    dss.Text.Command = "get defaultbasefrequency"
+    wanted_hz, sources_hz = float(dss.Text.Result), Objects("vsource").floats("frequency")
+    if wanted_hz == 60 or not len(sources_hz) or np.isclose(sources_hz, wanted_hz).any():
+        return 0.0
+    return wanted_hz if np.isclose(circuit.Solution.Frequency, wanted_hz) else 0.0
+
+
+def _run_script(folder: Path, text: str) -> None:
+    try:
+        script_run.run_script(folder, text, _run)
+    except script_run.LineError as found:
+        code, message, _, element = _explained(found.fault, "script_error").args
+        raise JobError(code, message, 0 if element else found.line, element) from None
 
 
 def extend(folder: Path, rest: str) -> None:
     """Turn the compile of a script's stem into that of the script, by running the rest."""
     global _untouched
-    dss.DataPath = str(folder)
-    (folder / "rest.dss").write_bytes(rest.encode())
-    redirect(folder / "rest.dss", "script_error")
+    _run_script(folder, rest)
     _untouched = folder
+
+
+def last_run() -> script_run.ScriptRun:
+    """What happened while the script that the engine holds ran."""
+    return _run
+
+
+def keeps_long_run() -> bool:
+    """Whether the engine holds a compile that is slow to repeat, and can work on copies of it."""
+    # macOS's own libraries do not survive a fork.
+    return sys.platform == "linux" and _untouched is not None and _run.solving_s > LONG_RUN_S
+
+
+def rest_after_long_run(folder: Path) -> str | None:
+    """If this script begins with the one that is kept: the rest, with its line numbers."""
+    if not keeps_long_run():
+        return None
+    text, shared = (folder / "script.dss").read_bytes().decode(), _text.rstrip("\n")
+    if not text.startswith(shared + "\n"):
+        return None
+    return "\n" * shared.count("\n") + text[len(shared) :]
 
 
 def compile_script(folder: Path) -> None:
@@ -91,9 +141,13 @@ def trace(folder: Path, progress: str) -> None:
     with Path(progress).open("wb", buffering=0) as file:
         for count, line in enumerate((folder / "script.dss").read_bytes().split(b"\n"), 1):
             if line.strip():
+                if dss.NumCircuits and script_run.SOLVING.match(line.decode()):
+                    _refuse(faults.aborting_faults())
                 file.seek(0)
                 file.write(b"%d" % count)
                 dss.Text.Command = line
+    if dss.NumCircuits:
+        _refuse(faults.aborting_faults())
 
 
 def redirect(path: Path, code: str) -> None:
@@ -166,7 +220,10 @@ class DerailedError(JobError):
     def __init__(self, elements: list[str], cause: str) -> None:
         message = f"{elements[-1]} {cause}, which derails OpenDSS"
         super().__init__("bad_value", message, element=elements[-1])
-        self.elements = elements
+        self.elements, self.cause = elements, cause
+
+    def __reduce__(self) -> tuple[type, tuple[list[str], str]]:
+        return DerailedError, (self.elements, self.cause)
 
 
 def base_state(folder: Path) -> BaseState:
@@ -174,21 +231,53 @@ def base_state(folder: Path) -> BaseState:
     disabled: list[str] = []
     tolerances = [TOLERANCE, *LOOSE_TOLERANCES]
     while True:
-        compile_script(folder)
-        run(_disabling(disabled))
+        prepare(folder)
+        attempt = partial(_attempt, folder, disabled, tolerances)
         try:
-            reached = solve_base_state(tolerances[0])
-            return reached._replace(disabled=disabled + reached.disabled)
+            if keeps_long_run():  # a failed attempt must not cost another run of the script
+                _try_in_a_copy(attempt)
+            return attempt()
         except DerailedError as fault:
             if set(fault.elements) <= set(disabled):
                 raise
             disabled += fault.elements
         except NotConvergedError:
-            _refuse(faults.convergence_faults())
             del tolerances[0]
             if not tolerances:
-                _refuse_noise()
                 raise
+
+
+def _attempt(folder: Path, disabled: list[str], tolerances: list[float]) -> BaseState:
+    """Solve a fresh compile at the first of the tolerances that are left."""
+    compile_script(folder)
+    run(_disabling(disabled))
+    try:
+        reached = solve_base_state(tolerances[0])
+    except NotConvergedError:
+        _refuse(faults.convergence_faults())
+        if len(tolerances) == 1:
+            _refuse_noise()
+        raise
+    return reached._replace(disabled=disabled + reached.disabled)
+
+
+def _try_in_a_copy(work: Callable[[], object]) -> None:
+    """Raise the JobError that the work would raise, and leave the engine as it is."""
+    reading, writing = os.pipe()
+    if not (child := os.fork()):
+        try:
+            work()
+        except JobError as fault:
+            with os.fdopen(writing, "wb") as pipe:
+                pickle.dump(fault, pipe)
+        finally:
+            os._exit(0)
+    os.close(writing)
+    with os.fdopen(reading, "rb") as pipe:
+        pickled = pipe.read()
+    os.waitpid(child, 0)
+    if pickled:
+        raise pickle.loads(pickled)
 
 
 def _refuse_noise() -> None:
@@ -240,9 +329,9 @@ def _refuse(found: Iterable[faults.Fault]) -> None:
 
 def _explained(fault: DSSException, code: str) -> JobError:
     error, text = fault.args[0], str(fault.args[1])
-    place = re.search(r'\[file: "[^"]*", line: (\d+)\]', text)
+    place = script_run.PLACE.search(text)
     text = " ".join(re.sub(r"\[file: .*", "", text, flags=re.DOTALL).split())
-    if error == CONTROL_ITERATIONS_EXCEEDED:
+    if error == script_run.CONTROL_ITERATIONS_EXCEEDED:
         code, text = "no_convergence", "the feeder's controls do not settle (see MaxControlIter)"
     elif error == SINGULAR_IMPEDANCE and (line := re.search(r'Line "([^"]+)"', text)):
         name = f"line.{line[1].lower()}"
