@@ -1,6 +1,8 @@
 """The steps that several commands take."""
 
+import logging
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from dssopf.validation.result import Validation
 
 DEFAULT_REPORT_FOLDER = Path("results")
+PROGRESS_LINE_EVERY_S = 5.0
 
 
 def console() -> Console:
@@ -40,12 +43,36 @@ def stages() -> Iterator[Callable[[str], None]]:
         yield lambda stage: progress.update(task, description=stage)
 
 
+class _ProgressHandler(logging.Handler):
+    """Shows progress beside the spinner or, with no terminal, as a line every few seconds."""
+
+    def __init__(self, stage: Callable[[str], None]) -> None:
+        super().__init__()
+        self.stage = stage
+        self.next_line_at = 0.0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if sys.stderr.isatty():
+            self.stage(record.getMessage())
+        elif time.monotonic() >= self.next_line_at:
+            self.next_line_at = time.monotonic() + PROGRESS_LINE_EVERY_S
+            print(record.getMessage(), file=sys.stderr, flush=True)
+
+
 def loaded(feeder: str, settings: dict[str, Any], stage: Callable[[str], None]) -> "Network":
     """Load the feeder, taking the engine's flags out of the settings."""
     stage(f"Loading {feeder}")
     from dssopf.api.network import load
 
-    return load(feeder, **{key: settings.pop(key) for key in ENGINE if key in settings})
+    logger, handler = logging.getLogger("dssopf.progress"), _ProgressHandler(stage)
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        return load(feeder, **{key: settings.pop(key) for key in ENGINE if key in settings})
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def folder_for(

@@ -187,6 +187,8 @@ def _fatal_line(script: Script, timeout_s: float) -> int:
         try:
             _call("session:trace", script, timeout_s, {"progress": str(progress)})
         except DssopfError as fault:
+            if fault.code == "bad_value":  # it has found the element that the engine aborts on
+                raise EngineError("engine_aborted", fault.message) from None
             if fault.code == "engine_aborted" and progress.exists():
                 return int(progress.read_bytes() or 0)
     return 0

@@ -18,6 +18,8 @@ from dssopf.network.nodes import DEAD, PHASE, Buses, Nodes
 from dssopf.opendss import assemble, check, engine, remarks
 from dssopf.opendss.assemble import Record, gather
 from dssopf.opendss.commands import ModeChange
+from dssopf.opendss.mistakes import mistakes
+from dssopf.opendss.progress import time_series_logged
 from dssopf.opendss.script import Script
 
 # A stated base further than this from the level of the feeding winding cannot be meant.
@@ -51,7 +53,8 @@ class Feeder(Frozen):
 def read_feeder(
     script: Script, timeout_s: float = engine.DEFAULT_TIMEOUT_S, freeze_unsupported: bool = False
 ) -> Feeder:
-    record = engine.call("read:read", script, timeout_s)
+    with time_series_logged(script.name):
+        record = engine.call("read:read", script, timeout_s)
     repeated = _check_names(script, record)
     refused = [name for found in record["unsupported"] for name in found["name"]]
     for found in record["devices"]:
@@ -88,10 +91,11 @@ def read_feeder(
     if len(lost):
         warnings.append(f"OpenDSS drops kvar limits written before kw, kvar or pf: {listing(lost)}")
     left_out, notes = remarks.omissions(record, grid)
+    base = _base_state(grid, record)
     return Feeder(
         script=script,
         grid=grid,
-        base=_base_state(grid, record),
+        base=base,
         timeout_s=timeout_s,
         engine_version=record["engine"],
         tolerance=record["tolerance"],
@@ -105,8 +109,13 @@ def read_feeder(
         switched_off=tuple(record["switched_off"]),
         admittance_mode=record["admittance_mode"],
         left_out=left_out,
-        notes=(*script.notes, *notes, *remarks.oddities(grid, volts)),
-        warnings=(*script.warnings, *warnings),
+        notes=(
+            *script.notes,
+            *remarks.script_notes(script, record),
+            *notes,
+            *remarks.oddities(grid, volts),
+        ),
+        warnings=(*mistakes(script, record, grid, base), *script.warnings, *warnings),
     )
 
 

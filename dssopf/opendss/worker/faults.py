@@ -88,11 +88,10 @@ def empty_shapes() -> list[str]:
         shapes = Objects(kind, enabled=False)
         given = np.max([shapes.order(key) for key in (values, *others, *SHAPE_FILES)], axis=0)
         empty = shapes.ints("npts") == 0
-        late = np.flatnonzero(shapes.order("npts") > given)
-        for i, held in zip(
-            late, shapes.where(shapes.order("npts") > given).float_arrays(values), strict=True
-        ):
-            empty[i] |= not held.any()
+        late = shapes.order("npts") > given
+        empty[late] |= np.array(
+            [not held.any() for held in shapes.where(late).float_arrays(values)], bool
+        )
         names += list(shapes.where(empty & (given > 0)).names)
     return names
 

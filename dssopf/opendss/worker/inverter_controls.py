@@ -8,24 +8,33 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from dss import dss
-from dss_python_backend import lib
+from dss_python_backend import ffi, lib
 
 from dssopf.opendss.commands import quoted
 from dssopf.opendss.worker.objects import Objects
 
 KINDS = ("invcontrol", "expcontrol")
 
+circuit = dss.ActiveCircuit
 
-def waiting() -> dict[str, object]:
-    """The enabled controls that have no unit yet: the engine's handle for each name."""
-    found = {}
-    for controls in filter(len, map(Objects, KINDS)):
+
+def waiting() -> list[str]:
+    """The enabled controls that have no unit yet."""
+    found = []
+    for controls in map(Objects, KINDS):
         for name, handle in zip(controls.names, controls.handles, strict=True):
-            dss.ActiveCircuit.SetActiveElement(name)
-            own_bus = name.partition(".")[2] + "_1"
-            if dss.ActiveCircuit.ActiveCktElement.BusNames[0].lower() == own_bus:
-                found[name] = handle
+            if _first_bus(handle) == name.partition(".")[2] + "_1":
+                found.append(name)
     return found
+
+
+def _first_bus(handle: object) -> str:
+    """Read without moving the active element, which a later `~` of the script continues."""
+    names, count = ffi.new("char***"), ffi.new("int32_t[4]")
+    lib.Alt_CE_Get_BusNames(names, count, handle)
+    first: bytes = ffi.string(names[0][0]) if count[0] else b""
+    lib.DSS_Dispose_PPAnsiChar(names, count[1])
+    return first.decode().lower()
 
 
 def binding_commands() -> list[str]:
@@ -36,13 +45,18 @@ def binding_commands() -> list[str]:
 @contextmanager
 def waiting_ones_disabled() -> Iterator[None]:
     """For a solve that samples no control, after which more units may still be defined."""
-    handles = waiting().values()
-    for handle in handles:
-        lib.Alt_CE_Set_Enabled(handle, False)
-    if handles:
+    names = waiting()
+    _set_enabled(names, False)
+    if names:
         dss.Text.Command = "reprocessbuses"
     try:
         yield
     finally:
-        for handle in handles:
-            lib.Alt_CE_Set_Enabled(handle, True)
+        _set_enabled(names, True)
+
+
+def _set_enabled(names: list[str], enabled: bool) -> None:
+    """Through the interface, since an edit would make them collect their units."""
+    for name in names:
+        circuit.SetActiveElement(name)
+        circuit.ActiveCktElement.Enabled = enabled

@@ -73,7 +73,7 @@ def _solve(command: str, line: int, run: ScriptRun) -> None:
     if word == "solve" and options:  # as the engine does it; the clock is then set for the run
         dss.Text.Command = f"set {options}"
         command = word
-    waiting = list(inverter_controls.waiting())
+    waiting = inverter_controls.waiting()
     for binding in inverter_controls.binding_commands():
         dss.Text.Command = binding
     run.early_controls += [name for name in waiting if name not in run.early_controls]
