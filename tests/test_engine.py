@@ -16,7 +16,7 @@ import dssopf
 from dssopf.opendss import engine
 from dssopf.opendss.intake import script_from_text
 from dssopf.problem.study import Study
-from dssopf.studies.job import Job
+from dssopf.studies.scenario_task import BatchInputs
 
 HANG = "set mode=daily number=2000000000\nsolve"
 HUNTING = (
@@ -152,7 +152,7 @@ def test_an_interrupted_command_leaves_nothing_behind(ending, small, tmp_path):
 
 def sharing_a_compile(network):
     """The network as a batch holds it."""
-    return Job.of(network, Study()).network
+    return BatchInputs.of(network, Study()).network
 
 
 @pytest.mark.parametrize("name", ["ieee13_pv", "ieee123_pv", "lv4wire"])

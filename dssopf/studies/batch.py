@@ -1,20 +1,16 @@
 """Many scenarios of one feeder, each solved and then judged by OpenDSS."""
 
-import importlib.util
-import numbers
 import os
-import pickle
-import sys
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from dssopf import formulations
+from dssopf import formulations, pool
 from dssopf.api.network import Network, as_network
 from dssopf.api.settings import StudyFile, problem_of, study_of
 from dssopf.api.validating import input_files, script_changes
@@ -23,10 +19,10 @@ from dssopf.files.tables import TableSource
 from dssopf.problem.clock import Clock
 from dssopf.problem.profiles import SHORTHANDS, make_profiles
 from dssopf.problem.study import Study
-from dssopf.studies import pools
+from dssopf.progress import progress_bar
 from dssopf.studies.identity import identity
-from dssopf.studies.job import Job, failed
 from dssopf.studies.journal import Journal, Row, open_journal
+from dssopf.studies.scenario_task import BatchInputs, failed, solve_scenario
 from dssopf.studies.scenarios import Scenarios, commands, read_scenarios
 
 FIGURE_COLUMNS = (
@@ -38,12 +34,12 @@ WORKER_DIED = "its worker process died, and again when it ran alone (out of memo
 
 
 @dataclass(frozen=True)
-class Plan:
+class BatchPlan:
     """A batch whose inputs have all been checked."""
 
-    job: Job
+    shared: BatchInputs
     scenarios: Scenarios
-    inputs: Mapping[str, Any]
+    identity: Mapping[str, Any]
     input_files: Sequence[Path] = ()
 
 
@@ -67,36 +63,27 @@ def batch(
     `scheduler`, an address or a Client. With `out`, results.csv is written there, and the same call
     resumes an interrupted batch. The settings are as for `solve`.
     """
-    check_workers(workers, scheduler)
+    pool.check_workers(workers, scheduler)
     plan = plan_batch(as_network(network), scenarios, study, settings)
     return run_plan(plan, out, workers, scheduler)[0]
 
 
-def check_workers(workers: Any, scheduler: Any) -> None:
-    if workers is None:
-        return
-    if scheduler is not None:
-        raise InputError("bad_setting", "give workers or scheduler: a cluster has its own workers")
-    if isinstance(workers, bool) or not isinstance(workers, numbers.Integral) or workers < 1:
-        raise InputError("bad_setting", f"workers must be a whole number from 1, not {workers!r}")
-
-
 def plan_batch(
     network: Network, source: TableSource, file: StudyFile, settings: Mapping[str, Any]
-) -> Plan:
-    job = Job.of(network, study_of(network, file, settings))
+) -> BatchPlan:
+    shared = BatchInputs.of(network, study_of(network, file, settings))
     scenarios = read_scenarios(source, network)
-    _check_profiles(network, job.study, scenarios)
+    _check_profiles(network, shared.study, scenarios)
     try:
-        _check_problem(network, job.study)
+        _check_problem(network, shared.study)
     except InputError as fault:
         try:  # the scenarios may supply what it lacks, as by enabling a unit
-            _check_problem(network.edited(commands(scenarios[0], network)), job.study)
+            _check_problem(network.edited(commands(scenarios[0], network)), shared.study)
         except DssopfError:
             raise fault from None
     script_changes(network._feeder)
-    files = input_files(network, source, file, *vars(job.study).values())
-    return Plan(job, scenarios, identity(network._feeder.script, job, scenarios), files)
+    files = input_files(network, source, file, *vars(shared.study).values())
+    return BatchPlan(shared, scenarios, identity(network._feeder.script, shared, scenarios), files)
 
 
 def _check_profiles(network: Network, study: Study, scenarios: Scenarios) -> None:
@@ -124,14 +111,14 @@ def _check_problem(network: Network, study: Study) -> None:
 
 
 def run_plan(
-    plan: Plan, out: str | os.PathLike[str] | None, workers: int | None, scheduler: Any
+    plan: BatchPlan, out: str | os.PathLike[str] | None, workers: int | None, scheduler: Any
 ) -> tuple[pd.DataFrame, int]:
     """The results, and how many of their rows an earlier run had finished."""
     folder = None if out is None else Path(os.path.expanduser(out))  # noqa: PTH111  (never raises)
     with ExitStack() as stack:
         # Connect first, so that a wrong address leaves nothing behind.
-        client = None if scheduler is None else stack.enter_context(pools.connected(scheduler))
-        journal = stack.enter_context(open_journal(folder, plan.inputs, plan.input_files))
+        client = None if scheduler is None else stack.enter_context(pool.connected(scheduler))
+        journal = stack.enter_context(open_journal(folder, plan.identity, plan.input_files))
         left = [i for i, name in enumerate(plan.scenarios.names) if name not in journal.rows]
         if left:
             _solve(plan, left, journal, workers, client)
@@ -140,18 +127,21 @@ def run_plan(
     return table, len(table) - len(left)
 
 
-def _solve(plan: Plan, left: list[int], journal: Journal, workers: int | None, client: Any) -> None:
-    packed = pickle.dumps(plan.job, pickle.HIGHEST_PROTOCOL)
-    started = (
-        pools.local_pool(packed, min(int(workers or pools.cores()), len(left)))
-        if client is None
-        else pools.dask_pool(packed, client)
-    )
-    with _progress(len(plan.scenarios), journal.rows) as advance, started as pool:
-        for scenario, row in pools.outcomes(pool, (plan.scenarios[i] for i in left)):
-            row = row or failed(scenario, WORKER_DIED)
+def _solve(
+    plan: BatchPlan, left: list[int], journal: Journal, workers: int | None, client: Any
+) -> None:
+    count = min(int(workers or pool.cores()), len(left))
+    counts = Counter(map(outcome, journal.rows.values()))
+    with (
+        progress_bar(len(plan.scenarios), len(journal.rows), "starting") as advance,
+        pool.started(solve_scenario, plan.shared, count, client) as running,
+    ):
+        for scenario, row in pool.outcomes(running, (plan.scenarios[i] for i in left)):
+            if row is pool.LOST:
+                row = failed(scenario, WORKER_DIED)
             journal.add(row)
-            advance(row)
+            counts[outcome(row)] += 1
+            advance(text=", ".join(f"{count} {what}" for what, count in sorted(counts.items())))
 
 
 def outcome(row: Row) -> str:
@@ -160,36 +150,13 @@ def outcome(row: Row) -> str:
     return "validated" if row["validated"] else "not validated"
 
 
-@contextmanager
-def _progress(total: int, finished: Mapping[str, Row]) -> Iterator[Callable[[Row], None]]:
-    """A bar on a terminal's standard error, or in a notebook that has widgets."""
-    in_notebook = "ipykernel" in sys.modules and importlib.util.find_spec("ipywidgets")
-    if not (in_notebook or (sys.stderr and sys.stderr.isatty())):
-        yield lambda _: None
-        return
-    from rich import progress
-    from rich.console import Console
-
-    counts = Counter(map(outcome, finished.values()))
-    columns = (
-        *(progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn()),
-        progress.TextColumn("{task.description}"),
-    )
-    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task("starting", total=total, completed=len(finished))
-
-        def advance(row: Row) -> None:
-            counts[outcome(row)] += 1
-            tally = ", ".join(f"{count} {what}" for what, count in sorted(counts.items()))
-            bar.update(task, advance=1, description=tally)
-
-        yield advance
-
-
-def _table(plan: Plan, finished: Mapping[str, Row]) -> pd.DataFrame:
-    study, rows = plan.job.study, [finished[name] for name in plan.scenarios.names]
-    figures = [*FIGURE_COLUMNS, *["max_energy_error_kwh"] * (study.hours is not None)]
-    figures += ["lower_bound", "gap"] * study.certify
+def _table(plan: BatchPlan, finished: Mapping[str, Row]) -> pd.DataFrame:
+    study, rows = plan.shared.study, [finished[name] for name in plan.scenarios.names]
+    figures = list(FIGURE_COLUMNS)
+    if study.hours is not None:
+        figures.append("max_energy_error_kwh")
+    if study.certify:
+        figures += ["lower_bound", "gap"]
 
     def column(key: str, kind: Any) -> pd.Series:
         return pd.Series([row.get(key) for row in rows], dtype=kind)

@@ -12,19 +12,19 @@ import pandas as pd
 from dssopf import formulations
 from dssopf.opendss.script import Script
 from dssopf.problem.study import SHARED_OPTIONS
-from dssopf.studies.job import Job
+from dssopf.studies.scenario_task import BatchInputs
 from dssopf.studies.scenarios import Scenarios
 
 
-def identity(script: Script, job: Job, scenarios: Scenarios) -> dict[str, Any]:
+def identity(script: Script, inputs: BatchInputs, scenarios: Scenarios) -> dict[str, Any]:
     """Equal for inputs that mean the same, wherever their files lie and however they are spelt."""
-    settings = _chosen(job.study)
+    settings = _chosen(inputs.study)
     for key in ("options", *SHARED_OPTIONS):
         settings.pop(key, None)
-    options = _chosen(formulations.options_of(job.study))
+    options = _chosen(formulations.options_of(inputs.study))
     settings |= {f"option {key}": value for key, value in options.items()}
-    settings |= {key: hashlib.sha256(data).hexdigest() for key, (_, data) in job.files.items()}
-    if job.network._freeze_unsupported:
+    settings |= {key: hashlib.sha256(data).hexdigest() for key, (_, data) in inputs.files.items()}
+    if inputs.network._freeze_unsupported:
         settings["freeze_unsupported"] = True
     return {
         "script": script.fingerprint,

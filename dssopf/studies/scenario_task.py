@@ -1,21 +1,17 @@
 """What a worker needs to solve any scenario of a batch, and the row that it gives back."""
 
 import os
-import pickle
 import tempfile
-import threading
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from dssopf.api.network import Network
 from dssopf.api.solving import solve_study
 from dssopf.api.validating import validate
-from dssopf.errors import DssopfError, DssopfWarning, listing
+from dssopf.errors import DssopfError, listing
 from dssopf.files.text import read_bytes
 from dssopf.problem.study import Study
 from dssopf.report import wording
@@ -29,12 +25,9 @@ FIGURES = (
     *("max_energy_error_kwh", "lower_bound", "gap"),
 )
 
-# A process has one engine and one set of warning filters, whatever threads Dask gives it.
-_one_at_a_time = threading.Lock()
-
 
 @dataclass(frozen=True)
-class Job:
+class BatchInputs:
     """Whole in itself: a worker opens none of the user's files."""
 
     network: Network
@@ -42,7 +35,7 @@ class Job:
     files: Mapping[str, tuple[str, bytes]]  # by setting: the file's name and content
 
     @classmethod
-    def of(cls, network: Network, study: Study) -> "Job":
+    def of(cls, network: Network, study: Study) -> "BatchInputs":
         files = {
             key: (Path(path).name, read_bytes(Path(path).expanduser()))
             for key, path in vars(study).items()
@@ -68,29 +61,19 @@ class Job:
             yield replace(self.study, **paths)
 
 
-@lru_cache(maxsize=1)
-def _unpacked(packed: bytes) -> Job:
-    return pickle.loads(packed)
-
-
-def run_packed(packed: bytes, scenario: Scenario | None) -> Row:
-    """The scenario's row. Without a scenario, this only shows that the worker is sound."""
-    job = _unpacked(packed)
-    if scenario is None:
-        return {}
-    with _one_at_a_time, warnings.catch_warnings():
-        warnings.simplefilter("ignore", DssopfWarning)  # the row has them
+def solve_scenario(inputs: BatchInputs, scenario: Scenario) -> Row:
+    """The scenario's row. Its own faults come back as a row too."""
+    try:
         try:
-            try:
-                return _solved(job, scenario)
-            except DssopfError as fault:
-                if fault.code != "engine_aborted":
-                    raise
-            return _solved(job, scenario)  # the engine may have been killed from outside
+            return _solved(inputs, scenario)
         except DssopfError as fault:
-            return failed(scenario, fault.message)
-        except Exception as fault:
-            return failed(scenario, f"unexpected {type(fault).__name__}: {fault}")
+            if fault.code != "engine_aborted":
+                raise
+        return _solved(inputs, scenario)  # the engine may have been killed from outside
+    except DssopfError as fault:
+        return failed(scenario, fault.message)
+    except Exception as fault:
+        return failed(scenario, f"unexpected {type(fault).__name__}: {fault}")
 
 
 def failed(scenario: Scenario, reason: str) -> Row:
@@ -98,11 +81,11 @@ def failed(scenario: Scenario, reason: str) -> Row:
     return {"name": scenario.name, "status": "failed", "validated": False, "reason": reason}
 
 
-def _solved(job: Job, scenario: Scenario) -> Row:
+def _solved(inputs: BatchInputs, scenario: Scenario) -> Row:
     # No warm start: a row must not depend on which scenario its worker had before.
-    text = commands(scenario, job.network)
-    network = job.network.edited(text) if text else job.network
-    with job.local_study() as study:
+    text = commands(scenario, inputs.network)
+    network = inputs.network.edited(text) if text else inputs.network
+    with inputs.local_study() as study:
         summary = validate(solve_study(network, study)).summary
     objective = summary["objective"]
     figures = {
@@ -111,7 +94,7 @@ def _solved(job: Job, scenario: Scenario) -> Row:
         **{key: summary.get(key) for key in FIGURES},
     }
     reason = ". ".join([wording.verdict(summary), *wording.advice(summary)])
-    cautions = [*_cut_off(job.network, network), *_overruled(scenario, network)]
+    cautions = [*_cut_off(inputs.network, network), *_overruled(scenario, network)]
     return {
         "name": scenario.name,
         "status": summary["status"],
