@@ -2,7 +2,6 @@
 
 import json
 import os
-import pickle
 import shutil
 import signal
 import subprocess
@@ -16,9 +15,11 @@ import psutil
 import pytest
 
 import dssopf
+from dssopf import pool
 from dssopf.cli.app import run_command
-from dssopf.studies import journal, pools
+from dssopf.studies import journal
 from dssopf.studies.batch import plan_batch
+from dssopf.studies.scenario_task import solve_scenario
 from dssopf.studies.scenarios import Scenario
 
 SCRIPT = """\
@@ -281,10 +282,10 @@ def test_a_scenario_that_ends_its_worker_is_the_only_one_blamed(feeder):
     plan = plan_batch(dssopf.load(feeder), dssopf.sample_scenarios(8, load_mult=(0, 1)), None, {})
     scenarios = [plan.scenarios[i] for i in range(8)]
     scenarios.insert(3, Deadly("deadly", {}))
-    with pools.local_pool(pickle.dumps(plan.job), 2) as pool:
-        rows = [(scenario.name, row) for scenario, row in pools.outcomes(pool, scenarios)]
+    with pool.started(solve_scenario, plan.shared, 2) as running:
+        rows = [(scenario.name, row) for scenario, row in pool.outcomes(running, scenarios)]
     assert sorted(name for name, _ in rows) == sorted(scenario.name for scenario in scenarios)
-    assert [name for name, row in rows if not (row and row["validated"])] == ["deadly"]
+    assert [name for name, row in rows if row is pool.LOST or not row["validated"]] == ["deadly"]
 
 
 @pytest.fixture(scope="module")

@@ -75,7 +75,7 @@ def no_work(monkeypatch):
         "dssopf.api.solving.solve",
         "dssopf.api.flow.power_flow",
         "dssopf.studies.compare.solve_study",
-        "dssopf.studies.pools.local_pool",
+        "dssopf.pool.started",
     ):
         monkeypatch.setattr(name, fail)
 

@@ -30,9 +30,10 @@ def run_batch(
     """Exit status 0 if every scenario is validated, 4 if any failed, else 3."""
     with steps.stages() as stage, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DssopfWarning)
+        from dssopf.pool import check_workers
         from dssopf.studies import batch, journal
 
-        batch.check_workers(workers, scheduler)
+        check_workers(workers, scheduler)
         network = steps.loaded(feeder, settings, stage)
         stage("Checking the scenarios")
         plan = batch.plan_batch(network, scenarios, settings.pop("study", None), settings)
