@@ -11,8 +11,9 @@ from dssopf.api.repair import repaired
 from dssopf.api.settings import StudyFile, problem_of, study_of
 from dssopf.api.solution import Solution, in_words
 from dssopf.errors import InputError, UnsupportedError
-from dssopf.formulations.base import Answer, DirectModel
+from dssopf.formulations.base import Answer
 from dssopf.formulations.capability import solve_within_capability
+from dssopf.formulations.fallback import DirectModel
 from dssopf.formulations.step_back import no_worse_than_base
 from dssopf.opendss import engine
 from dssopf.problem.problem import Problem
