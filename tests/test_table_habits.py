@@ -6,6 +6,7 @@ import zipfile
 
 import numpy as np
 import openpyxl
+import psutil
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -165,6 +166,13 @@ def test_a_file_past_the_limit_is_refused(saved, tmp_path, monkeypatch):
     for path in (tmp_path / "t.xlsx", saved("a\n" * 2**20)):
         with pytest.raises(dssopf.InputError, match="the limit of 1 MB"):
             read_table(path, required=["a"], what="scenarios")
+
+
+def test_a_refused_file_is_not_left_open(saved):
+    path = saved("name,kw\na,1,5\n" + "b,1\n" * 200)
+    with pytest.raises(dssopf.InputError, match="under no column name") as caught:
+        read_table(path, required=["name"], what="scenarios")
+    assert caught.tb and str(path) not in [file.path for file in psutil.Process().open_files()]
 
 
 def test_too_many_scenarios_are_not_drawn():

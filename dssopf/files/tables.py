@@ -7,8 +7,8 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
-from contextlib import contextmanager
-from functools import cached_property, partial
+from contextlib import ExitStack, closing, contextmanager
+from functools import cached_property
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -265,8 +265,13 @@ def _sheet(source: Any, header: Header, what: str) -> Iterator[tuple[Sheet, str,
     if start == b"PK\x03\x04":
         with open_workbook(source, header, label) as sheet:
             yield sheet, f"{label}, sheet '{sheet.name}'" if sheet.name else label, 0
-    else:
-        pieces = partial(read_pieces, source, limits.MAX_TABLE_BYTES)
+        return
+    # The traceback of a fault would keep the file open, and Windows would not let it be saved.
+    with ExitStack() as stack:
+
+        def pieces() -> Iterator[str]:
+            return stack.enter_context(closing(read_pieces(source, limits.MAX_TABLE_BYTES)))
+
         lines = sum(piece.count("\n") for piece in pieces())
         yield grids.from_text(pieces, header, label), label, lines
 

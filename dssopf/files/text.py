@@ -6,7 +6,7 @@ import io
 import os
 import re
 import stat
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -80,7 +80,7 @@ def decode(data: bytes, label: str) -> tuple[str, str]:
     return _checked(text, label), encoding
 
 
-def read_pieces(path: str | os.PathLike[str], max_bytes: int) -> Iterator[str]:
+def read_pieces(path: str | os.PathLike[str], max_bytes: int) -> Generator[str, None, None]:
     """The text that `read_text` gives, in pieces of whole lines, so that it is never all held."""
     label = shown(path)
     with opened(path, max_bytes) as file:
