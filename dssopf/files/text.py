@@ -36,9 +36,9 @@ def read_text(path: str | os.PathLike[str]) -> str:
     return decode(read_bytes(path), shown(path))[0]
 
 
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
-    """The content of an ordinary file of at most MAX_FILE_BYTES."""
-    with opened(path, MAX_FILE_BYTES) as file:
+def read_bytes(path: str | os.PathLike[str], max_bytes: int | None = None) -> bytes:
+    """The content of an ordinary file of at most `max_bytes`, or else MAX_FILE_BYTES."""
+    with opened(path, max_bytes or MAX_FILE_BYTES) as file:
         return file.read()
 
 

@@ -12,6 +12,7 @@ from dssopf.api.network import Network
 from dssopf.api.solving import solve_study
 from dssopf.api.validating import validate
 from dssopf.errors import DssopfError, listing
+from dssopf.files.limits import MAX_TABLE_BYTES
 from dssopf.files.text import read_bytes
 from dssopf.problem.study import Study
 from dssopf.report import wording
@@ -37,7 +38,7 @@ class BatchInputs:
     @classmethod
     def of(cls, network: Network, study: Study) -> "BatchInputs":
         files = {
-            key: (Path(path).name, read_bytes(Path(path).expanduser()))
+            key: (Path(path).name, read_bytes(Path(path).expanduser(), MAX_TABLE_BYTES))
             for key, path in vars(study).items()
             if isinstance(path, os.PathLike) or (key in FILE_SETTINGS and isinstance(path, str))
         }
