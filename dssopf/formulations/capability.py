@@ -16,6 +16,7 @@ import numpy as np
 from dssopf.errors import DssopfError, InputError, SolverError, listing
 from dssopf.formulations.base import Answer
 from dssopf.network.arrays import Floats
+from dssopf.network.dispatch import Dispatch
 from dssopf.network.undervoltage import output_share
 from dssopf.powerflow.solver import solve_flow
 from dssopf.problem.capability import Region, derated, incapable_rows, regions, restricted
@@ -59,6 +60,29 @@ def solve_within_capability(
         answers = _RegionSearch(solve, deadline).best(reduced, answers)
     message = "the output of the units under their vminpu did not settle"
     return [_unproven(answer, message) for answer in answers]
+
+
+def deliverable(problem: Problem, dispatch: Dispatch) -> Dispatch | None:
+    """A dispatch within the bounds as the real units would deliver it, or None if they cannot."""
+    devices, controls = problem.grid.devices, problem.controls
+    if incapable_rows(devices, controls, dispatch.kva):
+        return None
+    share = output_share(devices, problem.base.volts)[controls.device]
+    if (share == 1).all():  # on the way to a base state in which no unit is under its vminpu
+        return dispatch
+    for _ in range(MOST_DERATINGS):
+        kva = np.where(
+            share < 1, derated(devices, controls, share).nearest(dispatch.kva), dispatch.kva
+        )
+        reduced, before = replace(dispatch, kva=kva), share
+        try:
+            volts = solve_flow(problem.grid.dispatched(reduced)).volts
+        except SolverError:
+            return None
+        share = output_share(devices, volts)[controls.device]
+        if abs(share - before).max() <= SETTLED:
+            return reduced
+    return None
 
 
 def _output_shares(problem: Problem, answer: Answer) -> Floats:

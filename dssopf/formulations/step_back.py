@@ -13,6 +13,7 @@ import numpy as np
 from dssopf.errors import SolverError
 from dssopf.formulations import FORMULATIONS
 from dssopf.formulations.base import Answer
+from dssopf.formulations.capability import deliverable
 from dssopf.network.arrays import Complexes
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.powerflow.solver import solve_flow
@@ -99,8 +100,11 @@ def _candidates(
         positions.append(asked)
     for position in positions:
         for share in shares:
-            dispatch = replace(position, kva=base_kva + share * (asked.kva - base_kva))
-            state = _power_flow(problem, dispatch) if _permitted(problem, dispatch.kva) else None
+            between = replace(position, kva=base_kva + share * (asked.kva - base_kva))
+            dispatch = deliverable(problem, between) if _permitted(problem, between.kva) else None
+            if dispatch is None:
+                continue
+            state = _power_flow(problem, dispatch)
             if state is None or np.isinf(value := _value(problem, state)):
                 continue
             message = (

@@ -6,17 +6,19 @@
 | `source_kw`   | the power from the voltage sources, as a vector of one    |
 | `source_kvar` | the same, reactive                                        |
 | `kw`, `kvar`  | what each row of the controls injects                     |
+| `uncontrolled_kw` | what each of `Objective.uncontrolled` injects, which follows its voltage |
 | `voltage_sq`  | the square of each limited voltage, in pu                 |
 | `negative_sq` | the square of each three-phase bus's negative sequence, in pu |
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from dssopf.network.arrays import Floats
+from dssopf.network.arrays import Floats, Ints, Sparse
 from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
 from dssopf.problem.controls import Controls
@@ -44,6 +46,13 @@ class Objective:
     unit: str
     terms: tuple[Term, ...]
     constant: float = 0.0
+    uncontrolled: Ints = field(default_factory=lambda: np.zeros(0, int))  # units that count too
+
+    def uncontrolled_legs(self, grid: Grid) -> Sparse:
+        """Sums the watts of a grid's legs into the kW of each uncontrolled unit."""
+        device = grid.legs.device
+        by_device = 1e-3 * np.ones(len(device)), (device, np.arange(len(device)))
+        return sp.csr_array(by_device, shape=(len(grid.devices), len(device)))[self.uncontrolled]
 
     def value(self, quantity: Callable[[str], Any], dot: Callable[[Any, Any], Any] = np.dot) -> Any:
         """The objective from numbers or from a modelling library's expressions."""
@@ -78,17 +87,27 @@ def make_objective(
     others[controls.device] = False
     if name == "curtailment":
         counted = (devices.is_unit & devices.live & (devices.kind != "storage")).astype(float)
-        constant = counted @ (devices.max_kw - others * base.device_kva.real)
-        return Objective(name, "kW", (Term("kw", -counted[controls.device]),), constant)
+        terms, uncontrolled = _output_terms(grid, controls, -counted)
+        return Objective(name, "kW", tuple(terms), counted @ devices.max_kw, uncontrolled)
     price = or_else(cost_per_kwh, 0.0)
     source = 1.0 if study.source_cost_per_kwh is None else study.source_cost_per_kwh
     # A load's price is that of not serving it.
     unserved = -price @ (devices.kva.real * (devices.kind == "load") * ~others * devices.live)
-    constant = price @ (others * devices.is_unit * base.device_kva.real) + unserved
-    terms = [Term("source_kw", source * ONE), Term("kw", price[controls.device])]
+    terms, uncontrolled = _output_terms(grid, controls, price)
+    terms.insert(0, Term("source_kw", source * ONE))
     if study.source_cost_per_kvarh:
         terms.append(Term("source_kvar", study.source_cost_per_kvarh * ONE))
-    return Objective(name, "per hour", tuple(terms), constant)
+    return Objective(name, "per hour", tuple(terms), unserved, uncontrolled)
+
+
+def _output_terms(grid: Grid, controls: Controls, weight: Floats) -> tuple[list[Term], Ints]:
+    """Σ weight·kW over the controls and over the other units, and which those others are."""
+    counted = grid.devices.is_unit & grid.devices.live & (weight != 0)
+    counted[controls.device] = False
+    terms = [Term("kw", weight[controls.device])]
+    if counted.any():
+        terms.append(Term("uncontrolled_kw", weight[counted]))
+    return terms, np.flatnonzero(counted)
 
 
 def _tracking(base: State, study: Study, controls: Controls) -> Objective:

@@ -42,6 +42,7 @@ class Problem(Frozen):
         return {
             "kw": kva.real,
             "kvar": kva.imag,
+            "uncontrolled_kw": state.device_kva.real[self.objective.uncontrolled],
             "losses_kw": state.losses_kw * ONE,
             "source_kw": state.source_kva.real * ONE,
             "source_kvar": state.source_kva.imag * ONE,

@@ -20,7 +20,9 @@ from dssopf.formulations.conic.pairs import Pairs
 from dssopf.formulations.conic.program import POWER_SHARE
 from dssopf.formulations.conic.radial import tightest
 from dssopf.formulations.conic.sdp_full import check_size, one_matrix
-from dssopf.network.arrays import with_ground
+from dssopf.network.arrays import Complexes, with_ground
+from dssopf.network.dispatch import State
+from dssopf.network.undervoltage import output_share
 from dssopf.problem.problem import Problem
 
 MOST_ENTRIES = 5_000_000  # nodes times pairs, of the dense impedance that gives the ranges
@@ -29,6 +31,7 @@ GAP_FLOOR = 1e-2  # of the objective's scale: for kW, 1e-4 of the devices' power
 MOST_PASSES = 3
 MOST_TIGHTENED_BLOCKS = 150  # beyond this, the solves of a pass take minutes
 INFEASIBLE = "the relaxation proves that no dispatch meets the limits, under the assumptions"
+DISPROVED = "the relaxation excludes a power flow that meets the limits, so an assumption is false"
 
 
 def lower_bound(problem: Problem, answer: Answer) -> Bound:
@@ -37,13 +40,37 @@ def lower_bound(problem: Problem, answer: Answer) -> Bound:
         reason = f"the relaxation holds taps and banks fixed, and control has {listing(switched)}"
         return Bound(None, reason=reason)
     try:
-        return _bound(_widened(problem), answer)
+        volts = flow_volts(problem, answer.dispatch.kva)
+        widened = _widened(problem, volts)
+        bound = _bound(widened, answer, volts)
     except DssopfError as fault:
         return Bound(None, reason=fault.message)
+    return _consistent(bound, widened, problem.grid.dispatched(answer.dispatch).state(volts))
 
 
-def _widened(problem: Problem) -> Problem:
-    """With the limits as a validation judges them, and each unit anywhere between on and off."""
+def _consistent(bound: Bound, problem: Problem, reached: State) -> Bound:
+    """The bound, held to the power flows that are known to meet the limits."""
+    controls, devices, known = problem.controls, problem.grid.devices, [reached]
+    # Left alone, a bank or a unit outside its band does not split its power equally.
+    untouched_kva = problem.base.device_kva[controls.device]
+    is_bank = devices.kind[controls.device] == "capacitor"
+    moved = abs(controls.nearest(untouched_kva) - untouched_kva) > 1e-6 * controls.size_kva
+    if not (moved & ~is_bank).any():
+        known.append(problem.base)
+    feasible = [state for state in known if problem.limits.worst_excess(state) <= 0]
+    if feasible and bound.reason == INFEASIBLE:
+        return replace(bound, reason=DISPROVED)
+    if bound.value is not None and any(state is problem.base for state in feasible):
+        return replace(bound, value=min(bound.value, problem.value(problem.base)))
+    return bound
+
+
+def _widened(problem: Problem, volts: Complexes) -> Problem:
+    """With the limits as a validation judges them, and each unit anywhere between on and off.
+
+    A unit that is under its vminpu, at these voltages or in the base state, counts as one that
+    can be off.
+    """
     controls, limits = problem.controls, problem.limits
     voltage, *others = (
         replace(
@@ -53,7 +80,8 @@ def _widened(problem: Problem) -> Problem:
         )
         for band in limits.bands
     )
-    off = np.where(controls.commit, 0, np.nan)
+    shares = [output_share(problem.grid.devices, each) for each in (volts, problem.base.volts)]
+    off = np.where(controls.commit | (np.minimum(*shares)[controls.device] < 1), 0, np.nan)
     controls = replace(
         controls,
         min_kw=np.fmin(controls.min_kw, off),
@@ -78,16 +106,16 @@ def _lifting(pairs: Pairs) -> Lifting:
     return one_matrix(pairs)
 
 
-def _bound(problem: Problem, answer: Answer) -> Bound:
+def _bound(problem: Problem, answer: Answer, volts: Complexes) -> Bound:
     deadline = time.perf_counter() + (problem.study.time_limit or np.inf)
     pairs = Pairs.of(problem)
     if not len(pairs):
         return Bound(None, reason="the feeder has no load or unit, and so nothing to bound")
-    lifting, enclosure = _lifting(pairs), enclose(problem, pairs)
+    flows = volts, problem.base.volts
+    lifting, enclosure = _lifting(pairs), enclose(problem, pairs, flows=flows)
     assumptions = _assumptions(problem, pairs)
     if enclosure is None:
         return Bound(None, assumptions, INFEASIBLE)
-    volts = flow_volts(problem, answer.dispatch.kva)
     model = Enclosed(problem, lifting, enclosure, volts)
     value = model.minimum()
     if not np.isfinite(value):
@@ -99,7 +127,8 @@ def _bound(problem: Problem, answer: Answer) -> Bound:
         gap = cutoff - value
         if gap <= NARROW_GAP * max(abs(cutoff), floor) or time.perf_counter() > deadline:
             break
-        if (enclosure := enclose(problem, pairs, model.tightened(cutoff, deadline))) is None:
+        enclosure = enclose(problem, pairs, model.tightened(cutoff, deadline), flows)
+        if enclosure is None:
             break
         model = Enclosed(problem, lifting, enclosure, volts)
         value = max(value, min(model.minimum(), cutoff))
@@ -128,6 +157,7 @@ def _assumptions(problem: Problem, pairs: Pairs) -> tuple[str, ...]:
         low, high = ASSUMED_RANGE
         said.append(
             f"devices whose own voltage has no limit see from {low:g} to {high:g} times their "
-            f"voltage at no load: {listing(grid.devices.name[devices])}"
+            f"voltage at no load, or in the answer or the base state if that lies outside: "
+            f"{listing(grid.devices.name[devices])}"
         )
     return tuple(said)

@@ -1,5 +1,6 @@
 """Sets that hold every power flow within the limits: of the laws' powers, voltages and currents."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -73,16 +74,29 @@ def limited_volts(problem: Problem, pairs: Pairs) -> Floats:
     return np.where((volts > 0) & np.isfinite(volts), volts, np.nan)
 
 
-def enclose(problem: Problem, pairs: Pairs, known: Floats | None = None) -> Enclosure | None:
+def _assumed_volts(pairs: Pairs, open_volts: Complexes, flows: Sequence[Complexes]) -> Floats:
+    """The assumed range, widened where a known power flow leaves it, as behind an open phase."""
+    low, high = np.outer(ASSUMED_RANGE, np.maximum(abs(open_volts), 1e-9))
+    for volts in flows:
+        seen = np.maximum(abs(pairs.incidence @ volts), 1e-9)
+        low = np.where(seen < low, ASSUMED_RANGE[0] * seen, low)
+        high = np.where(seen > high, ASSUMED_RANGE[1] * seen, high)
+    return np.array([low, high])
+
+
+def enclose(
+    problem: Problem, pairs: Pairs, known: Floats | None = None, flows: Sequence[Complexes] = ()
+) -> Enclosure | None:
     """Bound the currents by the voltages' ranges, and those by the currents, until neither shrinks.
 
-    `known` holds boxes that are already proven. The answer is None if a range comes out empty, so
-    that no power flow meets the limits.
+    `known` holds boxes that are already proven, and `flows` the voltages of power flows that no
+    assumption may rule out. The answer is None if a range comes out empty, so that no power flow
+    meets the limits.
     """
     controls, legs = problem.controls, pairs.grid.legs
     unloaded, impedance = pairs.response(np.zeros(len(pairs)))
     open_volts, across = pairs.incidence @ unloaded, pairs.incidence @ impedance
-    reach, assumed = abs(across), np.outer(ASSUMED_RANGE, np.maximum(abs(open_volts), 1e-9))
+    reach, assumed = abs(across), _assumed_volts(pairs, open_volts, flows)
     volts = or_else(limited_volts(problem, pairs), assumed)
     if known is None:
         known = np.tile([[-np.inf], [np.inf]], (3, 1, len(pairs)))

@@ -135,6 +135,8 @@ class LiftedProgram(ConvexProgram):
         if name in lifting.totals:
             return lifting.totals[name] @ self.m
         problem = self.problem
+        if name == "uncontrolled_kw":
+            return self.leg_va.mapped(problem.objective.uncontrolled_legs(self.pairs.grid)).real()
         rows = (
             problem.limits.voltage.rows if name == "voltage_sq" else sequence_rows(problem.grid)[2]
         )

@@ -41,7 +41,8 @@ def solve_widely(problem: Problem, budget: Budget, start: Answer | None) -> Answ
     (first,), descent = solve_across_jumps([problem], budget, None, [start])
     if first.status != "optimal" or not len(descent.points[0].x):
         return first
-    if all(term.quantity == "kw" and term.target is None for term in problem.objective.terms):
+    outputs = ("kw", "uncontrolled_kw")
+    if all(term.quantity in outputs and term.target is None for term in problem.objective.terms):
         return best_corner(first, descent)
     return _from_low_voltage(first, descent)
 

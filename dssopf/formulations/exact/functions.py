@@ -30,6 +30,7 @@ class Cost:
         self.port_weights = {
             t.quantity: weights[t.quantity] for t in self.terms if t.quantity in weights
         }
+        self.uncontrolled = _UnitOutput(problem) if len(problem.objective.uncontrolled) else None
         self._forms: dict[str, tuple[Sparse, Complexes]] = {}
         if like and problem.grid.has_network_of(like.problem.grid):
             ours, theirs = (
@@ -51,6 +52,8 @@ class Cost:
         if self.port_weights:  # port by port, since a switch's large admittance then cancels
             va = with_ground(volts)[elements.node] * elements.amps(volts).conj()
             values |= {name: (w * va).real.sum() * ONE for name, w in self.port_weights.items()}
+        if self.uncontrolled:
+            values["uncontrolled_kw"] = self.uncontrolled.kw(volts)
         for term in self.terms:
             if term.quantity not in values:
                 values[term.quantity] = abs(self.problem.square_rows[term.quantity] @ volts) ** 2
@@ -94,7 +97,39 @@ class Cost:
                 rows = self.problem.square_rows[term.quantity]
                 gradient += rows.conj().T @ (2 * slope * (rows @ volts))
                 actions.append(_square_action(rows, rows @ volts, slope, bend))
+            elif term.quantity == "uncontrolled_kw" and self.uncontrolled:
+                own, action = self.uncontrolled.derivatives(volts, slope)
+                gradient += own
+                actions += [action] if own.any() else []
         return gradient, actions
+
+
+class _UnitOutput:
+    """The kW of the units that count in the objective but are no control, from their laws."""
+
+    def __init__(self, problem: Problem) -> None:
+        legs, sums = problem.grid.legs, problem.objective.uncontrolled_legs(problem.grid)
+        own = np.unique(sums.indices)
+        self.sums, self.laws = sums[:, own], legs.laws.take(own)
+        self.rows = sp.diags_array(1 / legs.base_volts[own]) @ legs.sense[own]
+
+    def kw(self, volts: Complexes) -> Floats:
+        return self.sums @ self.laws.power_va(abs(self.rows @ volts)).real
+
+    def derivatives(self, volts: Complexes, weight: Floats) -> tuple[Complexes, Action]:
+        """The gradient in V of Σ weight·kW, and its Hessian."""
+        u, adjoint = self.rows @ volts, self.rows.conj().T
+        v_pu = np.maximum(abs(u), 1e-9)
+        direction = (u / v_pu)[:, None]
+        _, slope, bend = (
+            (weight @ self.sums * s.real)[:, None] for s in self.laws.derivatives(v_pu, order=2)
+        )
+
+        def act(dv: Complexes) -> Complexes:
+            du = direction.conj() * (self.rows @ dv)
+            return adjoint @ (direction * (bend * du.real + 1j * slope / v_pu[:, None] * du.imag))
+
+        return adjoint @ (slope * direction).ravel(), act
 
 
 def _power_action(

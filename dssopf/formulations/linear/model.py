@@ -145,6 +145,10 @@ class LinearModel(ConvexModel):
         if name == "losses_kw":
             value, slope = response.losses_kw(x)
             return np.array([value]), slope[None]
+        if name == "uncontrolled_kw":
+            objective = self.problem.objective
+            slope = response.law_slope(objective.uncontrolled_legs(response.grid)).real
+            return response.device_kva(x).real[objective.uncontrolled], slope
         part = np.imag if name.endswith("kvar") else np.real
         if name.startswith("source"):
             kva, slope = self.source_kva(x)

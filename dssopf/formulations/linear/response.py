@@ -111,6 +111,13 @@ class Response:
         va = self.at.va + self.at.siemens * rise + self._leg_va_slope @ x[len(self.grid.nodes) :]
         return sum_by(legs.device, va / 1e3, len(self.grid.devices))
 
+    def law_slope(self, sums: Sparse) -> Complexes:
+        """The slope in z of sums over the legs of the power that follows their voltages."""
+        pull = sp.diags_array(2 * self._u.conj()) @ self.grid.legs.sense
+        used = np.unique(sums.indices)
+        rise = (self.padded(sp.csr_array(pull)[used]) @ self.slope).real
+        return sums[:, used] @ (self.at.siemens[used, None] * rise)
+
     def kva(self, ports: Bools, volts: Complexes, amps: Complexes) -> tuple[complex, Complexes]:
         """Σ volts·conj(amps) over some ports, and its slope in z as both factors follow x."""
         volts, amps = volts * ports, amps * ports

@@ -196,7 +196,7 @@ class _Snapshot:
             ),
             shape=(len(grid.devices), len(controls)),
         )
-        spread = _matrix(share[legs.device])
+        spread, self.law_watts = _matrix(share[legs.device]), BASE_VA * power[0]
         program.require(drawn[0] - injected[0] + self.v[0] * dead)
         program.require(drawn[1] - injected[1] + self.v[1] * dead)
         program.require(u[0] * i[0] + u[1] * i[1] - power[0] - spread @ self.kw)
@@ -241,6 +241,8 @@ class _Snapshot:
     def _quantity(self, name: str) -> Symbol:
         if name in ("kw", "kvar"):
             return getattr(self, name)
+        if name == "uncontrolled_kw":
+            return _matrix(self.problem.objective.uncontrolled_legs(self.grid)) @ self.law_watts
         if name in self.problem.square_rows:
             return self._square(self.problem.square_rows[name])
         grid, elements = self.grid, self.grid.elements
