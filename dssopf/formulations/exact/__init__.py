@@ -9,7 +9,7 @@ trust region and an exact penalty. This is the reduced-space method of Dommel an
 (IEEE Trans. PAS-87, 1968), with the second-order steps of sequential quadratic programming.
 
 If the limits cannot be met, it minimises Σ excess + 10·max excess first, and the objective next.
-Discrete controls are chosen around this, as `search` describes.
+Discrete controls are chosen around this, as `search` and `schedule` describe.
 """
 
 import time
@@ -21,6 +21,7 @@ from dssopf.formulations.base import Answer, Coupling, Moves
 from dssopf.formulations.exact.basins import solve_widely
 from dssopf.formulations.exact.continuous import solve_across_jumps
 from dssopf.formulations.exact.descent import Budget
+from dssopf.formulations.exact.schedule import Scheduler
 from dssopf.formulations.exact.search import Search
 from dssopf.formulations.exact.threads import one_blas_thread
 from dssopf.formulations.fallback import DirectModel
@@ -52,6 +53,8 @@ def solve_coupled(
         posed: Sequence[Problem], near: Sequence[Answer | None], seconds: float
     ) -> list[Answer]:
         budget = Budget(options.max_iterations, time.perf_counter() + seconds, options.tolerance)
+        if moves and not coupling:
+            return Scheduler(posed, budget, moves, near).run()
         if posed[0].controls.discrete:
             return Search(posed, budget, options.mip_gap, coupling, moves).run(near)
         if coupling or len(posed) > 1:

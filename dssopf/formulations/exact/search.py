@@ -19,18 +19,19 @@ from dssopf.formulations.base import Answer, Coupling, Moves, Status
 from dssopf.formulations.exact.basins import has_ridge, walk
 from dssopf.formulations.exact.continuous import MESSAGES, solve_across_jumps, solve_continuous
 from dssopf.formulations.exact.descent import LIMITS_MET, Budget
+from dssopf.formulations.exact.estimates import EASING_PU
 from dssopf.formulations.exact.integers import Integers, Neighbourhood
-from dssopf.formulations.exact.proposal import Proposal
+from dssopf.formulations.exact.proposal import MOST_SEARCHED, Proposal
+from dssopf.formulations.exact.schedule import NOT_EXHAUSTIVE, Scheduler
 from dssopf.formulations.exact.step import Step, violation
 from dssopf.formulations.exact.ties import scaled
-from dssopf.network.arrays import Floats, Ints
+from dssopf.network.arrays import Floats, Ints, changed
 from dssopf.problem.problem import Problem
 
 FULL_RADIUS = 8
 CHEAP_DIFFERENCES = 50_000  # whole numbers times constraints
 COST_GAIN = 1e-6  # the least relative gain that is worth a trial
 VIOLATION_GAIN = 1e-3
-EASING_PU = 1e-4  # about the linear model's error over a few positions
 EASED_TRIALS, FAILED_TRIALS = 3, 8
 SURVEY_RADII = 64, 12, 3  # in positions, about the best setting so far
 MOST_SAMPLES, SAMPLED_NODES = 60, 20_000  # at each radius; samples times nodes
@@ -49,6 +50,16 @@ class Candidate:
         if abs(self.violation - other.violation) > VIOLATION_GAIN * other.violation:
             return self.violation < other.violation
         return self.cost < other.cost
+
+
+def _with_kw_held(problem: Problem, rows: Ints, kw: Floats) -> Problem:
+    controls = problem.controls
+    room_kvar = np.sqrt(np.maximum(controls.rated_kva[rows] ** 2 - kw**2, 0))
+    bounds = {key: changed(getattr(controls, key), rows, kw) for key in ("min_kw", "max_kw")}
+    for key in ("min_kvar", "max_kvar"):
+        kvar = getattr(controls, key)
+        bounds[key] = changed(kvar, rows, np.clip(kvar[rows], -room_kvar, room_kvar))
+    return replace(problem, controls=replace(controls, **bounds))
 
 
 class Search:
@@ -75,7 +86,11 @@ class Search:
         ]
         if self.moves and (self._moves_made(zs) > self.moves.most).any():
             zs = [own.nearest(None) for own in self.integers]
-        best = self._descended(self._evaluate(zs, starts))
+        best = self._evaluate(zs, starts)
+        if self.moves:
+            best = self._rescheduled(best)
+        if not self.moves or best.violation or sum(map(len, zs)) <= MOST_SEARCHED:
+            best = self._descended(best)
         if best.violation and not self._stop():
             with contextlib.suppress(SolverError):
                 other = self._solved(best.zs, best.answers, across_jumps=True)
@@ -87,17 +102,46 @@ class Search:
         inner = best.answers[0].status
         if status in ("optimal", "stalled", "gap_limit") and inner != "optimal":
             status = inner
+        message = MESSAGES[status]
+        if status == "optimal" and len(zs) > 1:
+            status, message = "stalled", NOT_EXHAUSTIVE
+        elif status == "optimal":
+            message += ", among nearby settings of the discrete controls"
         details = {"settings_tried": len(self.tried)}
         return [
             replace(
                 answer,
                 status=status,
-                message=MESSAGES[status],
+                message=message,
                 dispatch=own.added_to(answer.dispatch, z),
                 details={**answer.details, **details},
             )
             for own, z, answer in zip(self.integers, best.zs, best.answers, strict=True)
         ]
+
+    def _rescheduled(self, best: Candidate) -> Candidate:
+        """Choose the positions with the storage's kW held, then that kW again, while this pays."""
+        assert self.moves and self.coupling
+        tied = abs(self.coupling.matrix).sum(axis=0) > 0
+        width = 2 * len(self.integers[0].problem.controls)
+        rows = np.flatnonzero(tied[: width // 2])  # the first step's kW
+        while not self._stop():
+            held, starts = [], []
+            for own, z, answer in zip(self.integers, best.zs, best.answers, strict=True):
+                held.append(_with_kw_held(own.problem, rows, answer.dispatch.kva.real[rows]))
+                starts.append(replace(answer, dispatch=own.added_to(answer.dispatch, z)))
+            scheduler = Scheduler(held, self.budget, self.moves, starts)
+            try:
+                answers = scheduler.run(may_enumerate=False)
+                if np.array_equal(scheduler.best, best.zs):
+                    break
+                trial = self._evaluate(list(scheduler.best), answers)
+            except SolverError:
+                break
+            if not trial.beats(best):
+                break
+            best = trial
+        return best
 
     def _descended(self, best: Candidate) -> Candidate:
         self.radius = FULL_RADIUS
