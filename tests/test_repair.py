@@ -99,7 +99,8 @@ def test_a_model_that_wrongly_finds_no_room_is_given_it():
     settings = {"objective": "curtailment", "control": "none", "vmin": 0.9, **LINEAR}
     highest = dssopf.validate(dssopf.solve(bundled("lv4wire"), **settings)).summary
     settings["vmax"] = highest["max_voltage_pu"] + 2e-4
-    assert run("lv4wire", **settings).summary["status"] == "infeasible"
+    unrepaired = run("lv4wire", **settings)  # its least-violation dispatch holds after all
+    assert (unrepaired.summary["status"], unrepaired.validated) == ("stalled", True)
     done = run("lv4wire", repair=True, **settings)
     assert (done.summary["status"], done.validated) == ("optimal", True)
 

@@ -11,10 +11,13 @@ import numpy as np
 from dssopf import formulations
 from dssopf.formulations.base import Answer, Coupling, Moves
 from dssopf.formulations.capability import solve_within_capability
-from dssopf.formulations.energy import Plan, solve_with_storage
+from dssopf.formulations.energy import Plan, end_kwh, solve_with_storage
+from dssopf.formulations.fallback import no_worse_than_base
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.storage import Store
 from dssopf.problem.problem import Problem
+
+ENERGY_SLACK = 2e-5  # of the capacity
 
 
 def scheduled(problems: Sequence[Problem], stores: Sequence[Store]) -> list[Store]:
@@ -52,6 +55,17 @@ def move_cost(problem: Problem, dispatches: Sequence[Dispatch]) -> float:
     return float(moves.price @ list(moves_made(problem, dispatches).values())) if moves else 0.0
 
 
+def _keeps_energy(
+    store: Store, answers: Sequence[Answer], step_h: float, end_pct: float | None
+) -> bool:
+    """Whether a unit can follow its setpoints, and ends with the energy that is asked for."""
+    kw = np.array([answer.state.device_kva[store.device].real for answer in answers])
+    unlimited_kwh = store.initial_kwh - step_h * np.cumsum(store.drain_kw(kw))
+    slack_kwh = ENERGY_SLACK * store.capacity_kwh + 1e-9
+    follows = abs(unlimited_kwh - store.energy_kwh(kw, step_h)).max() <= slack_kwh
+    return bool(follows and unlimited_kwh[-1] >= end_kwh(store, end_pct) - slack_kwh)
+
+
 def solve_steps(
     problems: Sequence[Problem],
     stores: Sequence[Store],
@@ -82,12 +96,25 @@ def solve_steps(
         plans = [Plan(store, steps, step_h, study.storage_end_pct) for store in tied]
         return solve_with_storage(steps, plans, solve, near)
 
+    def cost(answers: Sequence[Answer]) -> float:
+        moving = move_cost(problems[0], [a.dispatch for a in answers]) / step_h if moves else 0.0
+        return sum(answer.objective for answer in answers) + moving
+
+    def allowed(answers: Sequence[Answer]) -> bool:
+        return all(_keeps_energy(store, answers, step_h, study.storage_end_pct) for store in tied)
+
+    def solve_safely(steps: Sequence[Problem], near: Sequence[Answer | None]) -> list[Answer]:
+        search = partial(solve_within_capability, steps, solve_tied, near)
+        if formulations.entry(study.formulation).kind != "exact":
+            return search()
+        return no_worse_than_base(search, steps, cost, allowed)
+
     if tied or moves:
-        return solve_within_capability(problems, solve_tied, starts)
+        return solve_safely(problems, starts)
     answers: list[Answer] = []
     for problem, start in zip(problems, starts, strict=True):
         previous = answers[-1] if answers else None
-        answers += solve_within_capability([problem], solve_tied, [start or previous])
+        answers += solve_safely([problem], [start or previous])
         if previous:  # its factorisations would otherwise add up over a year
             answers[-2] = replace(previous, memory=None)
     return answers

@@ -28,7 +28,7 @@ from dssopf.formulations.exact.integers import Integers
 from dssopf.network.arrays import Ints, changed
 from dssopf.problem.problem import Problem
 
-MOST_FLOWS = 3500  # of a small feeder, for solving every setting at every step
+MOST_FLOWS = 2000  # of a small feeder, for solving every setting at every step
 NODES_PER_FLOW = 300  # a feeder of this size takes twice as long as a small one
 FLOWS_PER_OPTIMUM = 4  # where there are setpoints to choose too
 MOST_STATES = 6_000_000  # over all steps
@@ -119,7 +119,7 @@ class Scheduler:
     def _few_settings(self) -> bool:
         problem, steps = self.tables[0].integers.problem, len(self.tables)
         settings = math.prod((self.upper - self.lower + 1).tolist())
-        flows = 1 + len(problem.grid.nodes) // (NODES_PER_FLOW // 10) / 10
+        flows = 1 + len(problem.grid.nodes) / NODES_PER_FLOW
         if not all(table.integers.problem.controls.is_fixed.all() for table in self.tables):
             flows *= FLOWS_PER_OPTIMUM
         states = settings * math.prod((self.most_back + 1).tolist())
