@@ -90,7 +90,6 @@ def staged(
             old = _old_files(out, map(str, swap.files_in(scratch)), inputs, keep)
             write_manifests(scratch)
             swap.exchange(out, old)
-            swap.settle(out)
 
 
 def files_among(*values: object) -> list[Path]:

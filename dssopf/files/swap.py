@@ -11,16 +11,20 @@ So old and new files never lie side by side. After a kill, `settle` undoes step 
 step 4, and until then `read_current` finds each file wherever it is.
 """
 
+import errno
 import os
 import shutil
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
 
 from dssopf.errors import InputError
 from dssopf.files.text import read_bytes
+
+T = TypeVar("T")
 
 WORK = ".dssopf-work"
 NEW, OLD, READY = "new", "old", "ready"
@@ -33,31 +37,38 @@ def files_in(folder: Path) -> list[Path]:
 
 
 def exchange(folder: Path, old_files: Iterable[Path]) -> None:
-    """Steps 2 and 3. The caller then calls `settle`, whether or not this succeeds."""
+    """Steps 2 to 4. The caller then calls `settle`, whether or not this succeeds."""
     work = folder / WORK
     for name in files_in(work / NEW):
         with (work / NEW / name).open("r+b") as file:
             os.fsync(file.fileno())  # some file systems report a full disk only now
     for name in old_files:
         _move(folder / name, work / OLD / name)
-    (work / NEW).replace(work / READY)
+    _move(work / NEW, work / READY)
+    put_in_place(folder)
 
 
-def settle(folder: Path) -> None:
-    """Put the current result's files in their places, and remove the work folder."""
+def put_in_place(folder: Path) -> None:
+    """Move the current result's files to their places: step 4, or step 2 undone."""
     work = folder / WORK
-    if not work.is_dir() or work.is_symlink():
-        return
     source = work / (READY if (work / READY).is_dir() else OLD)
     for name in files_in(source):
         if not os.path.lexists(folder / name):  # else the user has put a file there since
             _move(source / name, folder / name)
+
+
+def settle(folder: Path) -> None:
+    """Put the current result in place, and remove the work folder."""
+    work = folder / WORK
+    if not work.is_dir() or work.is_symlink():
+        return
+    put_in_place(folder)
     if (work / OLD).is_dir():
         for name in sorted((work / OLD).rglob("*/"), reverse=True):
             with suppress(OSError):  # a subfolder goes only if nothing is left in it
                 (folder / name.relative_to(work / OLD)).rmdir()
-        shutil.rmtree(work / OLD)  # before `ready`, without which these would be put back
-    shutil.rmtree(work)
+        _patiently(shutil.rmtree, work / OLD)  # before `ready`, or these would be put back
+    _patiently(shutil.rmtree, work)
 
 
 def unsettled_parent(folder: Path) -> Path | None:
@@ -79,7 +90,7 @@ def read_current(folder: Path, name: str) -> bytes | None:
         places = folder / name, work / OLD / inside
     for path in places:
         try:
-            return read_bytes(path)
+            return _patiently(read_bytes, path)
         except InputError as fault:
             if fault.code != "file_not_found":
                 raise
@@ -88,9 +99,19 @@ def read_current(folder: Path, name: str) -> bytes | None:
 
 def _move(source: Path, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
+    _patiently(source.replace, target)
+
+
+def _patiently(step: Callable[[Path], T], path: Path) -> T:
+    """Try again for a while, in case another process is just reading or moving the file."""
     for _ in range(RETRIES):
-        with suppress(PermissionError):
-            source.replace(target)
-            return
+        try:
+            return step(path)
+        except InputError as fault:
+            if fault.code != "unreadable_file":
+                raise
+        except OSError as error:
+            if error.errno not in (errno.EACCES, errno.ENOTEMPTY):
+                raise
         time.sleep(0.05)
-    source.replace(target)
+    return step(path)
