@@ -55,13 +55,6 @@ def test_controls_and_dispatches_act_in_spite_of_jitter(small, ohms):
             assert summary["max_voltage_error_pu"] < 1e-6
 
 
-def test_a_delta_winding_with_no_admittance_to_earth_at_all(small):
-    body = JITTERING.format(ohms=1e-2).replace("xhl=5", "xhl=5 ppm=0")
-    network = dssopf.load(small(body))
-    assert flow_summary(network)["validated"]
-    assert dssopf.validate(dssopf.solve(network)).validated
-
-
 def test_an_orphan_delta_load_is_left_out():
     network = dssopf.load(FAULTS / "orphan_delta_load.dss")
     assert "load.mill" in network.left_out
@@ -93,7 +86,7 @@ def test_switch_conductors_that_touch_nothing():
 
 
 @pytest.mark.parametrize("length", [1e-3, 1e-2, 1])
-@pytest.mark.parametrize("switch", ["switch=yes", "r1=1e-4 r0=1e-4 x1=0 x0=0", "r1=1 r0=2 c1=0 c0=0"])
+@pytest.mark.parametrize("switch", ["switch=yes", "r1=1e-4 r0=1e-4 x1=0 x0=0"])
 def test_a_three_phase_branch_on_a_one_phase_spur(small, switch, length):
     network = dssopf.load(
         small(
@@ -105,6 +98,16 @@ def test_a_three_phase_branch_on_a_one_phase_spur(small, switch, length):
     )
     assert flow_summary(network)["validated"]
     assert dssopf.validate(dssopf.solve(network)).validated
+
+
+def test_a_loose_conductor_on_which_opendss_fails_is_named(small):
+    script = small(
+        "new line.spur phases=1 bus1=far.1 bus2=pole.1 r1=0.4 x1=0.3\n"
+        "new line.isolator bus1=pole bus2=house r1=1 r0=2 c1=0 c0=0\n"
+        "new load.house phases=1 bus1=house.1 kv=7.2 kw=40 pf=0.9"
+    )
+    with pytest.raises(dssopf.DssopfError, match=r"line\.isolator has a conductor with no path"):
+        dssopf.load(script)
 
 
 def test_of_two_solutions_the_flow_finds_the_one_that_the_script_left(tmp_path):

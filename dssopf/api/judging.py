@@ -11,6 +11,8 @@ from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.replay import Replay
+from dssopf.powerflow.equations import Equations
+from dssopf.powerflow.rounding import blurring_branches
 from dssopf.problem.problem import Problem
 from dssopf.validation.attribution import error_sources
 from dssopf.validation.claim import Prediction
@@ -58,6 +60,7 @@ def explain(summary: dict[str, Any], problem: Problem, answer: Answer, truth: Re
     )
     if summary["max_voltage_error_pu"] > AGREEMENT_PU and is_exact(problem.study.formulation):
         summary["warnings"] += other_solution(problem.grid, answer.state, truth.state, "the model")
+        summary["warnings"] += rounding_causes(problem.grid)
     summary["warnings"] += answer.check_replay(truth.state) if answer.check_replay else []
 
 
@@ -74,6 +77,17 @@ def other_solution(grid: Grid, model: State, truth: State, whose: str) -> list[s
     names = listing(dict.fromkeys(grid.devices.name[legs.device[across.any(axis=1)]]))
     cause = f"the power of {names} jumps at the edge of its voltage band"
     return [f"the replay found another solution than {whose}: {cause}"] if names else []
+
+
+def rounding_causes(grid: Grid) -> list[str]:
+    """A warning, if some branch has so little impedance that rounding explains a voltage error."""
+    names = listing(blurring_branches(Equations(grid)))
+    if not names:
+        return []
+    return [
+        f"the impedance of {names} is so far under that of its supply that rounding shows in the "
+        "voltages, in OpenDSS too; give it 1e-6 ohm or more"
+    ]
 
 
 def conclude(summary: dict[str, Any], solution: Solution) -> None:

@@ -15,6 +15,7 @@ from dssopf.api.judging import (
     conclude,
     explain,
     other_solution,
+    rounding_causes,
     script_changes,
     solver_entries,
 )
@@ -204,7 +205,10 @@ def _of_flow(flow: PowerFlow, live: bool) -> Validation:
     if claim.text == write_dispatch(network._feeder, Dispatch()).text:
         base = network._feeder.base
         warnings += other_solution(problem.grid, base, truth.state, "the base state")
-    validation.summary["validated"] &= validation.summary["max_voltage_error_pu"] <= AGREEMENT_PU
+    agrees = validation.summary["max_voltage_error_pu"] <= AGREEMENT_PU
+    if not agrees:
+        warnings += rounding_causes(flow._flow.equations.grid)
+    validation.summary["validated"] &= agrees
     return validation
 
 

@@ -34,7 +34,9 @@ def unbalanced_nodes(grid: Grid, volts: Complexes) -> Ints:
     through = np.bincount(ends, np.tile(abs(injected), 2), count + 1)[:count]
     rounding = 1e-9 * np.add.reduceat(abs(y.data) * abs(volts)[y.indices], y.indptr[:-1])
     allowed = 10 * (RELATIVE_TOLERANCE * through + FLOOR_AMPS) + rounding
-    return np.flatnonzero(~(abs(residual) <= allowed))
+    # The stray capacitance that gives a loose conductor its voltage may be too small to model.
+    loose = grid.nodes.floating & ~grid.nodes.solved
+    return np.flatnonzero(~(abs(residual) <= allowed) & ~loose)
 
 
 def singular_banks(grid: Grid) -> list[str]:

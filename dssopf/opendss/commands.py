@@ -4,6 +4,10 @@ from dataclasses import dataclass
 
 TOLERANCE = 1e-10
 LOOSE_TOLERANCES = 1e-8, 2e-7  # tried in turn where the engine's rounding noise is above TOLERANCE
+# Where the voltages to ground jitter by more, the engine's test of convergence is given up, and a
+# fixed number of iterations takes its place.
+JITTER_TOLERANCES = 1e-4, 1e-2
+JITTER_ITERATIONS = 60
 # Without a base, the engine judges a node by its own voltage, which on a neutral is mere noise.
 SET_BASES = "calcvoltagebases"
 PROGRESS_FILE = "progress"  # in the worker's folder: the hours done, and in all, of a time series

@@ -94,7 +94,7 @@ def read_feeder(
     base = _base_state(grid, record)
     return Feeder(
         script=script,
-        grid=grid,
+        grid=grid.with_base_sides(volts),
         base=base,
         timeout_s=timeout_s,
         engine_version=record["engine"],
@@ -228,7 +228,7 @@ def _build(
         corner_on_ground=alive & ~unearthed & deltas.corner_on_ground(role, volts),
     )
     floating = unearthed[node_bus] & (role != DEAD)
-    floating |= solved & earthing.loose_conductors(zones, role, leg_start, leg_end)
+    floating |= (solved | (volts != 0)) & earthing.loose_conductors(zones, role, leg_start, leg_end)
     names = np.array(record["node"], object)
     nodes = Nodes(node_bus, number, role, solved, names, base_volts[node_bus], floating)
     regulators = assemble.build_regulators(record, elements)

@@ -9,7 +9,7 @@ from dssopf.network.grid import Grid
 from dssopf.network.nodes import DEAD
 from dssopf.network.zones import OPEN_SIEMENS
 from dssopf.opendss.assemble import Record
-from dssopf.opendss.commands import TOLERANCE
+from dssopf.opendss.commands import JITTER_TOLERANCES, TOLERANCE
 from dssopf.opendss.script import Script
 
 RATED_RANGE_PU = 0.65, 1.5  # catches a kV that is wrong by √3
@@ -35,7 +35,12 @@ def omissions(record: Record, grid: Grid) -> tuple[tuple[str, ...], list[str]]:
         notes.append(f"on a dead conductor, and so never a control: {partly}")
     if record["mode"] != "snap":
         notes.append(f"the script ends in {record['mode']} mode; its state is taken as a snapshot")
-    if record["tolerance"] > TOLERANCE:
+    if record["tolerance"] in JITTER_TOLERANCES:
+        notes.append(
+            "some voltages to ground jitter in OpenDSS, so its convergence was judged on the "
+            "voltages across the loads and units"
+        )
+    elif record["tolerance"] > TOLERANCE:
         notes.append(
             f"OpenDSS does not converge to {TOLERANCE:g}, so {record['tolerance']:g} was used"
         )
@@ -82,8 +87,8 @@ def oddities(grid: Grid, volts: Complexes) -> list[str]:
     off = ((v_pu < RATED_RANGE_PU[0]) | (v_pu > RATED_RANGE_PU[1])) & ~dead[legs.start]
     if names := listing(grid.devices.name[np.unique(legs.device[off & ~dead[legs.end]])]):
         notes.append(f"far from their rated voltage, so check each kv: {names}")
-    if grid.buses.ungrounded.any():
-        floats = with_ground(grid.buses.ungrounded[grid.nodes.bus], False)[elements.node]
+    if grid.nodes.floating.any():
+        floats = with_ground(grid.nodes.floating & (grid.nodes.role != DEAD), False)[elements.node]
         stiff = floats & (abs(elements.blocks.diagonal()) > BLURRING_SIEMENS)
         if names := listing(elements.name[np.unique(elements.owner[stiff])]):
             effect = "rounding blurs the voltages to ground of an unearthed zone"

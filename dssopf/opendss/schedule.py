@@ -8,7 +8,13 @@ import numpy as np
 
 from dssopf.network.dispatch import Dispatch
 from dssopf.opendss import engine
-from dssopf.opendss.commands import SCHEDULE_HEADER, number, quoted
+from dssopf.opendss.commands import (
+    JITTER_ITERATIONS,
+    JITTER_TOLERANCES,
+    SCHEDULE_HEADER,
+    number,
+    quoted,
+)
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.horizon import Timeline
 from dssopf.opendss.replay import Replay, laid_out
@@ -28,7 +34,13 @@ def write_schedule(
     feeder, first = timeline.steps[0], Dispatch(dispatches[0].devices, dispatches[0].kva)
     written = write_dispatch(feeder, first, keep_units=live)
     pins = write_dispatch(feeder, Dispatch()).text
-    lines = [SCHEDULE_HEADER, timeline.opening.rstrip(), *["set controlmode=static"] * live]
+    lines = [SCHEDULE_HEADER, timeline.opening.rstrip()]
+    if live:
+        lines.append("set controlmode=static")
+    if live and feeder.grid.nodes.floating.any():
+        # Controls wait for convergence, which a voltage to ground that jitters would never give.
+        tolerance = max(feeder.tolerance, JITTER_TOLERANCES[0])
+        lines.append(f"set miniterations={JITTER_ITERATIONS} tolerance={tolerance:g}")
     for k, (feeder, dispatch) in enumerate(zip(timeline.steps, dispatches, strict=True)):
         lines.append(f"{STEP}{k + 1}, to {timeline.ends_h[k]:g} h")
         taps = {name: feeder.taps[name] for name in dispatch.taps}

@@ -59,9 +59,11 @@ def write_dispatch(feeder: Feeder, dispatch: Dispatch, *, keep_units: bool = Fal
 def preamble(feeder: Feeder) -> list[str]:
     """The base state's mode and controls."""
     off = [f"edit {quoted(name)} enabled=no" for name in feeder.switched_off]
-    # Only solving as the base state did gives what the hidden controls leave behind.
+    # Only solving as the base state did gives what the hidden controls leave behind, and puts each
+    # load on the same side of the jumps in its law.
+    solves = bool(feeder.hidden_controls or feeder.grid.base_sides)
     commands = feeder.base_commands
-    return off + [command for command in commands if command != "solve" or feeder.hidden_controls]
+    return off + [command for command in commands if command != "solve" or solves]
 
 
 def settings(feeder: Feeder, dispatch: Dispatch) -> list[str]:

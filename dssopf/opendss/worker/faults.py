@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from dss import dss
 
 from dssopf.opendss.worker import inverter_controls
 from dssopf.opendss.worker.objects import Objects
@@ -118,9 +117,3 @@ def opened_loads() -> list[str]:
     """These go on injecting whatever the engine's memory held, until they are disabled."""
     loads = Objects("load")
     return list(loads.where(loads.open_conductors() >= loads.count("CE_Get_NumPhases")).names)
-
-
-def floating_branches() -> list[str]:
-    """The branches that no path joins to a source."""
-    names = (name.lower() for name in dss.ActiveCircuit.Topology.AllIsolatedBranches)
-    return [name for name in names if name.partition(".")[0] in DELIVERY]

@@ -20,6 +20,8 @@ def cut_off_elements() -> tuple[list[str], list[str]]:
         for name, nodes, block in zip(objects.names, each, objects.yprims(), strict=True):
             nodes_of[name] = nodes[nodes >= 0]
             joined = abs(block.view(complex)).reshape(len(nodes), -1) > OPEN_SIEMENS
+            if objects.kind == "line":  # mutual impedance gives a loose conductor no voltage
+                joined &= np.tile(np.eye(len(nodes) // 2, dtype=bool), (2, 2))
             row, column = np.nonzero(joined & np.outer(nodes >= 0, nodes >= 0))
             first.append(nodes[row])
             second.append(nodes[column])

@@ -5,9 +5,18 @@ states and idles a StorageController's fleet, even where the mode is the same al
 sent only where the mode must change, and with those controls disabled for that one command.
 """
 
+import numpy as np
 from dss import dss
 
-from dssopf.opendss.commands import SET_BASES, TOLERANCE, ModeChange, number, quoted
+from dssopf.opendss.commands import (
+    JITTER_ITERATIONS,
+    JITTER_TOLERANCES,
+    SET_BASES,
+    TOLERANCE,
+    ModeChange,
+    number,
+    quoted,
+)
 from dssopf.opendss.worker import inverter_controls
 from dssopf.opendss.worker.faults import SWITCHING_CONTROLS
 from dssopf.opendss.worker.objects import Objects
@@ -33,6 +42,10 @@ def base_commands(tolerance: float) -> list[str]:
         f"maxcontroliter={max(MIN_CONTROL_ITERATIONS, solution.MaxControlIterations)} "
         f"tolerance={tolerance:g}"
     )
+    if dss.YMatrix.SolutionInitialized and not np.isfinite(circuit.YNodeVarray).all():
+        commands.append("init")  # or the next solve would start from the script's NaN
+    if tolerance in JITTER_TOLERANCES:
+        commands.append(f"set miniterations={JITTER_ITERATIONS}")
     if solution.ModeID.lower() != "snap":
         # The clock stays, since a control or a storage unit may act by the time of day.
         clock = f"hour={solution.Hour} sec={number(solution.Seconds)}"

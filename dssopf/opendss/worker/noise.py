@@ -14,24 +14,28 @@ from dssopf.opendss.worker.objects import Objects
 
 STEADY_PU = 1e-8
 TRIAL_ITERATIONS = 4
+LEAST_BASE_VOLTS = 100.0  # for neutrals, whose own voltage is no measure
 STIFF_SIEMENS = 1e5
 
 circuit = dss.ActiveCircuit
 
 
-def devices_are_steady() -> bool:
-    """Iterate a little further, and say whether the voltage across every device stays put."""
+def jitter_pu() -> float | None:
+    """Iterate a little further, and give the largest change in a voltage to ground.
+
+    The answer is None if the voltage across some device moves too, since that is no mere jitter.
+    """
     start, end, rated_volts = _device_terminals()
-    solution = circuit.Solution
+    solution, trials = circuit.Solution, [circuit.YNodeVarray.view(complex)]
     limit, solution.MaxIterations = solution.MaxIterations, 1
-    across_pu = []
-    for trial in range(TRIAL_ITERATIONS + 1):
-        if trial:
-            solution.SolveNoControl()
-        volts = np.append(circuit.YNodeVarray.view(complex), 0)
-        across_pu.append((volts[start] - volts[end]) / rated_volts)
+    for _ in range(TRIAL_ITERATIONS):
+        solution.SolveNoControl()
+        trials.append(circuit.YNodeVarray.view(complex))
     solution.MaxIterations = limit
-    return bool((abs(np.array(across_pu) - across_pu[0]) < STEADY_PU).all())
+    moved = np.pad(np.array(trials) - trials[0], [(0, 0), (0, 1)])  # ground comes last
+    if not (abs(moved[:, start] - moved[:, end]) < STEADY_PU * rated_volts).all():
+        return None
+    return float((abs(moved[:, :-1]) / np.maximum(abs(trials[0]), LEAST_BASE_VOLTS)).max())
 
 
 def _device_terminals() -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]:

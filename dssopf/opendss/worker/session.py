@@ -11,16 +11,18 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from dss import DSSException, dss
+from dss import ControlModes, DSSException, dss
 
 from dssopf.opendss.commands import (
+    JITTER_ITERATIONS,
+    JITTER_TOLERANCES,
     LOOSE_TOLERANCES,
     SET_BASES,
     TOLERANCE,
     number,
     quoted,
 )
-from dssopf.opendss.worker import faults, modes, script_run
+from dssopf.opendss.worker import faults, modes, noise, script_run
 from dssopf.opendss.worker.objects import Objects, bus_values, circuit_names
 
 MAX_NODES = 2_000_000
@@ -29,6 +31,14 @@ LONG_RUN_S = 0.5  # a script that solves for longer than this is worth keeping c
 SINGULAR_IMPEDANCE = 183
 # What the engine says on solving, about an element that was defined earlier
 FOUND_ON_SOLVING = (567, 1366)
+# The earth model of the last line solved stays in force for the next script's `LineGeometry like=`.
+DEFAULT_EARTH_MODEL = (
+    "new circuit.blank",
+    "new wiredata.wire rac=1 diam=2 gmrac=1 radunits=mm gmrunits=mm",
+    "new linegeometry.pole nconds=1 nphases=1 cond=1 wire=wire x=0 h=9 units=m",
+    "new line.span bus1=sourcebus.1 bus2=end.1 earthmodel=deri geometry=pole",
+    "solve",
+)
 
 dss.AllowEditor = dss.AllowChangeDir = dss.AllowForms = dss.AllowDOScmd = False
 circuit = dss.ActiveCircuit
@@ -48,16 +58,22 @@ class NotConvergedError(JobError):
     """The power flow, as opposed to the controls, does not settle."""
 
 
+class JitterError(NotConvergedError):
+    """The power flow has settled, but for rounding noise in some voltages to ground."""
+
+
 def run(commands: Iterable[str]) -> None:
     for command in commands:
         dss.Text.Command = command
 
 
 def clear(frequency_hz: float = 60) -> None:
-    """Drop the circuit, and the two options that outlive `Clear`."""
+    """Drop the circuit, and the options that outlive `Clear`."""
     global _untouched
     _untouched = None
     run(["set seasonrating=no"] if dss.NumCircuits else [])
+    dss.ClearAll()
+    run(DEFAULT_EARTH_MODEL)
     dss.ClearAll()
     run([f"set defaultbasefrequency={number(frequency_hz)}"])
 
@@ -188,17 +204,29 @@ def solve_base_state(tolerance: float = TOLERANCE) -> BaseState:
     own_bases = _restoring_bases() if tolerance > TOLERANCE else []
     mode, commands = circuit.Solution.ModeID.lower(), modes.base_commands(tolerance)
     try:
-        solve([*_disabling(disabled), *commands, "solve"], "the base state")
+        # The controls act only in a solve that converges, so the last one cannot vouch for it.
+        controlled = commands.index("solve") + 1
+        solve([*_disabling(disabled), *commands[:controlled]], "the base state", strict=True)
+        solve([*commands[controlled:], "solve"], "the base state", strict=True)
     except JobError as fault:
         _check_tripped(disabled)
-        # A dead branch with no path to earth makes the whole matrix singular.
-        floating = faults.floating_branches() if fault.args[0] == "not_a_number" else []
-        if not floating:
-            raise
-        raise DerailedError([*disabled, *floating], "has no path to the source or earth") from None
+        if fault.args[0] == "not_a_number":
+            _check_cut_off(disabled)
+        raise
     _check_tripped(disabled)
     run(own_bases)
     return BaseState(mode, disabled, commands)
+
+
+def _check_cut_off(disabled: list[str]) -> None:
+    """Whatever has no path to a source or to earth makes the whole matrix singular."""
+    from dssopf.opendss.worker.islands import cut_off_elements  # SciPy is slow to import
+
+    wholly, partly = cut_off_elements()
+    if wholly:
+        raise DerailedError([*disabled, *wholly], "has no path to the source or earth") from None
+    fault = "has a conductor with no path to the source or earth, so OpenDSS gives NaN"
+    _refuse(("not_a_number", name, fault) for name in partly)
 
 
 def _restoring_bases() -> list[str]:
@@ -241,8 +269,10 @@ def base_state(folder: Path) -> BaseState:
             if set(fault.elements) <= set(disabled):
                 raise
             disabled += fault.elements
-        except NotConvergedError:
-            del tolerances[0]
+        except NotConvergedError as fault:
+            failed = tolerances.pop(0)
+            if isinstance(fault, JitterError):
+                tolerances = [looser for looser in JITTER_TOLERANCES if looser > failed]
             if not tolerances:
                 raise
 
@@ -253,9 +283,9 @@ def _attempt(folder: Path, disabled: list[str], tolerances: list[float]) -> Base
     run(_disabling(disabled))
     try:
         reached = solve_base_state(tolerances[0])
-    except NotConvergedError:
+    except NotConvergedError as fault:
         _refuse(faults.convergence_faults())
-        if len(tolerances) == 1:
+        if len(tolerances) == 1 and not isinstance(fault, JitterError):
             _refuse_noise()
         raise
     return reached._replace(disabled=disabled + reached.disabled)
@@ -285,10 +315,12 @@ def _refuse_noise() -> None:
     with suppress(JobError):
         solve([f"set tolerance={ENGINE_TOLERANCE:g}", "solve"], "the base state")
     if circuit.Solution.Converged:
+        causes = ["a load at a jump in its law"]
+        if stiff := noise.stiffest_branch():
+            causes.append(f"the tiny impedance of {stiff}")
         message = (
             f"OpenDSS converges to {ENGINE_TOLERANCE:g} but not to the {LOOSE_TOLERANCES[-1]:g} "
-            "that dssopf needs; look for a switch of almost no impedance behind an unearthed "
-            "winding, or a load at a jump in its law"
+            f"that dssopf needs; the cause may be {' or '.join(causes)}"
         )
         raise NotConvergedError("no_convergence", message)
 
@@ -297,8 +329,12 @@ def _disabling(names: list[str]) -> list[str]:
     return [f"edit {quoted(name)} enabled=no" for name in names]
 
 
-def solve(commands: Iterable[str], what: str) -> None:
-    """Run commands that end in a solve, and insist on a converged, finite answer."""
+def solve(commands: Iterable[str], what: str, *, strict: bool = False) -> None:
+    """Run commands that end in a solve, and insist on a converged, finite answer.
+
+    Jitter in the voltages to ground is let pass, unless `strict` or the controls are on: the
+    engine lets them act only after a solve that has passed its own test.
+    """
     try:
         run(commands)
     except DSSException as fault:
@@ -307,8 +343,19 @@ def solve(commands: Iterable[str], what: str) -> None:
         _refuse(faults.device_faults())
         _refuse(faults.admittance_faults())
         raise JobError("not_a_number", f"OpenDSS gives NaN on {what}")
-    if not circuit.Solution.Converged:
-        raise NotConvergedError("no_convergence", f"OpenDSS does not converge on {what}")
+    solution, message = circuit.Solution, f"OpenDSS does not converge on {what}"
+    converged = solution.Converged
+    if converged and not (strict and solution.Tolerance in JITTER_TOLERANCES):
+        return
+    jitter_pu = noise.jitter_pu()
+    if jitter_pu is None:
+        raise NotConvergedError("no_convergence", message)
+    if converged or (not strict and solution.ControlMode == ControlModes.Off):
+        return
+    if jitter_pu < LOOSE_TOLERANCES[0] / 10:  # a looser tolerance will be met at every solve
+        raise NotConvergedError("no_convergence", message)
+    cause = "the voltages to ground of an unearthed zone jitter; earth it, or raise ppm_antifloat"
+    raise JitterError("no_convergence", f"{message}: {cause}")
 
 
 def settle(what: str) -> None:
@@ -316,10 +363,11 @@ def settle(what: str) -> None:
     iterations = max(modes.MIN_ITERATIONS, circuit.Solution.MaxIterations)
     attempts = [[f"set maxiterations={iterations} tolerance={TOLERANCE:g}"], [SET_BASES]]
     attempts += [[f"set tolerance={tolerance:g}"] for tolerance in LOOSE_TOLERANCES]
-    for commands in attempts[:-1]:
+    for commands in attempts:
         with suppress(NotConvergedError):
             return solve([*commands, "solve"], what)
-    return solve([*attempts[-1], "solve"], what)
+    loosest = f"set miniterations={JITTER_ITERATIONS} tolerance={JITTER_TOLERANCES[-1]:g}"
+    return solve([loosest, "solve"], what, strict=True)
 
 
 def _refuse(found: Iterable[faults.Fault]) -> None:
