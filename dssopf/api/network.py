@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import time
 import warnings
@@ -23,6 +24,8 @@ from dssopf.opendss import engine
 from dssopf.opendss.feeder import Feeder, read_feeder
 from dssopf.opendss.intake import read_script, script_from_text
 from dssopf.opendss.script import Script
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -221,6 +224,7 @@ def _imported(
     feeder = read_feeder(script, timeout_s, freeze)
     for warning in feeder.warnings:
         warnings.warn(warning, DssopfWarning, stacklevel=3)
+    log.info("loaded %s: %d nodes", script.name, len(feeder.grid.nodes))
     return Network(feeder, freeze, study, time.perf_counter() - started)
 
 

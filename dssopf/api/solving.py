@@ -3,9 +3,10 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 from dssopf import formulations
+from dssopf.api.keywords import SolveKeywords
 from dssopf.api.network import Network, as_network
 from dssopf.api.repair import repaired
 from dssopf.api.settings import StudyFile, problem_of, study_of
@@ -124,7 +125,7 @@ def _check_start(start: object) -> None:
         raise InputError("bad_setting", f"start must be a Solution, not {type(start).__name__}")
 
 
-def build(network: Any, *, study: StudyFile = None, **settings: Any) -> Model:
+def build(network: Any, *, study: StudyFile = None, **settings: Unpack[SolveKeywords]) -> Model:
     """As `solve`, but stop before solving."""
     network = as_network(network)
     return _built(network, study_of(network, study, settings))
@@ -138,7 +139,11 @@ def _built(network: Network, study: Study) -> Model:
 
 
 def solve(
-    network: Any, *, study: StudyFile = None, start: Solution | None = None, **settings: Any
+    network: Any,
+    *,
+    study: StudyFile = None,
+    start: Solution | None = None,
+    **settings: Unpack[SolveKeywords],
 ) -> Solution:
     """Solve the optimal power flow of a network, or of anything that `load` takes.
 

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from dssopf.api.judging import (
     script_changes,
     solver_entries,
 )
+from dssopf.api.keywords import StudyKeywords
 from dssopf.api.network import Network, as_network
 from dssopf.api.settings import StudyFile, problem_of, study_of, unbounded
 from dssopf.api.solution import Solution
@@ -54,7 +55,7 @@ def validate(
     out: str | os.PathLike[str] | None = None,
     report: bool = False,
     study: StudyFile = None,
-    **settings: Any,
+    **settings: Unpack[StudyKeywords],
 ) -> Validation:
     """Replay a dispatch on a fresh compile of the script, and compare it with what was claimed.
 

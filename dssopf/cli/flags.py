@@ -1,96 +1,94 @@
 """The commands' flags. Each is a keyword of the Python function of the same job."""
 
+import logging
+import typing
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import click
 
 from dssopf.errors import InputError
+from dssopf.problem import study
+from dssopf.problem.settings import Declaration, declarations
 
-Flags = dict[str, tuple[Any, str, str]]  # keyword: type, placeholder, help
 
-JSON: Flags = {"json": (bool, "", "Print the summary alone, as JSON.")}
-OUTPUT: Flags = {
-    "out": (Path, "DIR", "Write the output files here."),
-    "report": (bool, "", "Also write report.html (to ./results without --out)."),
+class Flag(NamedTuple):
+    kind: Any  # bool for a switch, and list for a flag that may be repeated
+    placeholder: str
+    help: str
+    section: str = "Options"
+    negatable: bool = False  # has a --no- form, since a study file may set it
+    hidden: bool = False
+
+
+Flags = dict[str, Flag]  # by keyword
+
+
+def flags_of(settings: type, *sections: str) -> Flags:
+    """The flags that a dataclass of settings declares, in these sections or in all."""
+    return {
+        declared.key: _flag(declared)
+        for declared in declarations(settings)
+        if declared.flag is not None and (declared.section in sections or not sections)
+    }
+
+
+def _flag(declared: Declaration) -> Flag:
+    hint, text, placeholder = declared.hint, declared.help, declared.flag or ""
+    choice = typing.get_args(hint)[0] if typing.get_origin(hint) is tuple else hint
+    if typing.get_origin(choice) is Literal:
+        if placeholder:
+            text += f": {', '.join(typing.get_args(choice))}"
+        else:
+            placeholder = "|".join(typing.get_args(choice))
+    if declared.default not in (None, ()) and hint is not bool:
+        text += f" (default {declared.default})"
+    kind = hint if hint in (bool, int, float) else str
+    return Flag(kind, placeholder, f"{text}.", declared.section, negatable=hint is bool)
+
+
+JSON = {"json": Flag(bool, "", "Print the summary alone, as JSON.")}
+OUTPUT = {
+    "out": Flag(Path, "DIR", "Write the output files here."),
+    "report": Flag(bool, "", "Also write report.html (to ./results without --out)."),
     **JSON,
 }
-LIVE: Flags = {
-    "controls": (str, "fixed|live", "live: replay again with the feeder's own controls acting.")
+LIVE = {
+    "controls": Flag(str, "fixed|live", "live: replay again with the feeder's own controls acting.")
 }
-CLAIM: Flags = {
-    "dispatch": (
+CLAIM = {
+    "dispatch": Flag(
         Path,
         "FILE",
         "A table (element, kw, kvar, tap, states; time_h with --hours) or a .dss file.",
     ),
-    "voltages": (Path, "FILE", "Predicted voltages (bus, node, volts or pu)."),
-    "currents": (Path, "FILE", "Predicted currents (element, conductor, amps)."),
+    "voltages": Flag(Path, "FILE", "Predicted voltages (bus, node, volts or pu)."),
+    "currents": Flag(Path, "FILE", "Predicted currents (element, conductor, amps)."),
 }
-BATCH: Flags = {
-    "scenarios": (Path, "FILE", "A table with a row for each scenario."),
-    "out": (Path, "DIR", "Write results.csv here; a killed run resumes from it."),
-    "workers": (int, "N", "Local processes (default: one for each core)."),
-    "scheduler": (str, "ADDRESS", "Run on this Dask scheduler."),
+BATCH = {
+    "scenarios": Flag(Path, "FILE", "A table with a row for each scenario."),
+    "out": Flag(Path, "DIR", "Write results.csv here; a killed run resumes from it."),
+    "workers": Flag(int, "N", "Local processes (default: one for each core)."),
+    "scheduler": Flag(str, "ADDRESS", "Run on this Dask scheduler."),
     **JSON,
 }
-ENGINE: Flags = {
-    "freeze_unsupported": (
-        bool,
-        "",
-        "Hold elements that cannot be modelled at their solved current.",
+ENGINE = {
+    "freeze_unsupported": Flag(
+        bool, "", "Hold elements that cannot be modelled at their solved current.", "Engine"
     ),
-    "engine_timeout": (float, "SECONDS", "Time limit of each call into OpenDSS (default 300)."),
-}
-LIMITS: Flags = {
-    "study": (Path, "FILE.toml", "A study file. Flags override it."),
-    "objective": (
-        str,
-        "NAME",
-        "losses (default), import, curtailment, cost, deviation, unbalance or tracking.",
+    "engine_timeout": Flag(
+        float, "SECONDS", "Time limit of each call into OpenDSS (default 300).", "Engine"
     ),
-    "vmin": (float, "PU", "Lowest voltage (default 0.95)."),
-    "vmax": (float, "PU", "Highest voltage (default 1.05)."),
-    "current_limits": (
-        str,
-        "stated|all|none",
-        "Enforce the ratings that the script or study gives (default), OpenDSS's too, or none.",
-    ),
-    "existing_violations": (
-        str,
-        "fix|tolerate",
-        "A limit that the feeder breaks as given must be met (default), or must get no worse.",
-    ),
-    "max_neutral_pu": (float, "PU", "Highest neutral voltage."),
-    "max_unbalance_pct": (float, "PCT", "Highest ratio of negative to positive sequence."),
 }
-SOLVING: Flags = {
-    "control": (str, "LIST", "Any of p,q,storage,taps,caps,commit,loads,capvars; or none."),
-    "formulation": (str, "NAME", "See `dssopf formulations` (default exact)."),
-    "min_pf": (float, "PF", "Lowest power factor of every unit."),
-    "solver": (str, "NAME", "Any solver that CVXPY has."),
-    "load_model": (str, "NAME", "linearised (default), constant, bam or lrm."),
-    "time_limit": (float, "SECONDS", "Stop the solver after this long."),
-    "mip_gap": (float, "SHARE", "Stop an integer search at this relative gap."),
-    "repair": (bool, "", "Solve an approximation again until its limits hold in OpenDSS."),
-    "certify": (bool, "", "Also prove a lower bound, and report the gap."),
-    "option": (list, "KEY=VALUE", "One of the formulation's own options. Repeatable."),
+STUDY_FILE = {"study": Flag(Path, "FILE.toml", "A study file. Flags override it.")}
+LIMITS = STUDY_FILE | flags_of(study.Study, study.OBJECTIVE, study.LIMITS)
+SOLVING = flags_of(study.Study, study.SOLVING) | {
+    "option": Flag(
+        list, "KEY=VALUE", "One of the formulation's own options. Repeatable.", study.SOLVING
+    )
 }
-HORIZON: Flags = {
-    "hours": (float, "H", "The length of the horizon."),
-    "step": (str, "15m", "The length of a step, in s, m or h (default 1h)."),
-    "start_hour": (float, "H", "When the horizon starts (default 0)."),
-    "profiles": (str, "FILE", "A table of multipliers and prices, a row for each step."),
-    "shapes": (str, "daily|yearly|duty", "Which of the script's shapes to follow."),
-    "storage_end_pct": (float, "PCT", "Least charge at the end (default: as at the start)."),
-    "max_tap_moves": (int, "N", "Most positions that each regulator may move in all."),
-    "max_cap_moves": (int, "N", "Most steps that each capacitor may switch in all."),
-    "tap_move_cost": (float, "COST", "Added to the objective for each position moved."),
-    "cap_move_cost": (float, "COST", "Added to the objective for each step switched."),
-}
-SECTIONS = {"Problem": LIMITS, "Solving": SOLVING, "Horizon": HORIZON, "Engine": ENGINE}
-NEGATABLE = ("repair", "certify")  # since a study file may set them
+HORIZON = flags_of(study.Study, study.HORIZON, study.SCHEDULING)
 
 
 class FeederCommand(click.Command):
@@ -99,7 +97,17 @@ class FeederCommand(click.Command):
     def __init__(
         self, function: Callable[..., int], name: str, flags: Flags, required: tuple[str, ...]
     ) -> None:
-        options = [_option(key, *flag, key in required) for key, flag in flags.items()]
+        self._sections = {key: flag.section for key, flag in flags.items()}
+        options = [_option(key, flag, key in required) for key, flag in flags.items()]
+        options.append(
+            click.Option(
+                ["-v", "--verbose"],
+                count=True,
+                expose_value=False,
+                callback=_log_to_stderr,
+                help="Log each stage on standard error. Twice: each call into OpenDSS too.",
+            )
+        )
         super().__init__(
             name,
             callback=function,
@@ -121,26 +129,40 @@ class FeederCommand(click.Command):
         sections: dict[str, list[tuple[str, str]]] = {"Options": []}
         for flag in self.get_params(ctx):
             if isinstance(flag, click.Option) and (record := flag.get_help_record(ctx)):
-                title = next((t for t, flags in SECTIONS.items() if flag.name in flags), "Options")
+                title = self._sections.get(str(flag.name), "Options")
                 sections.setdefault(title, []).append(record)
         for title, records in sections.items():
             with formatter.section(title):
                 formatter.write_dl(records)
 
 
-def _option(key: str, kind: Any, placeholder: str, text: str, required: bool) -> click.Option:
-    flag = "--" + key.replace("_", "-")
-    if kind is bool:
-        return click.Option([flag + f"/--no-{key}" * (key in NEGATABLE)], is_flag=True, help=text)
-    as_type = {Path: click.Path(path_type=Path, readable=False), list: str}.get(kind, kind)
+def _option(key: str, flag: Flag, required: bool) -> click.Option:
+    name = key.replace("_", "-")
+    if flag.kind is bool:
+        names = f"--{name}/--no-{name}" if flag.negatable else f"--{name}"
+        return click.Option([names], is_flag=True, help=flag.help, hidden=flag.hidden)
+    kinds = {Path: click.Path(path_type=Path, readable=False), list: str}
     return click.Option(
-        [flag],
-        type=as_type,
-        metavar=placeholder,
-        help=text,
-        multiple=kind is list,
+        [f"--{name}"],
+        type=kinds.get(flag.kind, flag.kind),
+        metavar=flag.placeholder,
+        help=flag.help,
+        multiple=flag.kind is list,
         required=required,
+        hidden=flag.hidden,
     )
+
+
+def _log_to_stderr(context: click.Context, _: click.Parameter, count: int) -> None:
+    if not count:
+        return
+    log, handler = logging.getLogger("dssopf"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("dssopf: %(relativeCreated)6.0f ms  %(message)s"))
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO if count == 1 else logging.DEBUG)
+    context.call_on_close(lambda: log.removeHandler(handler))
+    context.call_on_close(lambda: log.setLevel(level))
 
 
 def _options(texts: tuple[str, ...]) -> dict[str, str]:

@@ -32,7 +32,7 @@ def console() -> Console:
 @contextmanager
 def stages() -> Iterator[Callable[[str], None]]:
     """A spinner with the present stage and the time so far, on a terminal's standard error."""
-    if not sys.stderr.isatty():
+    if not sys.stderr.isatty() or logging.getLogger("dssopf").isEnabledFor(logging.INFO):
         yield lambda _: None
         return
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
@@ -95,7 +95,7 @@ def folder_for(
 
 
 @dataclass(frozen=True)
-class Job:
+class Invocation:
     """A command's loaded feeder, the settings for its work, and where its results go."""
 
     network: "Network"
@@ -130,7 +130,7 @@ class Job:
 
 
 @contextmanager
-def working(given: dict[str, Any], files: Iterable[str] | None = None) -> Iterator[Job]:
+def working(given: dict[str, Any], files: Iterable[str] | None = None) -> Iterator[Invocation]:
     """Load the feeder and check the output folder, under a spinner that lasts for the work.
 
     `files` names what the command will write, unless that is one validation.
@@ -139,4 +139,4 @@ def working(given: dict[str, Any], files: Iterable[str] | None = None) -> Iterat
     with stages() as stage:
         network = loaded(given.pop("feeder"), given, stage)
         out = folder_for(network, given, report, files)
-        yield Job(network, given, stage, out, report, as_json)
+        yield Invocation(network, given, stage, out, report, as_json)

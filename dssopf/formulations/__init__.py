@@ -1,6 +1,7 @@
 """The registry of formulations. Each is imported only when it is used."""
 
 import importlib
+import logging
 from dataclasses import fields
 from typing import Any, Literal, NamedTuple
 
@@ -9,6 +10,8 @@ from dssopf.formulations.base import Model
 from dssopf.problem.problem import Problem
 from dssopf.problem.settings import parse
 from dssopf.problem.study import SHARED_OPTIONS, Study, merged
+
+log = logging.getLogger(__name__)
 
 
 class Entry(NamedTuple):
@@ -98,4 +101,5 @@ def checked(problem: Problem) -> tuple[Any, Any]:
         others = ", ".join(applicable(problem))
         message = f"{name} cannot represent this problem: {fault}. These can: {others}"
         raise UnsupportedError(fault.code, message) from None
+    log.info("solving with %s, for %s", name, problem.objective.name)
     return formulation, options

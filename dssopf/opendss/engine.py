@@ -6,6 +6,7 @@ This module needs only the standard library: the worker starts while the rest is
 
 import atexit
 import contextlib
+import logging
 import os
 import pickle
 import queue
@@ -21,6 +22,7 @@ from typing import Any
 from dssopf.errors import DssopfError, EngineError, InputError, UnsupportedError
 from dssopf.opendss.script import Script
 
+log = logging.getLogger(__name__)
 DEFAULT_TIMEOUT_S = 300.0
 KEPT_SCRIPTS = 4
 WAKE_EVERY_S = 0.1  # on Windows, Ctrl-C does not interrupt a wait: it acts when the wait ends
@@ -168,6 +170,7 @@ def prepare(script: Script) -> None:
 
 def call(job: str, script: Script, timeout_s: float, **arguments: Any) -> Any:
     """Run `module:function` of the worker package on a fresh compile of the script."""
+    log.debug("OpenDSS: %s on %s", job, script.name)
     with _lock:
         # An earlier script may have damaged the engine, so an abort counts only in a new one.
         for _ in range(2):

@@ -1,4 +1,8 @@
-"""Check a mapping of settings against a dataclass, and report every fault at once."""
+"""Declare settings as the fields of a dataclass, and check a mapping of values against it.
+
+A setting is declared once, with `setting`. Its key in a study file, its flag and its line in the
+help come from that.
+"""
 
 import dataclasses
 import math
@@ -7,13 +11,42 @@ import types
 import typing
 from collections.abc import Mapping
 from functools import cache
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 from dssopf.errors import InputError, suggest
 
 Settings = TypeVar("Settings")
 
 _hints = cache(typing.get_type_hints)
+
+
+class Declaration(NamedTuple):
+    key: str
+    hint: Any  # the type, without None
+    default: Any
+    section: str
+    help: str
+    flag: str | None  # what stands for the flag's value in the help; None if it has no flag
+
+
+def setting(default: Any, section: str, help: str, flag: str | None = None) -> Any:
+    """A field of a dataclass of settings. `flag` is "" for a switch or a choice of words."""
+    metadata = {"section": section, "help": help, "flag": flag}
+    if default == {}:
+        return dataclasses.field(default_factory=dict, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def declarations(kind: Any) -> list[Declaration]:
+    """The settings of a dataclass, in their order."""
+    found = []
+    for entry in dataclasses.fields(kind):
+        hint = _hints(kind)[entry.name]
+        if typing.get_origin(hint) in (typing.Union, types.UnionType):
+            hint = typing.get_args(hint)[0]
+        default = None if entry.default is dataclasses.MISSING else entry.default
+        found.append(Declaration(entry.name, hint, default, **entry.metadata))
+    return found
 
 
 class _WrongTypeError(Exception):
@@ -46,7 +79,8 @@ def _record(kind: Any, given: Mapping[str, Any], path: str, faults: list[str]) -
                 hint = f' (quote a name that has a dot: [{table}."{start}.{written}"])'
             faults.append(f"unknown key '{path}{written}'{hint}")
             continue
-        faults += [f"{path}{key} is given twice"] * (key in values)
+        if key in values:
+            faults.append(f"{path}{key} is given twice")
         try:
             values[key] = _value(hints[key], value, f"{path}{key}.", faults)
         except _WrongTypeError as expected:

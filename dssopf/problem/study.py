@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from fnmatch import translate
 from pathlib import Path
 from typing import Any, Literal
@@ -13,7 +13,7 @@ import numpy as np
 from dssopf.errors import InputError, suggest, unknown_format
 from dssopf.files.toml import locate, read_toml
 from dssopf.network.arrays import Floats, Texts
-from dssopf.problem.settings import normal_key, parse
+from dssopf.problem.settings import normal_key, parse, setting
 
 STUDY_FORMAT = 1
 
@@ -61,45 +61,105 @@ class Tracking:
     source_kvar_weight: float = 4.0
 
 
+# The sections of the help. A study that only judges a dispatch has no flags for solving.
+OBJECTIVE, LIMITS, SOLVING = "Objective", "Limits", "Solving"
+HORIZON, SCHEDULING = "Horizon", "Scheduling"
+
+
 @dataclass(frozen=True)
 class Study:
-    format: int = STUDY_FORMAT
-    objective: ObjectiveName = "losses"
-    control: tuple[ControlName, ...] | None = None
-    formulation: str = "exact"
-    vmin: float = 0.95
-    vmax: float = 1.05
-    current_limits: Literal["stated", "all", "none"] = "stated"
-    existing_violations: Literal["fix", "tolerate"] = "fix"
-    max_neutral_pu: float | None = None
-    max_unbalance_pct: float | None = None
-    min_pf: float | None = None
-    source_cost_per_kwh: float | None = None
-    source_cost_per_kvarh: float = 0.0  # equal to the price of kWh, it gives Usman's OF1
-    min_load_share: float = 0.5  # of its nominal power, for a load that is a control
-    gangs: tuple[tuple[str, ...], ...] = ()  # regulators that move together
-    units: Mapping[str, UnitRule] = field(default_factory=dict)
-    branches: Mapping[str, BranchRule] = field(default_factory=dict)
-    buses: Mapping[str, BusRule] = field(default_factory=dict)
-    tracking: Tracking = Tracking()
-    hours: float | None = None  # the length of a horizon; None for one snapshot
-    step: str | None = None
-    start_hour: float | None = None
-    shapes: Literal["daily", "yearly", "duty"] | None = None
-    profiles: Any = None  # a table, or its file
-    prices_per_kwh: tuple[float, ...] | None = None
-    storage_end_pct: float | None = None  # by default, what each unit began with
-    max_tap_moves: int | None = None  # of each regulator, in positions
-    max_cap_moves: int | None = None
-    tap_move_cost: float | None = None  # in the unit of the horizon's objective
-    cap_move_cost: float | None = None
-    repair: bool = False
-    certify: bool = False
-    solver: str | None = None  # these four are options that several formulations share
-    load_model: str | None = None
-    time_limit: float | None = None
-    mip_gap: float | None = None
-    options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by formulation
+    format: int = setting(STUDY_FORMAT, "", "The version of the study file's format")
+
+    objective: ObjectiveName = setting("losses", OBJECTIVE, "What is minimised", "NAME")
+    source_cost_per_kwh: float | None = setting(
+        None, OBJECTIVE, "The price of imported energy, which export earns too (default 1)"
+    )
+    source_cost_per_kvarh: float = setting(
+        0.0, OBJECTIVE, "The price of imported reactive energy, which export earns too"
+    )
+    tracking: Tracking = setting(
+        Tracking(), OBJECTIVE, "The references and weights of the objective tracking"
+    )
+
+    vmin: float = setting(0.95, LIMITS, "Lowest voltage; 0 for no limit", "PU")
+    vmax: float = setting(1.05, LIMITS, "Highest voltage; inf for no limit", "PU")
+    current_limits: Literal["stated", "all", "none"] = setting(
+        "stated",
+        LIMITS,
+        "Enforce the ratings that the script or the study gives, OpenDSS's defaults too, or none",
+        "",
+    )
+    existing_violations: Literal["fix", "tolerate"] = setting(
+        "fix", LIMITS, "A limit that the feeder breaks as given must be met, or get no worse", ""
+    )
+    max_neutral_pu: float | None = setting(None, LIMITS, "Highest neutral voltage", "PU")
+    max_unbalance_pct: float | None = setting(
+        None, LIMITS, "Highest ratio of negative to positive sequence voltage", "PCT"
+    )
+    branches: Mapping[str, BranchRule] = setting({}, LIMITS, "Rules for single branches")
+    buses: Mapping[str, BusRule] = setting({}, LIMITS, "Voltage limits for single buses")
+
+    control: tuple[ControlName, ...] | None = setting(
+        None, SOLVING, "What the optimiser may move", "LIST"
+    )
+    formulation: str = setting("exact", SOLVING, "One of `dssopf formulations`", "NAME")
+    min_pf: float | None = setting(None, SOLVING, "Lowest power factor of every unit", "PF")
+    min_load_share: float = setting(
+        0.5, SOLVING, "The least share of its nominal power that a controlled load gets"
+    )
+    gangs: tuple[tuple[str, ...], ...] = setting(
+        (), SOLVING, "Groups of regulators that share one position"
+    )
+    units: Mapping[str, UnitRule] = setting({}, SOLVING, "Bounds and prices of single units")
+    solver: str | None = setting(None, SOLVING, "Any solver that CVXPY has", "NAME")
+    load_model: str | None = setting(
+        None,
+        SOLVING,
+        "How a convex model treats loads: linearised (default), constant, bam or lrm",
+        "NAME",
+    )
+    time_limit: float | None = setting(None, SOLVING, "Stop the solver after this long", "SECONDS")
+    mip_gap: float | None = setting(
+        None, SOLVING, "Stop an integer search at this relative gap", "SHARE"
+    )
+    repair: bool = setting(
+        False, SOLVING, "Solve an approximation again until its limits hold in OpenDSS", ""
+    )
+    certify: bool = setting(False, SOLVING, "Also prove a lower bound, and report the gap", "")
+    options: Mapping[str, Mapping[str, Any]] = setting(
+        {}, SOLVING, "Each formulation's own options, by its name"
+    )
+
+    hours: float | None = setting(None, HORIZON, "The length of the horizon", "H")
+    step: str | None = setting(
+        None, HORIZON, "The length of a step, in s, m or h (default 1h)", "15m"
+    )
+    start_hour: float | None = setting(None, HORIZON, "When the horizon starts (default 0)", "H")
+    profiles: Any = setting(
+        None, HORIZON, "A table of multipliers and prices, with a row for each step", "FILE"
+    )
+    shapes: Literal["daily", "yearly", "duty"] | None = setting(
+        None, HORIZON, "Which of the script's shapes to follow", ""
+    )
+
+    prices_per_kwh: tuple[float, ...] | None = setting(
+        None, SCHEDULING, "The price of imported energy, for each step or each hour"
+    )
+    storage_end_pct: float | None = setting(
+        None, SCHEDULING, "Least charge at the end (default: as at the start)", "PCT"
+    )
+    max_tap_moves: int | None = setting(
+        None, SCHEDULING, "Most positions that each regulator may move in all", "N"
+    )
+    max_cap_moves: int | None = setting(
+        None, SCHEDULING, "Most steps that each capacitor may switch in all", "N"
+    )
+    tap_move_cost: float | None = setting(
+        None, SCHEDULING, "Added to the objective for each position moved", "COST"
+    )
+    cap_move_cost: float | None = setting(
+        None, SCHEDULING, "Added to the objective for each step switched", "COST"
+    )
 
 
 STUDY_KEYS = frozenset(entry.name for entry in fields(Study))
@@ -179,7 +239,9 @@ def _faults(study: Study) -> list[str]:
     if {"caps", "capvars"} <= set(study.control or ()):
         faults.append("control takes caps or capvars, not both")
     weights = [x for key, x in vars(study.tracking).items() if key.endswith("weight")]
-    return faults + ["tracking weights cannot be negative"] * (min(weights) < 0)
+    if min(weights) < 0:
+        faults.append("tracking weights cannot be negative")
+    return faults
 
 
 def _horizon_faults(study: Study) -> list[str]:

@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
 from dssopf import formulations, pool
+from dssopf.api.keywords import SolveKeywords
 from dssopf.api.network import Network, as_network
 from dssopf.api.settings import StudyFile, problem_of, study_of
 from dssopf.api.validating import input_files, script_changes
@@ -51,7 +52,7 @@ def batch(
     workers: int | None = None,
     scheduler: Any = None,
     study: StudyFile = None,
-    **settings: Any,
+    **settings: Unpack[SolveKeywords],
 ) -> pd.DataFrame:
     """Solve and validate each scenario, and give a row for each, in their order.
 

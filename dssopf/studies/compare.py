@@ -3,11 +3,12 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
 from dssopf import formulations
+from dssopf.api.keywords import SolveKeywords
 from dssopf.api.network import Network, as_network
 from dssopf.api.settings import StudyFile, problem_of, refuse_unknown, stored_settings
 from dssopf.api.solving import solve_study
@@ -78,7 +79,7 @@ def compare(
     study: StudyFile = None,
     out: str | os.PathLike[str] | None = None,
     report: bool = False,
-    **settings: Any,
+    **settings: Unpack[SolveKeywords],
 ) -> Comparison:
     """Solve and validate one problem with every formulation, or with those listed in `formulation`.
 
