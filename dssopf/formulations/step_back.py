@@ -90,6 +90,7 @@ def _candidates(
     problem: Problem, answer: Answer, shares: Sequence[float], keep_positions: bool
 ) -> Iterator[Answer]:
     grid, asked, base_kva = problem.grid, answer.dispatch, problem.controls.base_kva
+    base_kva = base_kva + 1j * grid.bank_kvar(problem.base)[problem.controls.device]
     unmoved = replace(
         asked,
         taps={name: grid.regulators[name].tap for name in asked.taps},

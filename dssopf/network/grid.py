@@ -143,6 +143,24 @@ class Grid(Frozen):
             source_kva=complex(-kva[elements.source_ports].sum()),
         )
 
+    def bank_kvar(self, state: State) -> Floats:
+        """By device, the vars that a capacitor bank's steps give in a state; 0 for the others."""
+        elements, kvar = self.elements, np.zeros(len(self.devices))
+        for name, bank in self.capacitors.items():
+            ports = elements.ports(bank.element)
+            volts = with_ground(state.volts)[elements.node[ports]]
+            kvar[self.devices.index[name]] = -(volts @ state.amps[ports].conj()).imag / 1e3
+        return kvar
+
+    def with_bank_output(self, state: State) -> "Grid":
+        """The grid with each bank rated for what it gives in a state, if above its nameplate."""
+        devices, kvar = self.devices, self.bank_kvar(state)
+        above = (devices.kind == "capacitor") & (kvar > devices.max_kvar)
+        if not above.any():
+            return self
+        ratings = {k: np.where(above, kvar, getattr(devices, k)) for k in ("max_kvar", "rated_kva")}
+        return self.with_devices(replace(devices, **ratings))
+
     def has_network_of(self, other: "Grid") -> bool:
         """Whether the two have the same admittances between the same nodes."""
         ours, theirs = (

@@ -150,8 +150,6 @@ def capacitor_record(
         phases.append(elements.phases[element])
     several = (np.array(phases) > 1) & ~switching["delta"]
     kvar = np.array([capacitors[name].rated_kvar for name in names])
-    # Above its rated voltage a bank gives more than its nameplate, and may go on doing so.
-    kvar = np.maximum(kvar, switching["base_kvar"])
     return switching | {
         "kind": "capacitor",
         "phases": np.array(phases, int),

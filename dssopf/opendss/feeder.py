@@ -94,7 +94,7 @@ def read_feeder(
     base = _base_state(grid, record)
     return Feeder(
         script=script,
-        grid=grid.with_base_sides(volts),
+        grid=grid.with_bank_output(base).with_base_sides(volts),
         base=base,
         timeout_s=timeout_s,
         engine_version=record["engine"],

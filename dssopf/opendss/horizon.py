@@ -149,7 +149,8 @@ def _step(feeder: Feeder, stores: Sequence[Store], record: Record, end_h: float)
         cause = listing(check.suspects(grid, unbalanced))
         message = f"at {end_h:g} h our equations disagree with OpenDSS; the cause is {cause}"
         raise UnsupportedError("model_mismatch", f"{feeder.script.name}: {message}")
-    return replace(feeder, grid=grid, base=grid.state(volts), quirks=quirks)
+    base = grid.state(volts)
+    return replace(feeder, grid=grid.with_bank_output(base), base=base, quirks=quirks)
 
 
 def _with_sources(grid: Grid, volts: Complexes, source_amps: Complexes) -> Grid:

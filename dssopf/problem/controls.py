@@ -273,7 +273,7 @@ def _tap_groups(grid: Grid, study: Study, switchable: Bools) -> tuple[tuple[str,
             raise InputError(
                 "bad_setting", f"gangs: {listing(group)} must each be free, and in one gang"
             )
-        if len({grid.regulators[name].steps for name in group}) > 1:
+        if len({grid.regulators[name].positions for name in group}) > 1:
             raise InputError(
                 "bad_setting", f"gangs: {listing(group)} differ in their number of taps"
             )

@@ -108,7 +108,7 @@ def read_taps() -> dict[str, tuple[int, float]]:
         short = [name.partition(".")[2] for name in objects.names]
         objects = objects.where(np.array([name in tapped for name in short], bool))
         for name, ratios in zip(objects.names, objects.float_arrays("taps"), strict=True):
-            winding = tapped[name.partition(".")[2]]
+            winding = tapped.pop(name.partition(".")[2])  # a transformer hides its namesake
             taps[name] = winding, float(ratios[winding - 1])
     return taps
 
@@ -132,7 +132,6 @@ def read_switching() -> Record:
     names, banks = np.concatenate([each.names for each in tapped]), Objects("capacitor")
     whole = np.array([states[name][1] is not None for name in banks.names], bool)
     banks = banks.where(whole & (banks.count("PDE_Get_IsShunt") != 0))
-    base_kvar = _given_kvar(banks)
     for name in names:
         session.run([f"edit {quoted(name)} wdg={taps[name][0]} tap={number(2 * taps[name][1])}"])
     regulators: Record = {
@@ -156,7 +155,6 @@ def read_switching() -> Record:
 
     regulators["block_at_double_tap"] = [block for each in tapped for block in _blocks(each)]
     capacitors = {"name": banks.names, "kv": banks.floats("kv"), "delta": banks.ints("conn") == 1}
-    capacitors["base_kvar"] = base_kvar
     return {
         "taps": taps,
         "states": states,
@@ -168,15 +166,6 @@ def read_switching() -> Record:
 
 def _among(objects: Objects, names: Container[str]) -> Objects:
     return objects.where(np.array([name in names for name in objects.names], bool))
-
-
-def _given_kvar(banks: Objects) -> NDArray[Any]:
-    """What each bank gives in the solved circuit."""
-    if not len(banks):
-        return np.zeros(0)
-    volts = np.append(dss.ActiveCircuit.YNodeVarray.view(complex), 0)[banks.nodes()]
-    sizes = banks.count("CE_Get_NumTerminals") * banks.count("CE_Get_NumConductors")
-    return -np.add.reduceat((volts * banks.amps().conj()).imag, np.cumsum(sizes) - sizes) / 1e3
 
 
 def _blocks(objects: Objects) -> list[NDArray[Any]]:
