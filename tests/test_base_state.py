@@ -109,9 +109,10 @@ def test_a_horizon_keeps_it(case, mode, small, engine, tmp_path):
     assert state_of(compiled(engine, script, tmp_path / "out" / "dispatch.dss")) == users
 
 
+@pytest.mark.parametrize("mode", MODES[:2])
 @pytest.mark.parametrize("case", STATES)
-def test_a_circuit_in_memory_keeps_it(case, small, engine):
-    circuit = compiled(engine, script_in(small, case, "snapshot"))
+def test_a_circuit_in_memory_keeps_it(case, mode, small, engine):
+    circuit = compiled(engine, script_in(small, case, mode))
     users = state_of(circuit)
     solution = dssopf.solve(dssopf.load(engine), vmin=0.8, vmax=1.2)
     solution.apply(engine)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import dssopf
-from dssopf.cli.app import run as main
+from dssopf.cli.app import run_command
 from dssopf.opendss import engine
 
 FAULTS = Path(__file__).parent / "feeders" / "faults"
@@ -71,7 +71,7 @@ def test_an_inverter_control_before_its_units(control, ending, tmp_path):
         assert solution.objective == pytest.approx(21.0803, rel=1e-5)
         assert dssopf.validate(solution).validated
     assert len(losses_kw) == 1
-    assert "before their inverters" in said(network)
+    assert ("before their inverters" in said(network)) == bool(ending)
 
 
 def test_an_early_control_governs_units_defined_after_the_voltage_bases(tmp_path):
@@ -96,9 +96,10 @@ def test_a_command_that_leaves_the_circuit_alone_is_skipped(command, small):
         ("clone 2\nset activeactor=2", "refused_command", "cloned circuits"),
         ("redirect my lines/l.dss", "file_not_found", 'quotes, as in redirect "my lines/l.dss"'),
         ("compile my lines/l.dss", "file_not_found", 'quotes, as in compile "my lines/l.dss"'),
-        ("new pvsystem.p bus1=far kvarlimit=9", "unknown_property", "present name is kvarmax"),
-        ("new pvsystem.p bus1=far\n~ pctPmpp=9", "unknown_property", "present name is %pmpp"),
-        ("new storagecontroller.c pftarget=1", "unknown_property", "has dropped it"),
+        ("new pvsystem.p bus1=far kvarlimit=9", "script_error", "present name is kvarmax"),
+        ("new pvsystem.p bus1=far\n~ pctPmpp=9", "script_error", "present name is %pmpp"),
+        ("new generator.g bus1=far rneut=1", "script_error", "has dropped it"),
+        ("edit pvsystem.p kvarlimit=9", "unknown_property", "present name is kvarmax"),
         (
             "new capacitor.c bus1=far conn=delta cmatrix=[5|-1 5|-1 -1 5]\n\nsolve",
             "engine_aborted",
@@ -112,6 +113,23 @@ def test_a_refusal_names_its_cause(after, code, words, small, tmp_path):
         dssopf.load(small(TOWN, after))
     assert caught.value.code == code
     assert words in caught.value.message
+
+
+def test_epri_s_options_for_threads_are_skipped(small):
+    network = dssopf.load(small(TOWN, "set Num_SubCircuits=2 loadmult=0.5\nset ADiakoptics=yes"))
+    assert "Set adiakoptics (1)" in said(network)
+    assert network._feeder.base.device_kva[0].real == pytest.approx(-700)
+
+
+def test_a_last_bus_that_is_only_the_earth(small):
+    script = small(TOWN + "new reactor.r bus1=far bus2=star.0.0.0 r=900 x=900")
+    assert dssopf.validate(dssopf.power_flow(script)).validated
+
+
+def test_a_dispatch_that_sets_the_mode_is_said_to_reset_switches(tmp_path):
+    (tmp_path / "theirs.dss").write_text("solve mode=snapshot\n")
+    summary = dssopf.validate(FAULTS / "tie_left_open.dss", tmp_path / "theirs.dss").summary
+    assert "set mode (it puts switches" in " ".join(summary["warnings"])
 
 
 def regulator(bypass):
@@ -134,7 +152,7 @@ MISTAKES = {
     "dead": (TOWN + "new load.b bus1=fra\nnew load.c bus1=fra", "2 of 3 loads are cut off"),
     "no npts": (TOWN + "new loadshape.day mult=[1 2]", "line 7: loadshape.day holds no points"),
     "late npts": (TOWN + "new loadshape.day mult=[1 2] npts=2", "loadshape.day holds no points"),
-    "curve": (TOWN + "new xycurve.c xarray=[0 1] yarray=[1 2]", "xycurve.c holds no points"),
+    "prices": (TOWN + "new priceshape.p price=[1 2]", "priceshape.p holds no points"),
 }
 
 
@@ -161,7 +179,7 @@ def test_each_command_shows_the_warning(command, small, tmp_path, capsys):
     if word == "batch":
         (tmp_path / "cases.csv").write_text("name,load_mult\nlow,0.5\n")
         flags += ["--scenarios", str(tmp_path / "cases.csv"), "--out", str(tmp_path / "out")]
-    main([word, str(small(regulator(""))), *flags])
+    run_command([word, str(small(regulator(""))), *flags])
     assert "closed bypass" in " ".join(capsys.readouterr().out.split())
 
 

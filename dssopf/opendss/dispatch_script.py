@@ -153,7 +153,10 @@ def _alterations(
     word, name, keys = command
     kind = name.partition(".")[0]
     if word in ("set", "solve"):
-        return [f"set {key}" for key in keys if key not in SOLVER_OPTIONS]
+        altered = [f"set {key}" for key in keys if key not in SOLVER_OPTIONS]
+        if "mode" in keys and feeder.mode_change.before:
+            altered.append("set mode (it puts switches, fuses and controlled banks back to normal)")
+        return altered
     if word == "select" or (kind.endswith(("control", "controller")) and word != "new"):
         return []
     if word not in ("edit", "batchedit"):

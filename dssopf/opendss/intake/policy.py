@@ -83,6 +83,11 @@ RUN_OPTIONS = frozenset(_RUN_OPTIONS.split())
 # The rest concern logs, reports, plots and threads. DataPath is followed by dssopf itself.
 SKIPPED_OPTIONS = frozenset(OPTIONS) - RUN_OPTIONS - {"datapath"}
 
+# Only EPRI's OpenDSS knows these. They spread one solve over threads, and change no result.
+DIAKOPTICS_OPTIONS = frozenset(
+    ("adiakoptics", "num_subcircuits", "coverage", "linkbranches", "usemylinkbranches")
+)
+
 # What these commands write, unless they are given another name
 WRITTEN_SCRIPTS = {
     "Distribute": ("distgenerators.dss", "distloads.dss"),

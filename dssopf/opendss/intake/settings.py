@@ -60,6 +60,9 @@ def properties(state: State, kind: str, params: list[Param], start: int = 0) -> 
 def options(state: State, params: list[Param]) -> list[Param]:
     """The options of Set or Solve to pass on."""
     kept = []
+    threading = [param for param in params if param.name.lower() in policy.DIAKOPTICS_OPTIONS]
+    state.skipped.update(f"Set {param.name.lower()}" for param in threading)
+    params = [param for param in params if param not in threading]
     for param in _named(state, params, OPTIONS, option_index(), 0, "option"):
         if param.name == "datapath":
             change_folder(state, state.known(param.value), must_exist=False)

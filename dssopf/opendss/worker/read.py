@@ -24,6 +24,10 @@ DEFAULT_VOLTAGE_BASES = [0.208, 0.48, 12.47, 24.9, 34.5, 115.0, 230.0]
 
 def read(folder: Path) -> Record:
     base = session.base_state(folder)
+    # A bus that is named only with node 0, as in `bus2=star.0.0.0`, is just the earth.
+    buses, nodes = circuit_names("AllBusNames"), node_names()
+    with_nodes = {node.rpartition(".")[0] for node in nodes}
+    real = np.array([bus in with_nodes for bus in buses], bool)
     placed = bus_values("CoordDefined") != 0
     record = {
         "engine": dss.Version.splitlines()[0].split(" revision")[0],
@@ -35,12 +39,12 @@ def read(folder: Path) -> Record:
         "tolerance": circuit.Solution.Tolerance,
         "frequency_hz": circuit.Solution.Frequency,
         "per_phase": is_positive_sequence(),
-        "bus": circuit_names("AllBusNames"),
-        "base_volts": bus_values("kVBase") * 1e3,
+        "bus": [bus for bus in buses if bus in with_nodes],
+        "base_volts": bus_values("kVBase")[real] * 1e3,
         "default_bases": list(circuit.Settings.VoltageBases) == DEFAULT_VOLTAGE_BASES,
-        "x": np.where(placed, bus_values("X"), np.nan),
-        "y": np.where(placed, bus_values("Y"), np.nan),
-        "node": node_names(),
+        "x": np.where(placed, bus_values("X"), np.nan)[real],
+        "y": np.where(placed, bus_values("Y"), np.nan)[real],
+        "node": nodes,
         "volts": circuit.YNodeVarray.view(complex),
         "losses_kw": losses_kw(),
         "elements": read_elements(),

@@ -16,6 +16,7 @@ from dss import DSSException, dss
 from dss_python_backend import lib
 
 from dssopf.opendss.commands import PROGRESS_FILE, SET_BASES
+from dssopf.opendss.intake.names import former_name_hint
 from dssopf.opendss.worker import inverter_controls
 
 CONTROL_ITERATIONS_EXCEEDED = 485
@@ -23,6 +24,7 @@ PROGRESS_EVERY_S = 0.5
 # The flat script spells each command in full, at the start of its line.
 SOLVING = re.compile(rf"(?m)^((?:solve|{SET_BASES}|allocateloads|capacity)(?: .*)?)$")
 PLACE = re.compile(r'\[file: "[^"]*", line: (\d+)\]')
+_UNKNOWN_PROPERTY = re.compile(r'Unknown parameter "(?P<name>[^"]+)".* object "(?P<kind>\w+)[^"]*"')
 _STATEMENT = re.compile(r"(?m)^[ \t]*[^ \t\n!]")
 
 
@@ -57,8 +59,18 @@ def run_script(folder: Path, text: str, run: ScriptRun) -> None:
                 dss.Text.Command = f'redirect "{folder / "part.dss"}"'
         except DSSException as fault:
             place = PLACE.search(str(fault.args[1]))
-            raise LineError(fault, line + int(place[1]) - 1 if place else line) from None
+            at = line + int(place[1]) - 1 if place else line
+            raise LineError(_with_present_name(fault), at) from None
         line += part.count("\n")
+
+
+def _with_present_name(fault: DSSException) -> DSSException:
+    """Add to the engine's words what has become of a property that older versions had."""
+    number, text = fault.args[0], str(fault.args[1])
+    if unknown := _UNKNOWN_PROPERTY.match(text):
+        hint = former_name_hint(unknown["kind"].lower(), unknown["name"])
+        return DSSException(number, unknown[0] + hint + text[unknown.end() :])
+    return fault
 
 
 def _solve(command: str, line: int, run: ScriptRun) -> None:
