@@ -87,10 +87,13 @@ def empty_shapes() -> list[str]:
         shapes = Objects(kind, enabled=False)
         given = np.max([shapes.order(key) for key in (values, *others, *SHAPE_FILES)], axis=0)
         empty = shapes.ints("npts") == 0
-        late = shapes.order("npts") > given
-        empty[late] |= np.array(
-            [not held.any() for held in shapes.where(late).float_arrays(values)], bool
-        )
+        # An npts after the values makes room for none. A mapped file's values are not shown.
+        written = shapes.order(values) > 0
+        if kind == "loadshape":
+            written &= shapes.ints("memorymapping") == 0
+        for i in np.flatnonzero(written & ~empty):
+            one = Objects(kind, handles=[shapes.handles[i]])
+            empty[i] = not len(one.float_arrays(values)[0])
         names += list(shapes.where(empty & (given > 0)).names)
     return names
 
