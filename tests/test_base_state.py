@@ -149,3 +149,16 @@ def test_higher_iteration_limits_are_kept(small, tmp_path):
     script = small(FEEDER, "set maxiterations=900 maxcontroliter=2000")
     dssopf.validate(dssopf.power_flow(script), out=tmp_path / "out")
     assert "maxiterations=900 maxcontroliter=2000" in (tmp_path / "out/dispatch.dss").read_text()
+
+
+def test_a_looser_tolerance_keeps_the_voltage_bases(engine, tmp_path):
+    script = tmp_path / "noisy.dss"
+    circuit = compiled(engine, FAULTS / "unearthed_genset_noise.dss")
+    bus = circuit.AllBusNames[0]
+    text = (FAULTS / "unearthed_genset_noise.dss").read_text()
+    script.write_text(f"{text}\nsetkvbase bus={bus} kvln={circuit.Buses[bus].kVBase * 1.01}\n")
+    users = [each.kVBase for each in compiled(engine, script).Buses]
+    dssopf.validate(dssopf.power_flow(script), out=tmp_path / "out")
+    dispatch = tmp_path / "out" / "dispatch.dss"
+    assert "calcvoltagebases" in dispatch.read_text()
+    assert [each.kVBase for each in compiled(engine, script, dispatch).Buses] == users

@@ -201,7 +201,7 @@ def solve_base_state(tolerance: float = TOLERANCE) -> BaseState:
         raise JobError("too_many_nodes", message)
     _refuse(faults.device_faults())
     disabled = faults.opened_loads()
-    own_bases = _restoring_bases() if tolerance > TOLERANCE else []
+    own_bases = _bases_kv() if tolerance > TOLERANCE else {}
     mode, commands = circuit.Solution.ModeID.lower(), modes.base_commands(tolerance)
     try:
         # The controls act only in a solve that converges, so the last one cannot vouch for it.
@@ -214,7 +214,13 @@ def solve_base_state(tolerance: float = TOLERANCE) -> BaseState:
             _check_cut_off(disabled)
         raise
     _check_tripped(disabled)
-    run(own_bases)
+    if own_bases:  # CalcVoltageBases has replaced them
+        changed = {
+            bus: own_bases[bus] for bus, kv in _bases_kv().items() if own_bases.get(bus, kv) != kv
+        }
+        run(_setting_base(bus, kv) for bus, kv in changed.items())
+        # In a dispatch, a bus that had no base keeps its new one, which the last Solve needs.
+        commands += [_setting_base(bus, kv) for bus, kv in changed.items() if kv]
     return BaseState(mode, disabled, commands)
 
 
@@ -229,9 +235,12 @@ def _check_cut_off(disabled: list[str]) -> None:
     _refuse(("not_a_number", name, fault) for name in partly)
 
 
-def _restoring_bases() -> list[str]:
-    bases = zip(circuit_names("AllBusNames"), bus_values("kVBase"), strict=True)
-    return [f"setkvbase bus={quoted(bus)} kvln={number(kv)}" for bus, kv in bases]
+def _bases_kv() -> dict[str, float]:
+    return dict(zip(circuit_names("AllBusNames"), bus_values("kVBase").tolist(), strict=True))
+
+
+def _setting_base(bus: str, kv: float) -> str:
+    return f"setkvbase bus={quoted(bus)} kvln={number(kv)}"
 
 
 def _check_tripped(disabled: list[str]) -> None:
