@@ -80,7 +80,7 @@ def test_the_relaxation_holds_every_power_flow_within_the_limits(seed, tmp_path)
     """Stronger than the bound: no cut may remove a feasible point, however poor its objective."""
     network, given_problem = drawn(seed, tmp_path)
     solution = dssopf.solve(network, **given_problem | {"vmin": 0.9, "vmax": 1.08})
-    problem = certificate._widened(solution._problem)
+    problem = certificate._widened(solution._problem, solution._answer.state.volts)
     pairs, held = Pairs.of(problem), 0
     lifting, enclosure = certificate._lifting(pairs), enclose(problem, pairs)
     model = Enclosed(problem, lifting, enclosure, solution._answer.state.volts)
