@@ -120,13 +120,14 @@ def read_feeder(
 
 
 def _base_state(grid: Grid, record: Record) -> State:
-    """With the engine's source currents: a stiff source turns a microvolt into kilowatts."""
+    """With the engine's source currents and losses, since a stiff branch magnifies rounding."""
     state, elements = grid.state(record["volts"]), grid.elements
     sources = [found for found in record["elements"] if found["kind"] == "vsource"]
     drawn = assemble.ports(sources, "amps", complex)
     source_va = with_ground(state.volts)[elements.node[elements.source_ports]] @ drawn.conj()
     amps = changed(state.amps, elements.source_ports, drawn)
-    return replace(state, amps=amps, source_kva=complex(-source_va / 1e3))
+    source_kva = complex(-source_va / 1e3)
+    return replace(state, amps=amps, losses_kw=record["losses_kw"], source_kva=source_kva)
 
 
 def _refusal(script: Script, code: str, names: list[str], fault: str) -> UnsupportedError:
