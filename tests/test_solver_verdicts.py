@@ -88,3 +88,14 @@ def test_a_failed_step_leaves_the_base_state_only_if_that_is_tolerated(monkeypat
     assert summary["objective"]["opendss"] == pytest.approx(summary["objective"]["before"])
     with pytest.raises(SolverError):
         dssopf.solve(path, hours=hours)
+
+
+@pytest.mark.parametrize("hours", [None, 2])
+def test_a_unit_that_over_delivers_is_left_alone_if_no_setpoint_does_as_well(small, hours):
+    path = small(
+        "new generator.g bus1=far kv=12.47 kw=500 pf=1 kva=600 vmaxpu=1.02", source_pu=1.06
+    )
+    settings = {"objective": "import", "control": "p", "hours": hours}
+    solution, summary = run(path, existing_violations="tolerate", **settings)
+    assert solution.status == "stalled" and summary["validated"]
+    assert summary["objective"]["opendss"] == pytest.approx(summary["objective"]["before"])

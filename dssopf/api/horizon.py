@@ -14,7 +14,6 @@ from dssopf.api.solution import Solution, current_table, dispatch_table, in_word
 from dssopf.errors import InputError, UnsupportedError
 from dssopf.formulations.base import Answer, Binding, Bound
 from dssopf.formulations.horizon import move_cost, moves_made, moves_of, scheduled, solve_steps
-from dssopf.formulations.step_back import no_worse_than_base
 from dssopf.network.arrays import Floats
 from dssopf.opendss import engine
 from dssopf.opendss.horizon import Shapes, Timeline, read_timeline
@@ -130,12 +129,6 @@ def solve_horizon(network: Network, study: Study, start: Solution | None) -> Sol
     starts = start._answers if fits and isinstance(start, Schedule) else [None] * clock.steps
     answers = solve_steps(problems, stores, clock.step_h, starts)
 
-    answers = no_worse_than_base(
-        problems,
-        answers,
-        moves_coupled=moves_of(problems[0], clock.step_h) is not None,
-        storage_coupled=bool(scheduled(problems, stores)),
-    )
     objective, controls = problems[0].objective, problems[0].controls
     idle = [
         f"{key} has no effect, as no {what} is a control"

@@ -11,11 +11,10 @@ from dssopf.api.network import Network, as_network
 from dssopf.api.repair import repaired
 from dssopf.api.settings import StudyFile, problem_of, study_of
 from dssopf.api.solution import Solution, in_words
-from dssopf.errors import InputError, UnsupportedError
-from dssopf.formulations.base import Answer
+from dssopf.errors import InputError, SolverError, UnsupportedError
+from dssopf.formulations.base import Answer, DirectModel
 from dssopf.formulations.capability import solve_within_capability
-from dssopf.formulations.fallback import DirectModel
-from dssopf.formulations.step_back import no_worse_than_base
+from dssopf.formulations.step_back import base_after_failure, no_worse_than_base
 from dssopf.opendss import engine
 from dssopf.problem.problem import Problem
 from dssopf.problem.study import Study
@@ -85,8 +84,14 @@ class Model:
             problem = replace(
                 problem, notes=(*problem.notes, "an exact formulation needs no repair")
             )
-        answer, rounds = self._solved(start._answer if start else None)
-        if not getattr(self._model, "constraints", None):  # the base state may break the user's
+        constrained = getattr(self._model, "constraints", None)  # the base state may break these
+        try:
+            answer, rounds = self._solved(start._answer if start else None)
+        except SolverError as fault:
+            if constrained:
+                raise
+            (answer,), rounds = base_after_failure([problem], fault), ()
+        if not constrained:
             (answer,) = no_worse_than_base([problem], [answer])
         solved = time.perf_counter()
         seconds = {"load": self._network._seconds, "solve": self._seconds + solved - started}

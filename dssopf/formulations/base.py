@@ -100,6 +100,18 @@ class Model(Protocol):
     def solve(self, start: Answer | None = None) -> Answer: ...
 
 
+@dataclass(frozen=True)
+class DirectModel:
+    """The model of a formulation that builds as it solves, in its function `solve_coupled`."""
+
+    solve_coupled: Callable[..., list[Answer]]
+    problem: Problem
+    options: Any
+
+    def solve(self, start: Answer | None = None) -> Answer:
+        return self.solve_coupled([self.problem], self.options, None, None, [start])[0]
+
+
 def refuse_discrete(problem: Problem) -> None:
     if problem.controls.discrete:
         names = ", ".join(problem.controls.discrete)

@@ -9,10 +9,11 @@ from functools import partial
 import numpy as np
 
 from dssopf import formulations
+from dssopf.errors import SolverError
 from dssopf.formulations.base import Answer, Coupling, Moves
 from dssopf.formulations.capability import solve_within_capability
 from dssopf.formulations.energy import Plan, end_kwh, solve_with_storage
-from dssopf.formulations.fallback import no_worse_than_base
+from dssopf.formulations.step_back import base_after_failure, no_worse_than_base
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.storage import Store
 from dssopf.problem.problem import Problem
@@ -96,18 +97,16 @@ def solve_steps(
         plans = [Plan(store, steps, step_h, study.storage_end_pct) for store in tied]
         return solve_with_storage(steps, plans, solve, near)
 
-    def cost(answers: Sequence[Answer]) -> float:
-        moving = move_cost(problems[0], [a.dispatch for a in answers]) / step_h if moves else 0.0
-        return sum(answer.objective for answer in answers) + moving
-
     def allowed(answers: Sequence[Answer]) -> bool:
         return all(_keeps_energy(store, answers, step_h, study.storage_end_pct) for store in tied)
 
     def solve_safely(steps: Sequence[Problem], near: Sequence[Answer | None]) -> list[Answer]:
-        search = partial(solve_within_capability, steps, solve_tied, near)
-        if formulations.entry(study.formulation).kind != "exact":
-            return search()
-        return no_worse_than_base(search, steps, cost, allowed)
+        try:
+            answers = solve_within_capability(steps, solve_tied, near)
+        except SolverError as fault:
+            return base_after_failure(steps, fault, allowed)
+        moving = move_cost(steps[0], [a.dispatch for a in answers]) / step_h if moves else 0.0
+        return no_worse_than_base(steps, answers, bool(tied), moving, allowed)
 
     if tied or moves:
         return solve_safely(problems, starts)

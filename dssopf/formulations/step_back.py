@@ -1,19 +1,22 @@
-"""With existing violations tolerated, never answer with less than doing nothing would give.
+"""Never answer with less than doing nothing would give.
 
-An approximation's dispatch can break a limit, or be worse than the base state, in the full power
-flow. The setpoints are then moved back towards the base state's until neither is so. This uses
-dssopf's own power flow, not OpenDSS.
+With existing violations tolerated, a dispatch must meet the limits and be no worse than the base
+state. An approximation's error, a time limit or a jump in a load's law can spoil that. Otherwise a
+least-violation dispatch must at least keep the limits that held in the base state. If need be, the
+setpoints are moved back towards the base state's until that is so. This uses dssopf's own power
+flow, not OpenDSS.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from dssopf.errors import SolverError
 from dssopf.formulations import FORMULATIONS
-from dssopf.formulations.base import Answer
+from dssopf.formulations.base import Answer, Status
 from dssopf.formulations.capability import deliverable
+from dssopf.formulations.least_violation import meets_limits
 from dssopf.network.arrays import Complexes
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.powerflow.solver import solve_flow
@@ -22,44 +25,87 @@ from dssopf.problem.problem import Problem
 SHARES = (1.0, 0.95, 0.85, 0.7, 0.5, 0.25, 0.0)  # of the way from the base state to the dispatch
 HELD_WITHIN = 0.9  # of the replay's tolerance
 ROUNDING = 1e-7  # of the objective
+CUT_SHORT = "time_limit", "iteration_limit"
+
+Allowed = Callable[[Sequence[Answer]], bool]  # whether the storage can follow a schedule
 
 
 def no_worse_than_base(
     problems: Sequence[Problem],
     answers: Sequence[Answer],
-    moves_coupled: bool = False,
     storage_coupled: bool = False,
+    move_cost: float = 0.0,
+    allowed: Allowed = lambda answers: True,
 ) -> list[Answer]:
     """The answers if they hold in the full power flow, or else the best on the way back.
 
-    Steps that a limit or a price on moves couples all return to the base state's taps and banks.
-    Steps that storage couples return to the base state altogether.
+    Parameters
+    ----------
+    problems, answers
+        One snapshot, or steps that were solved together. Such steps all return to the base state's
+        taps and banks.
+    storage_coupled
+        Whether storage ties the steps. They then return to the base state altogether.
+    move_cost
+        What the answers' moves add to the sum of their objectives.
+    allowed
+        Whether a schedule keeps the storage's energy within its limits.
     """
-    if problems[0].study.existing_violations != "tolerate":
+    tolerating = problems[0].study.existing_violations == "tolerate"
+    if not tolerating and not any(map(_may_break_held_limits, problems, answers)):
         return list(answers)
     states = [_true_state(*pair) for pair in zip(problems, answers, strict=True)]
-    values = np.array([_value(*pair) for pair in zip(problems, states, strict=True)])
-    ceilings = np.array([problem.value(problem.base) for problem in problems])
-    ceilings += ROUNDING * abs(ceilings) + 1e-12
-    coupled = moves_coupled or storage_coupled
-    if (values <= ceilings).all() or (coupled and values.sum() <= ceilings.sum()):
+    value = sum(map(_value, problems, states)) + move_cost if allowed(answers) else np.inf
+    if np.isfinite(value) and value <= sum(map(_ceiling, problems)):
         return list(answers)
 
-    shares = (0.0,) if storage_coupled else SHARES
-    found = []
-    for problem, answer, value, ceiling in zip(problems, answers, values, ceilings, strict=True):
-        if value <= ceiling and not coupled:
-            found.append(answer)
-            continue
-        best = min(
-            _candidates(problem, answer, shares, keep_positions=not coupled),
-            key=lambda candidate: candidate.objective,
-            default=None,
-        )
+    shares, found = (0.0,) if storage_coupled else SHARES, []
+    for problem, answer in zip(problems, answers, strict=True):
+        candidates = _candidates(problem, answer, shares, keep_positions=len(problems) == 1)
+        if tolerating:
+            best = min(candidates, key=lambda candidate: candidate.objective, default=None)
+            if not storage_coupled and (best is None or best.objective > _ceiling(problem)):
+                best = _untouched(problem, answer) or best
+        else:  # the nearest to the least-violation dispatch
+            best = next(candidates, None)
         if best is None:  # the study's own bounds rule the base state out
             return list(answers)
-        found.append(best if best.objective < value or coupled else answer)
+        found.append(best)
+    better = allowed(found) and sum(answer.objective for answer in found) < value
+    return found if better else list(answers)
+
+
+def base_after_failure(
+    problems: Sequence[Problem], fault: SolverError, allowed: Allowed = lambda answers: True
+) -> list[Answer]:
+    """The base state, where existing violations are tolerated. Otherwise `fault` is raised."""
+    if problems[0].study.existing_violations != "tolerate":
+        raise fault
+    message, found = f"the solver failed ({fault.message}), so this is the base state", []
+    for problem in problems:
+        dispatch = _unmoved(problem, problem.dispatch(_base_kva(problem)))
+        state = _power_flow(problem, dispatch) if _permitted(problem, dispatch.kva) else None
+        if state is None:
+            raise fault
+        details = {"share_of_dispatch": 0.0}
+        found.append(Answer("stalled", message, dispatch, state, problem.value(state), (), details))
+    if not allowed(found):
+        raise fault
     return found
+
+
+def _may_break_held_limits(problem: Problem, answer: Answer) -> bool:
+    """An approximation's own optimum is left as it is, to show the model's error."""
+    if FORMULATIONS[problem.study.formulation].kind == "exact":
+        return answer.status in ("infeasible", *CUT_SHORT)
+    return answer.status == "infeasible" and not problem.study.repair
+
+
+def _ceiling(problem: Problem) -> float:
+    if problem.study.existing_violations != "tolerate":
+        return np.inf
+    value = problem.value(problem.base)
+    return value + ROUNDING * max(abs(value), 1.0)
 
 
 def _true_state(problem: Problem, answer: Answer) -> State | None:
@@ -76,29 +122,70 @@ def _power_flow(problem: Problem, dispatch: Dispatch) -> State | None:
 
 
 def _value(problem: Problem, state: State | None) -> float:
-    """The objective, or infinity where a limit is broken."""
+    """The objective, or infinity where a limit is broken that the base state meets."""
     if state is None:
         return np.inf
     for band in problem.limits.bands:
         allowed = np.maximum(HELD_WITHIN * band.tolerance, band.excess(problem.base) + 1e-7)
-        if (band.excess(state) > allowed).any():
+        if (band.excess(state) > allowed)[band.held_in_base].any():
             return np.inf
     return problem.value(state)
+
+
+def _base_kva(problem: Problem) -> Complexes:
+    controls = problem.controls
+    return controls.base_kva + 1j * problem.grid.bank_kvar(problem.base)[controls.device]
+
+
+def _unmoved(problem: Problem, dispatch: Dispatch) -> Dispatch:
+    """With the base state's taps and banks."""
+    grid, controls = problem.grid, problem.controls
+    return replace(
+        dispatch,
+        taps={name: grid.regulators[name].tap for group in controls.taps for name in group},
+        states={name: grid.capacitors[name].states for name in controls.caps},
+    )
+
+
+def _untouched(problem: Problem, answer: Answer) -> Answer | None:
+    """No setpoints at all: outside its voltage band, a unit does what no constant power does."""
+    dispatch = _unmoved(problem, Dispatch())
+    state = _power_flow(problem, dispatch) if _permitted(problem, _base_kva(problem)) else None
+    if state is None or np.isinf(_value(problem, state)):
+        return None
+    return _moved_back(problem, answer, dispatch, state, 0.0)
+
+
+def _moved_back(
+    problem: Problem, answer: Answer, dispatch: Dispatch, state: State, share: float
+) -> Answer:
+    status: Status = "stalled" if meets_limits(problem, state) else "infeasible"
+    message = (
+        "its dispatch breaks a limit or is no better than the base state in the full "
+        "power flow, so it was moved back towards the base state"
+    )
+    if answer.status in CUT_SHORT:
+        status, message = (
+            answer.status,
+            f"stopped at the {answer.status.replace('_', ' ')}; {message}",
+        )
+    elif status == "infeasible":
+        message = answer.message
+    note = "where the dispatch was moved back, the prediction is dssopf's full power flow"
+    details = {**answer.details, "share_of_dispatch": share}
+    return Answer(status, message, dispatch, state, problem.value(state), (), details, (note,))
 
 
 def _candidates(
     problem: Problem, answer: Answer, shares: Sequence[float], keep_positions: bool
 ) -> Iterator[Answer]:
-    grid, asked, base_kva = problem.grid, answer.dispatch, problem.controls.base_kva
-    base_kva = base_kva + 1j * grid.bank_kvar(problem.base)[problem.controls.device]
-    unmoved = replace(
-        asked,
-        taps={name: grid.regulators[name].tap for name in asked.taps},
-        states={name: grid.capacitors[name].states for name in asked.states},
-    )
+    asked, base_kva = answer.dispatch, _base_kva(problem)
+    if not np.array_equal(asked.devices, problem.controls.device):
+        return
+    unmoved = _unmoved(problem, asked)
     positions = [unmoved]
     if keep_positions and (asked.taps, asked.states) != (unmoved.taps, unmoved.states):
-        positions.append(asked)
+        positions.insert(0, asked)
     for position in positions:
         for share in shares:
             between = replace(position, kva=base_kva + share * (asked.kva - base_kva))
@@ -106,15 +193,9 @@ def _candidates(
             if dispatch is None:
                 continue
             state = _power_flow(problem, dispatch)
-            if state is None or np.isinf(value := _value(problem, state)):
+            if state is None or np.isinf(_value(problem, state)):
                 continue
-            message = (
-                "its dispatch breaks a limit or is no better than the base state in the full "
-                "power flow, so it was moved back towards the base state"
-            )
-            note = "where the dispatch was moved back, the prediction is dssopf's full power flow"
-            details = {**answer.details, "share_of_dispatch": share}
-            yield Answer("stalled", message, dispatch, state, value, (), details, (note,))
+            yield _moved_back(problem, answer, dispatch, state, share)
             if not len(base_kva):
                 break
 

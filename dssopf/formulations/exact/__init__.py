@@ -17,14 +17,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from dssopf.formulations.base import Answer, Coupling, Moves
+from dssopf.formulations.base import Answer, Coupling, DirectModel, Moves
 from dssopf.formulations.exact.basins import solve_widely
 from dssopf.formulations.exact.continuous import solve_across_jumps
 from dssopf.formulations.exact.descent import Budget
 from dssopf.formulations.exact.schedule import Scheduler
 from dssopf.formulations.exact.search import Search
 from dssopf.formulations.exact.threads import one_blas_thread
-from dssopf.formulations.fallback import DirectModel
 from dssopf.formulations.least_violation import solve_or_violate_least
 from dssopf.problem.problem import Problem
 

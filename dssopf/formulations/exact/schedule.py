@@ -32,10 +32,11 @@ MOST_FLOWS = 2000  # of a small feeder, for solving every setting at every step
 NODES_PER_FLOW = 300  # a feeder of this size takes twice as long as a small one
 FLOWS_PER_OPTIMUM = 4  # where there are setpoints to choose too
 MOST_STATES = 6_000_000  # over all steps
+CORRIDOR_STATES = 50_000  # at one step, as a corridor is searched many times
 MOST_SETTINGS = 1500  # that are estimated at one step
 MOST_BLOCKS = 40
 RADII = 4, 2, 1  # of the corridor, in positions
-FURTHER_BACK = 3  # than the best schedule so far moves back, in positions
+FURTHER_BACK = 2  # than the best schedule so far moves back, in positions
 MOST_SWAPPED = 4  # banks; with no more, each pair is also tried switched in opposite ways
 TRIALS = 12  # in a row, before the estimates are renewed or given up
 VIOLATION_PRICE = 1e5  # in sizes of the objective
@@ -175,8 +176,9 @@ class Scheduler:
         def fits(block: Ints, radius: int) -> bool:
             widths = np.minimum(self.upper - self.lower + 1, 2 * radius + 1)[block]
             settings = math.prod(widths.tolist())
-            states = len(self.tables) * settings * math.prod(depth[block].tolist())
-            return settings <= MOST_SETTINGS and states <= MOST_STATES
+            states = settings * math.prod(depth[block].tolist())
+            most = min(CORRIDOR_STATES, MOST_STATES / len(self.tables))
+            return settings <= MOST_SETTINGS and states <= most
 
         for size in range(len(movable), 1, -1):
             if size > 2 and math.comb(len(movable), size) > MOST_BLOCKS:

@@ -26,8 +26,7 @@ from itertools import zip_longest
 import numpy as np
 
 from dssopf.errors import SolverError
-from dssopf.formulations.base import Answer, Coupling, Moves, refuse_discrete
-from dssopf.formulations.fallback import DirectModel
+from dssopf.formulations.base import Answer, Coupling, DirectModel, Moves, refuse_discrete
 from dssopf.formulations.jumps import MOST_EXCESS, other_sides
 from dssopf.formulations.least_violation import meets_limits, solve_or_violate_least
 from dssopf.formulations.nlp.program import Effort, Pins, run_ipopt
