@@ -8,7 +8,7 @@ a few convex regions. Under its vminpu, a unit's whole capability shrinks with t
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -118,7 +118,8 @@ def _within_bounds(region: Region, controls: Controls, row: int) -> Region | Non
 def restricted(controls: Controls, row: int, region: Region) -> Controls:
     """The controls with one row held to a region."""
     values = region._asdict().items()
-    return replace(controls, **{k: changed(getattr(controls, k), row, x) for k, x in values})
+    bounds: dict[str, Any] = {key: changed(getattr(controls, key), row, x) for key, x in values}
+    return replace(controls, **bounds)
 
 
 def derated(devices: Devices, controls: Controls, share: Floats) -> Controls:
