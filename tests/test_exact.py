@@ -173,7 +173,7 @@ def test_the_methods_for_very_large_feeders_give_the_same_answer(small, monkeypa
 
 
 def test_import_finds_the_optimum_under_the_loads_band(small):
-    inverter = "new pvsystem.pv bus1=far kv=12.47 pmpp=100 kva=3000 %cutin=0 %cutout=0\n"
+    inverter = "new pvsystem.pv bus1=far kv=12.47 pmpp=100 kva=3000 %cutout=0 vminpu=0.8\n"
     network = dssopf.load(small(LOAD.replace("2000", "3000") + inverter))
     solution = solved(network, objective="import", control="q", vmin=0.85)
     absorbing = dssopf.power_flow(network, {"pvsystem.pv": {"kw": 100, "kvar": -2990}})

@@ -27,6 +27,7 @@ Place = tuple[int, int]  # a step, and a row of its controls
 
 MOST_BRANCHES = 40  # solves of one step; a horizon's steps share them
 MOST_DERATINGS = 25
+FREE_DERATINGS = 8  # after these a unit's share may only fall, which ends any oscillation
 SETTLED = 1e-5  # of a unit's size
 SAME_OBJECTIVE = 1e-6  # relative
 MODEL_ERROR = 0.03  # no model's voltages are taken to be further than this share from the truth
@@ -51,9 +52,10 @@ def solve_within_capability(
     shares = [np.ones(len(problem.controls)) for problem in problems]
     for attempt in range(MOST_DERATINGS):
         found = [_output_shares(*pair) for pair in zip(problems, answers, strict=True)]
-        shares = [np.minimum(*pair) for pair in zip(shares, found, strict=True)]
+        least = [np.minimum(*pair) for pair in zip(shares, found, strict=True)]
+        shares = found if attempt < FREE_DERATINGS else least
         reduced = [_derated(*pair) for pair in zip(problems, shares, strict=True)]
-        if all(map(_is_within, reduced, answers, shares)):
+        if all(map(_is_within, reduced, answers, least)):
             return (
                 list(map(_with_derating_noted, problems, answers, shares)) if attempt else answers
             )
