@@ -142,3 +142,37 @@ def test_the_error_in_a_floating_zone_is_that_between_lines(small):
     assert error_pu(volts + 20 * secondary) < 1e-9
     assert error_pu(volts * (1 + 0.01 * secondary)) == pytest.approx(0.01, rel=0.02)
     assert error_pu(volts + 20 * ~secondary) > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("other", "is_control"),
+    [
+        ("", True),
+        ("new load.one bus1=far.1 phases=1 kv=7.2 kw=300", False),
+        (
+            "new load.one bus1=far.1 phases=1 kv=7.2 kw=300\n"
+            "new load.earth bus1=lv kv=0.48 kw=200 model=2",
+            True,
+        ),
+    ],
+    ids=["balanced", "unbalanced", "earthed by a load"],
+)
+def test_a_wye_unit_that_alone_earths_a_delta_is_no_control(small, other, is_control):
+    body = DELTA.format(bus="lv") + SERVICE.format(bus="lv", kv=0.48)
+    network = dssopf.load(small(f"{body}new pvsystem.wye bus1=lv kv=0.48 pmpp=60 kva=90\n{other}"))
+    validation = dssopf.validate(dssopf.solve(network))
+    assert validation.validated
+    assert ("pvsystem.wye" in list(validation.dispatch.element)) == is_control
+    assert any("pvsystem.wye" in note and "never" in note for note in network.notes) != is_control
+
+
+def test_a_neutral_that_nothing_touches_is_no_reference(small):
+    script = small(
+        "new line.four phases=4 bus1=far.1.2.3.4 bus2=end.1.2.3.4 r1=1 x1=1 r0=2 x0=3 c1=9 c0=4\n"
+        "new load.end bus1=end kv=12.47 kw=300"
+    )
+    validation = dssopf.validate(dssopf.power_flow(script))
+    end = validation.voltages.query("bus == 'end'")
+    assert validation.validated
+    assert list(end.role) == ["phase", "phase", "phase", "dead"]
+    assert end.limited_pu[:3].to_numpy() == pytest.approx(end.opendss_pu[:3].to_numpy())

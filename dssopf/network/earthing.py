@@ -1,10 +1,11 @@
-"""Zones where the voltage to ground is not the phase voltage: deltas earthed off their centre."""
+"""Where the voltage to ground is not the phase voltage: off-centre earths, and no earth at all."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from dssopf.network.arrays import GROUND, Bools, Complexes, Floats, Ints, with_ground
+from dssopf.network.devices import Devices
 from dssopf.network.nodes import DEAD, NEUTRAL, PHASE
 from dssopf.network.zones import Zones
 
@@ -91,10 +92,28 @@ def with_earthed_returns(zones: Zones, role: Ints, leg_start: Ints, leg_end: Int
 
 
 def loose_conductors(zones: Zones, role: Ints, leg_start: Ints, leg_end: Ints) -> Bools:
-    """The dead nodes that only lines touch, so that stray capacitance sets their voltage."""
+    """The dead nodes and neutrals that only lines touch: stray capacitance sets their voltage."""
     elements = zones.elements
     touched = np.concatenate(
         [elements.node[(elements.kind != "line")[elements.owner]], leg_start, leg_end]
     )
     held = np.isin(zones.wire, zones.wire[touched[touched != GROUND]]) | zones.earthed_wires
-    return (role == DEAD) & ~held
+    return (role != PHASE) & ~held
+
+
+def earthing_units(zones: Zones, floating: Bools, devices: Devices, volts: Complexes) -> Bools:
+    """By device: the wye units that are the only path to earth of an unearthed zone.
+
+    Their currents must add up to zero. A constant power does that only on voltages that are
+    exactly balanced, and otherwise leaves OpenDSS with no solution that it can find.
+    """
+    count, device = len(devices), devices.leg_device
+    start, end = devices.leg_start, devices.leg_end
+    node = np.maximum(start, end)
+    to_earth = (np.minimum(start, end) == GROUND) & with_ground(floating, False)[node]
+    zone = zones.zone[zones.node_bus[node]]
+    loaded = np.isin(zone, zone[to_earth & (devices.active & (devices.kind == "load"))[device]])
+    leg_volts = abs(with_ground(volts)[node])
+    mean_volts = (np.bincount(device, leg_volts, count) / devices.phases)[device]
+    unbalanced = (devices.phases[device] < 3) | (abs(leg_volts - mean_volts) > 1e-6 * mean_volts)
+    return devices.is_unit & (np.bincount(device, to_earth & ~loaded & unbalanced, count) > 0)

@@ -75,6 +75,7 @@ class Grid(Frozen):
     regulators: Mapping[str, Regulator]
     capacitors: Mapping[str, Capacitor]
     base_sides: BaseSides | None = None  # None if no law has a jump
+    earthing_units: tuple[str, ...] = ()  # each an unearthed zone's only earth, and so no control
 
     @cached_property
     def incidence(self) -> Sparse:

@@ -216,6 +216,8 @@ def _build(
     leg_start, leg_end = node[start[~is_bank]], node[end[~is_bank]]
     role = deltas.roles(zones.roles(number, v_pu, solved), solved)
     role = earthing.with_earthed_returns(zones, role, leg_start, leg_end)
+    loose = earthing.loose_conductors(zones, role, leg_start, leg_end)
+    role = np.where(loose, DEAD, role)
     alive, unearthed = np.bincount(node_bus, role != DEAD) > 0, zones.unearthed()
     neutral = zoning.reference_neutrals(elements, node_bus, number, role, leg_end)
     buses = Buses(
@@ -229,11 +231,16 @@ def _build(
         corner_on_ground=alive & ~unearthed & deltas.corner_on_ground(role, volts),
     )
     floating = unearthed[node_bus] & (role != DEAD)
-    floating |= (solved | (volts != 0)) & earthing.loose_conductors(zones, role, leg_start, leg_end)
+    floating |= (solved | (volts != 0)) & loose
     names = np.array(record["node"], object)
     nodes = Nodes(node_bus, number, role, solved, names, base_volts[node_bus], floating)
+    earths = tuple(devices.name[earthing.earthing_units(zones, floating, devices, volts)])
     regulators = assemble.build_regulators(record, elements)
-    return Grid(buses, nodes, elements, devices, regulators, capacitors), found, warnings
+    return (
+        Grid(buses, nodes, elements, devices, regulators, capacitors, earthing_units=earths),
+        found,
+        warnings,
+    )
 
 
 def _base_volts(

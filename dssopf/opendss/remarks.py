@@ -33,6 +33,11 @@ def omissions(record: Record, grid: Grid) -> tuple[tuple[str, ...], list[str]]:
     cut = np.unique(devices.leg_device[dead[devices.leg_start] | dead[devices.leg_end]])
     if partly := listing(devices.name[cut[devices.active[cut]]]):
         notes.append(f"on a dead conductor, and so never a control: {partly}")
+    if earths := listing(grid.earthing_units):
+        notes.append(
+            "wye-connected in a zone with no other earth, where OpenDSS cannot hold a constant "
+            f"power, and so never a control (try conn=delta): {earths}"
+        )
     if record["mode"] != "snap":
         notes.append(f"the script ends in {record['mode']} mode; its state is taken as a snapshot")
     if record["tolerance"] in JITTER_TOLERANCES:

@@ -138,6 +138,7 @@ def make_controls(
     cut = np.bincount(devices.leg_device, dead[devices.leg_start] | dead[devices.leg_end])
     allowed = devices.live & (rules["control"] != 0)
     allowed[np.flatnonzero(cut)] = False
+    allowed[[devices.index[name] for name in grid.earthing_units]] = False
     caps = [name for name, bank in grid.capacitors.items() if switchable[bank.element]]
     caps = [name for name in caps if devices.live[devices.index[name]]]
     store = allowed & (devices.kind == "storage") & ("storage" in names)
