@@ -86,6 +86,11 @@ def _reply_from_a_copy(work: Callable[[], Any], replies: IO[bytes], home: Path) 
 
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C ends
+    if sys.platform == "win32":
+        import ctypes
+
+        no_error_boxes = 0x0003  # after a crash, one would keep the process until it is closed
+        ctypes.windll.kernel32.SetErrorMode(no_error_boxes)
     home = Path.cwd()
     _follow(int(sys.argv[1]), home)
     replies = os.fdopen(os.dup(1), "wb")

@@ -7,7 +7,7 @@ take minutes, and an inverter control may have no unit yet.
 import re
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -46,13 +46,17 @@ class LineError(Exception):
         self.fault, self.line = fault, line
 
 
-def run_script(folder: Path, text: str, run: ScriptRun) -> None:
-    """Run a flat script that reads its data files from `folder`, and add what happens to `run`."""
+def run_script(folder: Path, text: str, run: ScriptRun, check: Callable[[], None]) -> None:
+    """Run a flat script that reads its data files from `folder`, and add what happens to `run`.
+
+    `check` is called before each command that solves.
+    """
     dss.DataPath = str(folder)
     line = 1
     for count, part in enumerate(SOLVING.split(text)):
         try:
             if count % 2:
+                check()
                 _solve(part, line, run)
             elif _STATEMENT.search(part):
                 (folder / "part.dss").write_bytes(part.encode())

@@ -109,10 +109,17 @@ def _late_frequency_hz() -> float:
 
 def _run_script(folder: Path, text: str) -> None:
     try:
-        script_run.run_script(folder, text, _run)
+        script_run.run_script(folder, text, _run, _refuse_corrupting)
+        _refuse_corrupting()
     except script_run.LineError as found:
         code, message, _, element = _explained(found.fault, "script_error").args
         raise JobError(code, message, 0 if element else found.line, element) from None
+
+
+def _refuse_corrupting() -> None:
+    """Stop before such an element is built. On Windows the engine may go on, its memory damaged."""
+    for _, name, what in faults.aborting_faults() if dss.NumCircuits else ():
+        raise JobError("engine_aborted", f"{name} {what}", element=name)
 
 
 def extend(folder: Path, rest: str) -> None:
@@ -178,6 +185,7 @@ def run_dispatch(folder: Path, text: str) -> None:
     (folder / "dispatch.dss").write_bytes(text.encode())
     try:
         redirect(folder / "dispatch.dss", "dispatch_error")
+        _refuse_corrupting()
     except JobError as fault:
         code, message, line, _ = fault.args
         raise JobError(code, f"the dispatch{f', line {line}' * bool(line)}: {message}") from None
