@@ -71,3 +71,27 @@ def test_ctrl_c_does_not_wait_for_the_engine(small):
     assert time.monotonic() - started < 30
     assert worker.process.poll() is not None
     assert not worker.folder.exists()
+
+
+MATRIX = "conn=delta cmatrix=[5|-1 5|-1 -1 5]"
+
+
+def test_an_element_that_damages_the_engine_is_refused_before_it_can(small):
+    dssopf.load(small(LOAD))
+    worker = engine.start()
+    with pytest.raises(dssopf.EngineError, match=r"line 7: capacitor\.c has conn=delta"):
+        dssopf.load(small(f"{LOAD}\nnew capacitor.c bus1=far kv=12.47 {MATRIX}"))
+    assert engine.start() is worker
+
+
+@pytest.mark.parametrize(
+    "bank",
+    [
+        "bus1=far.1.2 phases=1 conn=delta cmatrix=[5]",
+        f"bus1=far {MATRIX} kvar=300",
+        f"bus1=far {MATRIX} cuf=3",
+    ],
+)
+def test_a_delta_bank_whose_cmatrix_does_no_harm_loads(bank, small):
+    flow = dssopf.power_flow(small(f"{LOAD}\nnew capacitor.c kv=12.47 {bank}"))
+    assert dssopf.validate(flow).validated

@@ -75,7 +75,11 @@ def _behaviours(objects: Objects) -> Iterator[Fault]:
 def aborting_faults() -> Iterator[Fault]:
     """Elements on which the engine's process ends when it builds their admittance."""
     banks = Objects("capacitor")
-    for name in banks.where((banks.ints("conn") == 1) & (banks.order("cmatrix") > 0)).names:
+    by_matrix = banks.order("cmatrix") > np.maximum(banks.order("kvar"), banks.order("cuf"))
+    banks = banks.where(by_matrix & (banks.ints("conn") == 1))
+    # The engine writes two rows for each phase, however few the element's matrix has.
+    rows = banks.count("CE_Get_NumConductors") * banks.count("CE_Get_NumTerminals")
+    for name in banks.where(rows < 2 * banks.count("CE_Get_NumPhases")).names:
         remedy = "drop conn=delta, since a nodal cmatrix holds the connection, or give kvar or cuf"
         yield "bad_value", name, f"has conn=delta and a cmatrix, on which OpenDSS aborted: {remedy}"
 
