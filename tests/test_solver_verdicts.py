@@ -99,3 +99,11 @@ def test_a_unit_that_over_delivers_is_left_alone_if_no_setpoint_does_as_well(sma
     solution, summary = run(path, existing_violations="tolerate", **settings)
     assert solution.status == "stalled" and summary["validated"]
     assert summary["objective"]["opendss"] == pytest.approx(summary["objective"]["before"])
+
+
+@pytest.mark.parametrize("formulation", ["exact", "nlp"])
+def test_an_optimum_stays_far_enough_from_a_jump_for_opendss_to_converge(formulation):
+    path = FAULTS / "optimum_at_a_jump.dss"
+    solution, summary = run(path, formulation=formulation, objective="losses", control="q")
+    assert solution.status == "optimal" and summary["validated"]
+    assert summary["objective"]["opendss"] == pytest.approx(16.892, rel=0.05)

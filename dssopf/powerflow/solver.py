@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from dssopf.errors import SolverError
-from dssopf.network.arrays import Complexes, Floats, Ints
+from dssopf.network.arrays import Bools, Complexes, Floats, Ints
 from dssopf.network.dispatch import State
 from dssopf.network.grid import BaseSides, Grid
 from dssopf.powerflow.equations import ON_LAWS, Equations, Injection, Jacobian
@@ -17,6 +17,7 @@ TOLERANCE_PU = 1e-10
 # Switches of 1e-7 Ω and unearthed windings leave rounding noise that no step removes.
 NOISE_PU = 2e-7
 NEAR_JUMP_PU = 0.02
+SWINGING_PU, SWINGING_STEPS = 5e-3, 60
 
 _BASE_VOLTS: WeakKeyDictionary[BaseSides, Complexes] = WeakKeyDictionary()
 
@@ -67,20 +68,51 @@ def as_opendss(flow: Flow) -> Flow:
     The replay starts from the base state, and iterates on the matrix that has every device as its
     rated impedance.
     """
-    equations, legs, injection = flow.equations, flow.equations.legs, flow.injection
-    v_pu = abs(legs.sense @ flow.volts) / legs.base_volts
-    near = abs(v_pu[:, None] - legs.laws.edges_pu) < NEAR_JUMP_PU
-    if not near.any() or not (near & legs.laws.jumps).any():
+    if not _near_jump(flow, NEAR_JUMP_PU):
         return flow
+    equations, injection = flow.equations, flow.injection
     with contextlib.suppress(SolverError):
-        devices = equations.grid.devices
-        thirds = (devices.is_unit & devices.one_delta_leg)[legs.device]
-        va = legs.laws.power_va(np.ones(len(legs))) + injection.added_va
-        lu = equations.lu_with(np.where(thirds, va / 3, va))  # as the engine has it
-        sides = equations.grid.base_sides
-        start = _base_volts(sides) if sides else lu.solve(equations.source_amps)
-        return Flow(equations, injection, find_volts(equations, injection, start, lu))
+        return Flow(equations, injection, find_volts(equations, injection, *_replay_start(flow)))
     return flow
+
+
+def swinging_legs(flow: Flow, within_pu: float = SWINGING_PU) -> Bools:
+    """The legs that a replay would send to and fro across their jump, and so never converge.
+
+    That can happen though the flow is a solution, if it lies very near the jump. It is looked
+    for only if some leg is within `within_pu` of one.
+    """
+    equations, legs = flow.equations, flow.equations.legs
+    none, pieces = np.zeros(len(legs), bool), []
+    if not _near_jump(flow, within_pu):
+        return none
+    with contextlib.suppress(SolverError), np.errstate(all="ignore"):
+        volts, lu = _replay_start(flow)
+        for _ in range(SWINGING_STEPS):
+            step = lu.solve(equations.residual(volts, flow.injection))
+            volts = volts - step
+            if equations.step_pu(step) < NOISE_PU:
+                return none
+            pieces.append(legs.laws.piece(abs(legs.sense @ volts) / legs.base_volts))
+        return (np.ptp(pieces[SWINGING_STEPS // 2 :], axis=0) > 0) & legs.laws.jumps.any(axis=1)
+    return none
+
+
+def _near_jump(flow: Flow, within_pu: float) -> bool:
+    legs = flow.equations.legs
+    v_pu = abs(legs.sense @ flow.volts) / legs.base_volts
+    near = abs(v_pu[:, None] - legs.laws.edges_pu) < within_pu
+    return bool(near.any() and (near & legs.laws.jumps).any())
+
+
+def _replay_start(flow: Flow) -> tuple[Complexes, Any]:
+    """The voltages that a replay starts from, and the LU of the matrix that it iterates on."""
+    equations, legs = flow.equations, flow.equations.legs
+    devices, sides = equations.grid.devices, equations.grid.base_sides
+    thirds = (devices.is_unit & devices.one_delta_leg)[legs.device]
+    va = legs.laws.power_va(np.ones(len(legs))) + flow.injection.added_va
+    lu = equations.lu_with(np.where(thirds, va / 3, va))  # as the engine has it
+    return (_base_volts(sides) if sides else lu.solve(equations.source_amps)), lu
 
 
 def _base_volts(sides: BaseSides) -> Complexes:

@@ -16,7 +16,7 @@ from dssopf.network.arrays import Floats, Ints
 Axes = Sequence[Ints]  # for each control, the positions that it may take at one step
 
 
-def moved_back(start: float, old: Ints, new: Ints) -> Ints:
+def moved_back(start: float | Floats, old: Ints, new: Ints) -> Ints:
     """The part of a move from `old` to `new` that leads towards the starting position."""
     return ((abs(old - start) + abs(new - old) - abs(new - start)) // 2).astype(int)
 
@@ -50,7 +50,7 @@ def cheapest_schedule(
     for now, cost in zip(axes, costs, strict=True):
         for control in range(count):
             value = _moved(value, control, before[control], now[control], moves, depth[control])
-        for control in np.flatnonzero(depth > 1):
+        for control in np.flatnonzero(depth > 1).tolist():
             cost = cost.repeat(depth[control], axis=control)
         value, before = value + cost, list(now)
         values.append(value)

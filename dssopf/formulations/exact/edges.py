@@ -6,6 +6,7 @@ edge for OpenDSS to find the side that was meant.
 """
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,10 +16,12 @@ from dssopf.formulations.exact.descent import Descent
 from dssopf.formulations.exact.stage import Point, Stage
 from dssopf.formulations.exact.step import ELASTIC_PRICE
 from dssopf.network.arrays import Complexes, Ints, changed
-from dssopf.powerflow.solver import as_opendss
+from dssopf.powerflow.equations import Injection
+from dssopf.powerflow.solver import SWINGING_PU, as_opendss, swinging_legs
 
 SETTLED = ("optimal", "infeasible", "stalled")
 SHORT_RADIUS = 0.1
+AT_JUMP_PU = 2e-4  # a voltage limit at the edge of a band holds a leg this near, with no pin
 INSIDE_PU = 2e-3  # an edge nearer than this to a limit leaves no room for another optimum
 LEG_SPANS = np.array([1, np.sqrt(3), 2])  # over the bus's base: wye, delta, and split phase
 
@@ -94,12 +97,16 @@ def _unpinned(stage: Stage, point: Point) -> Point:
 
 
 def _stray(descent: Descent, k: int, natural: Point) -> bool:
-    """If legs land across a jump, hold them further from it on the side that was meant."""
+    """If legs land or swing across a jump, hold them further from it on the side meant."""
     stage, point = descent.stages[k], descent.points[k]
-    if natural is point or stage.equations.step_pu(natural.flow.volts - point.flow.volts) < 1e-7:
-        return False
     meant = stage.pieces(point)
-    strayed = (meant != stage.pieces(natural)) & stage.equations.legs.laws.jumps.any(axis=1)
+    strayed = np.zeros(len(meant), bool)
+    if stage.equations.step_pu(natural.flow.volts - point.flow.volts) >= 1e-7:
+        strayed = (meant != stage.pieces(natural)) & stage.equations.legs.laws.jumps.any(axis=1)
+    if not strayed.any() and len(point.x):
+        within_pu = AT_JUMP_PU if stage.pinned is None else SWINGING_PU
+        unpinned = Injection(natural.flow.injection.added_va)
+        strayed = swinging_legs(replace(natural.flow, injection=unpinned), within_pu)
     if strayed.any():
         stage.edge_margin_pu *= 5
         descent.repin(k, changed(descent.pins(k), strayed, meant[strayed]))

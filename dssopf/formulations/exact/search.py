@@ -55,7 +55,9 @@ class Candidate:
 def _with_kw_held(problem: Problem, rows: Ints, kw: Floats) -> Problem:
     controls = problem.controls
     room_kvar = np.sqrt(np.maximum(controls.rated_kva[rows] ** 2 - kw**2, 0))
-    bounds = {key: changed(getattr(controls, key), rows, kw) for key in ("min_kw", "max_kw")}
+    bounds: dict[str, Any] = {
+        key: changed(getattr(controls, key), rows, kw) for key in ("min_kw", "max_kw")
+    }
     for key in ("min_kvar", "max_kvar"):
         kvar = getattr(controls, key)
         bounds[key] = changed(kvar, rows, np.clip(kvar[rows], -room_kvar, room_kvar))

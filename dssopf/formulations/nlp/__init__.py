@@ -31,13 +31,13 @@ from dssopf.formulations.jumps import MOST_EXCESS, other_sides
 from dssopf.formulations.least_violation import meets_limits, solve_or_violate_least
 from dssopf.formulations.nlp.program import Effort, Pins, run_ipopt
 from dssopf.network.arrays import Ints
-from dssopf.powerflow.solver import solve_flow
+from dssopf.powerflow.solver import solve_flow, swinging_legs
 from dssopf.problem.problem import Problem
 
 SAME_FLOW_PU = 1e-5
 # Near a jump there are two power flows. The wider margin is for where OpenDSS finds the other.
 JUMP_MARGINS_PU = 2e-5, 5e-4, 3e-3
-OTHER_FLOW = "Ipopt's optimum lies across a jump in a load's law from the feeder's power flow"
+OTHER_FLOW = "Ipopt's optimum is so near a jump in a load's law that a replay would not reach it"
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,8 @@ def _as_power_flow(problem: Problem, answer: Answer) -> Answer:
     if answer.status in ("optimal", "infeasible") and not grid.legs.laws.jumps.any():
         return answer
     flow = solve_flow(grid)
-    if flow.equations.step_pu(flow.volts - answer.state.volts) < SAME_FLOW_PU:
+    same = flow.equations.step_pu(flow.volts - answer.state.volts) < SAME_FLOW_PU
+    if same and not swinging_legs(flow).any():
         return answer
     state = flow.state
     return replace(answer, state=state, objective=problem.value(state), binding=())
