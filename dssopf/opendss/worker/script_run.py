@@ -5,7 +5,6 @@ take minutes, and an inverter control may have no unit yet.
 """
 
 import re
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -17,10 +16,10 @@ from dss_python_backend import lib
 
 from dssopf.opendss.commands import PROGRESS_FILE, SET_BASES
 from dssopf.opendss.intake.names import former_name_hint
+from dssopf.opendss.repeating import repeating
 from dssopf.opendss.worker import inverter_controls
 
 CONTROL_ITERATIONS_EXCEEDED = 485
-PROGRESS_EVERY_S = 0.5
 # The flat script spells each command in full, at the start of its line.
 SOLVING = re.compile(rf"(?m)^((?:solve|{SET_BASES}|allocateloads|capacity)(?: .*)?)$")
 PLACE = re.compile(r'\[file: "[^"]*", line: (\d+)\]')
@@ -112,19 +111,15 @@ def _progress_reported() -> Iterator[None]:
         yield
         return
     start_h, total_h = solution.dblHour, solution.Number * solution.StepSize / 3600
-    finished, file = threading.Event(), Path(PROGRESS_FILE)
+    file = Path(PROGRESS_FILE)
 
     def report() -> None:
-        while not finished.wait(PROGRESS_EVERY_S):
-            with suppress(OSError):
-                file.write_text(f"{lib.Solution_Get_dblHour() - start_h} {total_h}\n")
+        with suppress(OSError):
+            file.write_text(f"{lib.Solution_Get_dblHour() - start_h} {total_h}\n")
 
-    reporter = threading.Thread(target=report, daemon=True)
-    reporter.start()
     try:
-        yield
+        with repeating(report):
+            yield
     finally:
-        finished.set()
-        reporter.join()
         with suppress(OSError):
             file.unlink()
