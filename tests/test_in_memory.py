@@ -92,6 +92,8 @@ def error_pu(result, state, dss):
 
 def assert_captured(dss, limit_pu=1e-6):
     flow = dssopf.power_flow(dssopf.load(dss))
+    if dss.Solution.Mode():
+        dss("set mode=snapshot")
     dss("\n".join([*plain.BASE_STATE, "solve"]))
     assert error_pu(flow, flow._state, dss) < limit_pu
     return flow.network
