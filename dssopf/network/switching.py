@@ -70,11 +70,15 @@ class Capacitor(Frozen):
     states: tuple[int, ...]  # 1 for each step in service
     step_siemens: Complexes  # the admittance block that each step adds
     rated_kvar: float  # with every step in, at rated voltage
+    delta: bool = False
 
     def first_steps(self, count: int) -> tuple[int, ...]:
         """The states with `count` steps in service."""
         return tuple(int(step < count) for step in range(len(self.states)))
 
     def block(self, states: tuple[int, ...]) -> Complexes:
-        block = np.tensordot(states, self.step_siemens, 1)
+        weights = np.array(states)
+        if self.delta:  # OpenDSS adds each step of a delta bank again with every later one
+            weights = weights * np.cumsum(weights[::-1])[::-1]
+        block = np.tensordot(weights, self.step_siemens, 1)
         return block + LEAK_SIEMENS * np.eye(len(block))

@@ -243,5 +243,5 @@ def build_capacitors(record: Record, elements: Elements) -> dict[str, Capacitor]
         legs = 0.5 * np.trace(blocks.sum(axis=0)).imag  # each leg shows on two diagonal entries
         kvar = float(legs * found["kv"][i] ** 2 * 1e3 / (3 if to_neutral else 1))
         in_service = states if closed else (0,) * len(states)
-        capacitors[name] = Capacitor(name, element, in_service, blocks, kvar)
+        capacitors[name] = Capacitor(name, element, in_service, blocks, kvar, found["delta"][i])
     return capacitors
