@@ -49,9 +49,8 @@ def solve_flow(grid: Grid, start: Complexes | None = None) -> Flow:
     sides = legs.laws.piece(abs(legs.sense @ chosen.volts) / legs.base_volts)
     held = _regulated(flow.equations, np.where(legs.laws.jumps.any(axis=1), sides, -1), None)
     unheld = Injection(held.injection.added_va)
-    balanced = np.allclose(
-        *(flow.equations.leg_amps(held.volts, i) for i in (unheld, held.injection))
-    )
+    amps = [flow.equations.leg_amps(held.volts, each) for each in (unheld, held.injection)]
+    balanced = np.allclose(amps[0], amps[1])
     return Flow(flow.equations, unheld, held.volts) if balanced else flow
 
 
