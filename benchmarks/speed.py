@@ -21,7 +21,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dssopf.opendss.intake import read_script
+from dssopf.opendss.preprocessor import read_script
 
 HERE = Path(__file__).resolve().parent
 PEER_CASES = ("ieee123_gens", "ieee8500_pv")

@@ -52,9 +52,16 @@ def show(title: str, rows: dict[tuple[object, ...], dict[str, object]]) -> None:
 
 
 def main() -> None:
-    cases = {(name, band): prepared(name, band) for name in FEEDERS for band in (0.03, 0.05)}
+    cases = {
+        (name, limit_set): prepared(name, limit_set)
+        for name in FEEDERS
+        for limit_set in (0.03, 0.05)
+    }
     dssopf.solve("ieee13_pv", formulation="sdp-bfm")  # imports are not timed
-    optima = {(name, band): measured(network, band) for (name, band), network in cases.items()}
+    optima = {
+        (name, limit_set): measured(network, limit_set)
+        for (name, limit_set), network in cases.items()
+    }
     show("The nonlinear optimum, from exact", optima)
     for title, recovery in (
         ("Tables I and IV: Algorithm 1", "postprocess"),
@@ -62,8 +69,10 @@ def main() -> None:
         ("The default: the centred penalty", "centred"),
     ):
         rows = {
-            (name, band, model): measured(network, band, formulation=model, recovery=recovery)
-            for (name, band), network in cases.items()
+            (name, limit_set, model): measured(
+                network, limit_set, formulation=model, recovery=recovery
+            )
+            for (name, limit_set), network in cases.items()
             for model in MODELS
         }
         show(title, rows)

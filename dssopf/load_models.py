@@ -84,11 +84,14 @@ def _tangent(v_pu: Any, value: Any, slope: Any) -> ZP:
     return ZP(value - slope * v_pu / 2, slope / (2 * v_pu))
 
 
-def _regression(law: Callable[[float], Any], range_pu: tuple[float, float] = _LRM_RANGE_PU) -> ZP:
+def _regression(
+    load_model: Callable[[float], Any], range_pu: tuple[float, float] = _LRM_RANGE_PU
+) -> ZP:
     low, high = range_pu
     if not 0 < low < high < np.inf:
         raise InputError("bad_setting", f"range_pu must rise from above 0, not {range_pu}")
     v_pu = np.linspace(low, high, max(round((high - low) / 0.01), 2) + 1)
     return ZP(
-        *np.linalg.pinv(np.stack([v_pu**0, v_pu**2], axis=1)) @ np.array([law(v) for v in v_pu])
+        *np.linalg.pinv(np.stack([v_pu**0, v_pu**2], axis=1))
+        @ np.array([load_model(v) for v in v_pu])
     )

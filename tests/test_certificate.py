@@ -14,7 +14,7 @@ import dssopf
 from dssopf.formulations.conic import certificate
 from dssopf.formulations.conic.duality import proven_minimum
 from dssopf.formulations.conic.enclosed import Enclosed
-from dssopf.formulations.conic.enclosure import LawRange, enclose
+from dssopf.formulations.conic.enclosure import LoadModelRange, enclose
 from dssopf.formulations.conic.pairs import Pairs
 from dssopf.powerflow.solver import solve_flow
 
@@ -90,19 +90,21 @@ def test_the_relaxation_holds_every_power_flow_within_the_limits(seed, tmp_path)
         volts = solve_flow(grid).volts
         if problem.limits.worst_excess(grid.state(volts)) > 0:
             continue
-        leg_va = (grid.legs.incidence @ volts) * grid.legs.amps(volts).conj()
-        x = lifting.coordinates(volts, np.conj(pairs.collect @ leg_va / (pairs.incidence @ volts)))
+        phase_va = (grid.device_phases.incidence @ volts) * grid.device_phases.amps(volts).conj()
+        x = lifting.coordinates(
+            volts, np.conj(pairs.collect @ phase_va / (pairs.incidence @ volts))
+        )
         model.m.value = lifting.blocks.lift(x)
         assert (abs(model.m.value) <= model._most_lifted()).all()
         setpoints = np.array([kva.real, kva.imag]) / problem.controls.size_kva
         model._setpoints.value = np.pad(setpoints, ((0, 0), (0, 1)))
-        departures = [term for term in model.leg_va.terms if term[1].id in model._most]
+        departures = [term for term in model.phase_va.terms if term[1].id in model._most]
         for matrix, departure in departures:
             departure.value = np.zeros(departure.size)
             columns = matrix.toarray()
-            along = (columns.conj().T @ (leg_va - value_of(model, departures))).real
+            along = (columns.conj().T @ (phase_va - value_of(model, departures))).real
             departure.value = along / (abs(columns) ** 2).sum(axis=0)
-        assert model.leg_va.value == pytest.approx(leg_va, abs=1e-3)
+        assert model.phase_va.value == pytest.approx(phase_va, abs=1e-3)
         assert max(np.max(constraint.violation()) for constraint in constraints) < 1e-6
         held += 1
     assert held >= 3
@@ -111,19 +113,24 @@ def test_the_relaxation_holds_every_power_flow_within_the_limits(seed, tmp_path)
 def value_of(model, departures):
     """What the legs inject with every departure from their chords at zero."""
     apart = {departure.id for _, departure in departures}
-    terms = [matrix @ x.value for matrix, x in model.leg_va.terms if x.id not in apart]
-    return sum(terms, model.leg_va.constant)
+    terms = [matrix @ x.value for matrix, x in model.phase_va.terms if x.id not in apart]
+    return sum(terms, model.phase_va.constant)
 
 
 @settings(max_examples=10, **QUIET)
 @given(seed=SEEDS, low=st.floats(0.3, 1.1), width=st.floats(0, 0.5), slope=st.floats(-2, 2))
 def test_a_laws_range_holds_the_law(tmp_path, seed, low, width, slope):
-    laws = drawn_or_skipped(seed, tmp_path)[0]._grid.legs.laws
-    ones = np.ones(len(laws))
-    ranged = LawRange(laws, low * ones, (low + width) * ones)
-    edges = np.clip([*(laws.edges_pu.T - 1e-12), *(laws.edges_pu.T + 1e-12)], low, low + width)
+    load_models = drawn_or_skipped(seed, tmp_path)[0]._grid.device_phases.load_models
+    ones = np.ones(len(load_models))
+    ranged = LoadModelRange(load_models, low * ones, (low + width) * ones)
+    edges = np.clip(
+        [*(load_models.edges_pu.T - 1e-12), *(load_models.edges_pu.T + 1e-12)], low, low + width
+    )
     v = np.vstack([np.linspace(low * ones, (low + width) * ones, 401), edges])
-    va, tilt = np.array([laws.power_va(row) for row in v]), slope * abs(laws.power_va(ones))
+    va, tilt = (
+        np.array([load_models.power_va(row) for row in v]),
+        slope * abs(load_models.power_va(ones)),
+    )
     assert (abs(va) / v <= ranged.most_va_per_pu() + 1e-6).all()
     for turn in (1, -1j):
         least, most = ranged.span(turn, tilt)

@@ -171,7 +171,7 @@ def test_bim_and_bfm_reach_the_same_value_and_map_to_each_other(penalty):
         lifting = other.lifting
         assert abs(lifting.ties @ mapped).max() < 1e-5
         assert lifting.balance @ mapped == pytest.approx(
-            other.fed(inner[source].leg_va).value, abs=1e-5
+            other.fed(inner[source].phase_va).value, abs=1e-5
         )
         assert np.linalg.eigvalsh(lifting.blocks.matrices(mapped).toarray()).min() > -1e-5
         losses_kw = lifting.totals["losses_kw"] @ mapped

@@ -25,7 +25,7 @@ new transformer.lighting phases=1 windings=3 buses=[far.1 lv.1.{n} lv.{n}.2] kvs
 new load.lamps phases=1 bus1=lv.1.{n} kv=0.12 kw=5
 """
 POWER = "new transformer.power phases=1 buses=[far.2 lv.2.3] kvs=[7.2 0.24] kva=167 xhl=2\n"
-HIGH_LEG_SERVICE = SERVICE.format(bus="lv", kv=0.24)
+HIGH_PHASE_SERVICE = SERVICE.format(bus="lv", kv=0.24)
 # The script, and the rated line-to-line volts
 DELTAS = {
     "corner through a reactor": (
@@ -44,20 +44,20 @@ DELTAS = {
         + SERVICE.format(bus="lv.1.0.3", kv=0.48),
         480,
     ),
-    "high leg": (CENTRE_TAPPED.format(n=0) + POWER + HIGH_LEG_SERVICE, 240),
+    "high leg": (CENTRE_TAPPED.format(n=0) + POWER + HIGH_PHASE_SERVICE, 240),
     "high leg, power transformer first": (
-        POWER + CENTRE_TAPPED.format(n=0) + HIGH_LEG_SERVICE,
+        POWER + CENTRE_TAPPED.format(n=0) + HIGH_PHASE_SERVICE,
         240,
     ),
     "high leg with an earthed neutral": (
         CENTRE_TAPPED.format(n=4)
         + POWER
         + "new reactor.earth phases=1 bus1=lv.4 r=5 x=0\n"
-        + HIGH_LEG_SERVICE,
+        + HIGH_PHASE_SERVICE,
         240,
     ),
     "high leg with an unearthed neutral": (
-        CENTRE_TAPPED.format(n=4) + POWER + HIGH_LEG_SERVICE,
+        CENTRE_TAPPED.format(n=4) + POWER + HIGH_PHASE_SERVICE,
         240,
     ),
 }

@@ -14,7 +14,7 @@ from feeders.behaviours import BANK, PV, REGULATOR, TOWN
 
 import dssopf
 from dssopf.opendss import engine
-from dssopf.opendss.intake import script_from_text
+from dssopf.opendss.preprocessor import script_from_text
 from dssopf.problem.study import Study
 from dssopf.studies.scenario_task import BatchInputs
 

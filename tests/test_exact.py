@@ -165,7 +165,7 @@ def test_the_methods_for_very_large_feeders_give_the_same_answer(small, monkeypa
     network = dssopf.load(small(f"{feeders}edit vsource.source {source}"))
     usual = solved(network, vmin=0.992)
     monkeypatch.setattr("dssopf.powerflow.sensitivity.KEPT_ENTRIES", 0)
-    monkeypatch.setattr("dssopf.formulations.exact.dense.BOUNDS_AS_ROWS", 0)
+    monkeypatch.setattr("dssopf.formulations.exact.dense_qp.BOUNDS_AS_ROWS", 0)
     large = solved(network, vmin=0.992)
     assert large.objective == pytest.approx(usual.objective, rel=1e-6)
     assert large.details["iterations"] <= usual.details["iterations"] + 1

@@ -13,7 +13,7 @@ from feeders.equipment import EQUIPMENT, FREEZABLE, SPLIT_PHASE, UNEARTHED, UNFR
 
 import dssopf
 from dssopf.network import grid as grid_module
-from dssopf.opendss.intake.names import PROPERTIES
+from dssopf.opendss.preprocessor.names import PROPERTIES
 
 CASES = BEHAVIOURS | EQUIPMENT
 LV = (
@@ -183,13 +183,13 @@ def test_a_model_3_generator_may_give_its_phases_last(small):
 
 
 def test_a_wrong_law_is_caught_and_its_element_named(small, monkeypatch):
-    true_laws = grid_module.device_laws
+    true_load_models = grid_module.device_load_models
 
-    def wrong_laws(devices):
+    def wrong_load_models(devices):
         slip = np.where(devices.name == "load.x", 1.0001, 1)
-        return true_laws(replace(devices, kva=devices.kva * slip))
+        return true_load_models(replace(devices, kva=devices.kva * slip))
 
-    monkeypatch.setattr(grid_module, "device_laws", wrong_laws)
+    monkeypatch.setattr(grid_module, "device_laws", wrong_load_models)
     with pytest.raises(dssopf.UnsupportedError, match=r"line 7: load\.x ") as caught:
         dssopf.load(small(TOWN + "new load.x bus1=far kv=12.47 kw=300"))
     assert caught.value.code == "model_mismatch"

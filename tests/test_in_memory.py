@@ -14,7 +14,7 @@ from feeders.equipment import EQUIPMENT
 
 import dss_models
 import dssopf
-from dssopf.opendss import engine, foreign
+from dssopf.opendss import engine, in_memory
 
 CASES = BEHAVIOURS | EQUIPMENT
 HIDDEN = (
@@ -140,7 +140,7 @@ def test_a_control_keeps_its_bus_when_its_unit_is_disabled(control, small):
     unit = "new pvsystem.x bus1=far kv=12.47 pmpp=300"
     dss = holding(small(f"{TOWN}\n{unit}\n{curve}\nnew {control} vvc_curve1=vv"), solved=False)
     dss("set controlmode=off\nedit pvsystem.x enabled=no\nsolve")
-    script = foreign.capture(dss, 60)
+    script = in_memory.capture(dss, 60)
     assert engine.call("mirror:snapshot", script, 60).buses.keys() == {"src", "mid", "far"}
 
 

@@ -13,7 +13,7 @@ from test_intake_engine import ROOT, run_captured, run_plain, write
 
 from dssopf.errors import InputError, UnsupportedError
 from dssopf.files import text as text_files
-from dssopf.opendss.intake import read_script, script_from_text, state
+from dssopf.opendss.preprocessor import read_script, script_from_text, state
 
 HEAD = "Clear\nNew Circuit.c bus1=src basekv=12.47\nNew Line.l bus1=src bus2=b\n"
 LOAD = "New Load.café bus1=b kw=150 kvar=20\n"
@@ -332,7 +332,7 @@ def test_folder(files, expected, tmp_path):
 def test_accents_in_a_read_only_folder_under_the_c_locale(tmp_path):
     folder = tmp_path / "Réseau nord"
     master = write(folder, including('Redirect "été\\REST"', "Été/rest.dss"))
-    code = "import sys; from dssopf.opendss.intake import read_script as r\n"
+    code = "import sys; from dssopf.opendss.preprocessor import read_script as r\n"
     code += "print(r(sys.argv[1]).fingerprint)"
     env = {**os.environ, "LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     folder.chmod(0o555)

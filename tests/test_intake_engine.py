@@ -14,8 +14,8 @@ from dss import DSS, DSSException
 from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
-from dssopf.opendss.intake import COMMAND_TABLE, names, policy
-from dssopf.opendss.intake.syntax import attention, split
+from dssopf.opendss.preprocessor import COMMAND_TABLE, names, policy
+from dssopf.opendss.preprocessor.syntax import attention, split
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -220,6 +220,6 @@ import sys, types
 for name in ("dssopf", "dssopf.opendss"):
     sys.modules[name] = types.ModuleType(name)
     sys.modules[name].__path__ = [{str(ROOT)!r} + "/" + name.replace(".", "/")]
-import dssopf.opendss.intake, dssopf.files.tables, dssopf.files.output
+import dssopf.opendss.preprocessor, dssopf.files.tables, dssopf.files.output
 """
     subprocess.run([sys.executable, "-S", "-c", code], check=True)

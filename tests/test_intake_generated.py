@@ -9,8 +9,8 @@ from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
 from test_intake_engine import ROOT, run_captured, run_plain, write
 
-from dssopf.opendss.intake import read_script
-from dssopf.opendss.intake.names import PROPERTIES, property_index
+from dssopf.opendss.preprocessor import read_script
+from dssopf.opendss.preprocessor.names import PROPERTIES, property_index
 
 SHARED = ROOT.parent / "shared"
 FOLDERS = ("", "sub", "sub/deep")

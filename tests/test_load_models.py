@@ -9,7 +9,7 @@ from dssopf.load_models import bam, lrm, preset
 FLOW = {"control": "none", "vmin": 0.5}
 # Wide enough that every load stays on the law that the approximations see.
 BAND = " vminpu=0.6 vmaxpu=1.4"
-LAWS = {
+LOAD_MODELS = {
     "zip": "model=8 zipv=[0.2 0.5 0.3 0.7 0.6 -0.3 0]",
     "exponential": "model=4 cvrwatts=0.7 cvrvars=2.6",
 }
@@ -69,11 +69,11 @@ def test_the_first_presets_are_opendss_z_i_and_p(number, model):
     assert abs(ours - theirs).max() < 1e-6
 
 
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("law", LOAD_MODELS)
 @pytest.mark.parametrize("formulation", ["sdp-bfm", "socp"])
 def test_the_approximations_rank_as_in_the_paper(small, formulation, law):
     network = dssopf.load(
-        small(f"new load.x bus1=far kv=12.47 kw=3000 kvar=1500 {LAWS[law]}{BAND}")
+        small(f"new load.x bus1=far kv=12.47 kw=3000 kvar=1500 {LOAD_MODELS[law]}{BAND}")
     )
     errors = {}
     for name in ("linearised", "bam", "lrm", "constant"):
@@ -92,14 +92,14 @@ def test_a_formulation_uses_the_plain_functions_for_p_and_q(small, formulation, 
     p, q = method(exponent=0.7), method(exponent=2.6)
     zp = small(f"{load} model=8 zipv=[{p.z} 0 {p.p} {q.z} 0 {q.p} 0]", name="zp.dss")
     truth = dssopf.validate(dssopf.power_flow(zp)).voltages.opendss_pu
-    script = small(f"{load} {LAWS['exponential']}")
+    script = small(f"{load} {LOAD_MODELS['exponential']}")
     solution = dssopf.solve(script, formulation=formulation, load_model=method.__name__, **FLOW)
     assert abs(solution.voltages.pu - truth).max() < 1e-6
 
 
 @pytest.mark.parametrize("formulation", ["lindistflow", "milp"])
 def test_the_linear_models_take_the_approximations_too(small, formulation):
-    network = dssopf.load(small(f"new load.x bus1=far kv=12.47 kw=3000 {LAWS['zip']}{BAND}"))
+    network = dssopf.load(small(f"new load.x bus1=far kv=12.47 kw=3000 {LOAD_MODELS['zip']}{BAND}"))
     lowest = {
         name: dssopf.solve(
             network, formulation=formulation, load_model=name, **FLOW

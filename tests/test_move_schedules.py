@@ -9,7 +9,7 @@ import pytest
 import dssopf
 from dssopf.formulations.base import Moves
 from dssopf.formulations.exact import schedule
-from dssopf.formulations.exact.dynamic import cheapest_schedule
+from dssopf.formulations.exact.dynamic_programming import cheapest_schedule
 
 CAPS = Path(__file__).parent / "feeders" / "faults" / "caps_over_day.dss"
 REGULATOR = """edit line.l2 bus1=reg

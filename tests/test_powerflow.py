@@ -7,7 +7,7 @@ import pytest
 
 import dssopf
 from dssopf.api.settings import problem_of
-from dssopf.formulations.exact.stage import Local, Stage
+from dssopf.formulations.exact.single_period import Period, QuadraticModel
 from dssopf.problem.study import Study
 
 UNITS = """
@@ -49,10 +49,13 @@ def test_sensitivities_match_finite_differences(small):
 @pytest.mark.parametrize("objective", ["losses", "import", "deviation", "unbalance", "tracking"])
 def test_the_optimisers_derivatives_match_finite_differences(small, objective):
     study = Study(objective=objective, control=("p", "q"), max_unbalance_pct=2)
-    stage = Stage(problem_of(dssopf.load(small(UNITS)), study))
+    period = Period(problem_of(dssopf.load(small(UNITS)), study))
     x, step = np.array([0.5, 0.4, 0.2, -0.3]), 1e-3
-    local, every = Local(stage, stage.point(x)), np.arange(len(stage.margins))
-    sides = [[Local(stage, stage.point(x + way * dx)) for way in (step, -step)] for dx in np.eye(4)]
+    local, every = QuadraticModel(period, period.point(x)), np.arange(len(period.margins))
+    sides = [
+        [QuadraticModel(period, period.point(x + way * dx)) for way in (step, -step)]
+        for dx in np.eye(4)
+    ]
 
     def slope(of):
         return np.array([(of(up) - of(down)) / (2 * step) for up, down in sides])

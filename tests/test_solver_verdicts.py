@@ -6,7 +6,7 @@ import pytest
 
 import dssopf
 from dssopf.errors import SolverError
-from dssopf.formulations.exact.step import Subproblem
+from dssopf.formulations.exact.subproblem import Subproblem
 
 FAULTS = Path(__file__).parent / "feeders" / "faults"
 EVERY = ["exact", "nlp", "lindistflow", "milp", "socp", "sdp-bfm"]

@@ -12,7 +12,7 @@ import pandas as pd
 from dssopf.api.network import Network
 from dssopf.api.solution import Solution, current_table, dispatch_table, in_words, voltage_table
 from dssopf.errors import InputError, UnsupportedError
-from dssopf.formulations.base import Answer, Binding, Bound
+from dssopf.formulations.base import Binding, Bound, SolverResult
 from dssopf.formulations.horizon import move_cost, moves_made, moves_of, scheduled, solve_steps
 from dssopf.network.arrays import Floats
 from dssopf.opendss import engine
@@ -63,7 +63,7 @@ class Schedule(Solution):
 
     _horizon: Horizon = field(kw_only=True)
     _problems: tuple[Problem, ...] = field(kw_only=True)
-    _answers: tuple[Answer, ...] = field(kw_only=True)
+    _answers: tuple[SolverResult, ...] = field(kw_only=True)
 
     def _table(self, of_step: Any) -> pd.DataFrame:
         steps = zip(self._problems, self._answers, strict=True)
@@ -157,7 +157,9 @@ def solve_horizon(network: Network, study: Study, start: Solution | None) -> Sol
     )
 
 
-def _whole_answer(problems: list[Problem], answers: list[Answer], step_h: float) -> Answer:
+def _whole_answer(
+    problems: list[Problem], answers: list[SolverResult], step_h: float
+) -> SolverResult:
     worst = min(answers, key=lambda answer: STATUSES.index(answer.status))
     worst = in_words(problems[answers.index(worst)], worst)
     counts = Counter(answer.status for answer in answers)

@@ -6,7 +6,7 @@ from typing import Any
 from dssopf.api.solution import Solution
 from dssopf.errors import DssopfWarning, listing
 from dssopf.formulations import FORMULATIONS
-from dssopf.formulations.base import Answer
+from dssopf.formulations.base import SolverResult
 from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
 from dssopf.opendss.feeder import Feeder
@@ -47,7 +47,7 @@ def solver_entries(solution: Solution) -> dict[str, Any]:
     return entries | ({"repair": list(solution._repair)} if solution._repair else {})
 
 
-def explain(summary: dict[str, Any], problem: Problem, answer: Answer, truth: Replay) -> None:
+def explain(summary: dict[str, Any], problem: Problem, answer: SolverResult, truth: Replay) -> None:
     """Add where one snapshot's error comes from, and the formulation's own warnings."""
     relaxed = FORMULATIONS[problem.study.formulation].kind == "relaxation"
     summary["error_sources_pu"] = error_sources(
@@ -56,7 +56,7 @@ def explain(summary: dict[str, Any], problem: Problem, answer: Answer, truth: Re
         Prediction.of(answer.state, answer.objective),
         truth,
         "relaxation_gap" if relaxed else "network_approximation",
-        (answer.load_laws, answer.follows_band),
+        (answer.load_models, answer.follows_band),
     )
     if summary["max_voltage_error_pu"] > AGREEMENT_PU and is_exact(problem.study.formulation):
         summary["warnings"] += other_solution(problem.grid, answer.state, truth.state, "the model")
@@ -70,11 +70,16 @@ def is_exact(formulation: str) -> bool:
 
 def other_solution(grid: Grid, model: State, truth: State, whose: str) -> list[str]:
     """A warning, if the two lie on either side of a jump in some load's law."""
-    legs = grid.legs
-    ours, theirs = (abs(legs.sense @ state.volts) / legs.base_volts for state in (model, truth))
-    edges_pu = legs.laws.edges_pu
-    across = ((ours[:, None] > edges_pu) != (theirs[:, None] > edges_pu)) & legs.laws.jumps
-    names = listing(dict.fromkeys(grid.devices.name[legs.device[across.any(axis=1)]]))
+    device_phases = grid.device_phases
+    ours, theirs = (
+        abs(device_phases.sense @ state.volts) / device_phases.base_volts
+        for state in (model, truth)
+    )
+    edges_pu = device_phases.load_models.edges_pu
+    across = (
+        (ours[:, None] > edges_pu) != (theirs[:, None] > edges_pu)
+    ) & device_phases.load_models.jumps
+    names = listing(dict.fromkeys(grid.devices.name[device_phases.device[across.any(axis=1)]]))
     cause = f"the power of {names} jumps at the edge of its voltage band"
     return [f"the replay found another solution than {whose}: {cause}"] if names else []
 

@@ -22,7 +22,7 @@ from dssopf.network.grid import Grid
 from dssopf.network.topology import Topology
 from dssopf.opendss import engine
 from dssopf.opendss.feeder import Feeder, read_feeder
-from dssopf.opendss.intake import read_script, script_from_text
+from dssopf.opendss.preprocessor import read_script, script_from_text
 from dssopf.opendss.script import Script
 
 log = logging.getLogger(__name__)
@@ -187,7 +187,7 @@ def load(
         raise InputError("bad_setting", "engine_timeout must be above 0 seconds")
     engine.start()
     if not isinstance(feeder, str | os.PathLike):
-        from dssopf.opendss.foreign import capture
+        from dssopf.opendss.in_memory import capture
 
         script = capture(feeder, engine_timeout)
     elif (

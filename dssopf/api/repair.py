@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from dssopf.errors import EngineError, SolverError
-from dssopf.formulations.base import Answer, Status
+from dssopf.formulations.base import SolverResult, Status
 from dssopf.network.arrays import Floats
 from dssopf.network.dispatch import State
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.replay import replay
 from dssopf.opendss.writeback import write_dispatch
-from dssopf.problem.limits import Band, Limits
+from dssopf.problem.limits import Limits, LimitSet
 from dssopf.problem.problem import Problem
 
 MAX_ROUNDS = 12
@@ -35,7 +35,7 @@ FREE_ROUNDS = 3  # after these no limit is eased, which ends any cycle
 class Round:
     """An answer, and what OpenDSS made of it."""
 
-    answer: Answer
+    answer: SolverResult
     truth: State
     objective: float
     violations: int
@@ -43,10 +43,10 @@ class Round:
     tolerances: float  # the worst excess in units of a validation's tolerance; 0 if all hold
 
     @classmethod
-    def replayed(cls, feeder: Feeder, problem: Problem, answer: Answer) -> "Round":
+    def replayed(cls, feeder: Feeder, problem: Problem, answer: SolverResult) -> "Round":
         written = write_dispatch(feeder, answer.dispatch)
         truth = replay(feeder, written.text, written.stand_ins).state
-        excess = {band: band.excess(truth) for band in problem.limits.bands}
+        excess = {limit_set: limit_set.excess(truth) for limit_set in problem.limits.limit_sets}
         broken = np.concatenate([x[x > HOLDS_WITHIN] / b.tolerance for b, x in excess.items()])
         worst = problem.limits.worst_excess(truth)
         return cls(answer, truth, problem.value(truth), len(broken), worst, broken.max(initial=0))
@@ -57,8 +57,8 @@ class Round:
 
 
 def repaired(
-    feeder: Feeder, model: Any, answer: Answer
-) -> tuple[Answer, tuple[Mapping[str, Any], ...]]:
+    feeder: Feeder, model: Any, answer: SolverResult
+) -> tuple[SolverResult, tuple[Mapping[str, Any], ...]]:
     """The best answer, and a record of each round. `answer` is what the model has just given.
 
     The best is one that holds in OpenDSS, or else the one that breaks the limits least.
@@ -123,33 +123,41 @@ def _extend(rounds: list[Round], feeder: Feeder, model: Any) -> tuple[Status | N
 def _alike(one: Limits, other: Limits) -> bool:
     return all(
         np.allclose([a.lower, a.upper], [b.lower, b.upper], rtol=0, atol=HOLDS_WITHIN)
-        for a, b in zip(one.bands, other.bands, strict=True)
+        for a, b in zip(one.limit_sets, other.limit_sets, strict=True)
     )
 
 
 def _corrected(asked: Limits, model: Any, last: Round, number: int) -> Limits:
     """The limits to give the model in a round, so that the true values meet those asked for."""
-    each = zip(asked.bands, model.problem.limits.bands, model.measures(last.answer), strict=True)
-    voltage, *others = (_moved(band, used, seen, last, number) for band, used, seen in each)
+    each = zip(
+        asked.limit_sets, model.problem.limits.limit_sets, model.measures(last.answer), strict=True
+    )
+    voltage, *others = (
+        _moved(limit_set, used, seen, last, number) for limit_set, used, seen in each
+    )
     return replace(asked, voltage=voltage, others=tuple(others))
 
 
-def _moved(band: Band, used: Band, seen: tuple[Floats, Floats], last: Round, number: int) -> Band:
+def _moved(
+    limit_set: LimitSet, used: LimitSet, seen: tuple[Floats, Floats], last: Round, number: int
+) -> LimitSet:
     """`seen` is what the model held against the lower and the upper limits of `used`."""
-    true, (low, high) = band.measure(last.truth), seen
+    true, (low, high) = limit_set.measure(last.truth), seen
     if last.infeasible:  # a margin would only put the limits further out of reach
-        lower, upper = band.lower + low - true, band.upper + high - true
+        lower, upper = limit_set.lower + low - true, limit_set.upper + high - true
     else:
         # A relaxation's phasors may pass limits that its own variables kept.
         low, high = np.maximum(low, used.lower) - true, np.minimum(high, used.upper) - true
         share = min(FIRST_MARGIN * 2 ** (number - 1), MOST_MARGIN)
-        worst = band.excess(last.truth).max(initial=0)
+        worst = limit_set.excess(last.truth).max(initial=0)
         rise, fall = (share * np.minimum(abs(error), worst) for error in (low, high))
-        lower, upper = band.lower + low + rise, band.upper + high - fall
+        lower, upper = limit_set.lower + low + rise, limit_set.upper + high - fall
         if number > FREE_ROUNDS:
             lower, upper = np.maximum(lower, used.lower), np.minimum(upper, used.upper)
-        under, over = band.lower - true, true - band.upper
+        under, over = limit_set.lower - true, true - limit_set.upper
         lower = np.where(under > 0, np.maximum(lower, used.lower + under + rise), lower)
         upper = np.where(over > 0, np.minimum(upper, used.upper - over - fall), upper)
-    upper = np.maximum(upper, 1e-3 * band.upper)
-    return replace(band, lower=np.where(band.lower > 0, np.minimum(lower, upper), 0), upper=upper)
+    upper = np.maximum(upper, 1e-3 * limit_set.upper)
+    return replace(
+        limit_set, lower=np.where(limit_set.lower > 0, np.minimum(lower, upper), 0), upper=upper
+    )

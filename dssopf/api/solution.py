@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dssopf.api.network import Network
-from dssopf.formulations.base import Answer, Binding, Bound
+from dssopf.formulations.base import Binding, Bound, SolverResult
 from dssopf.lazy import pd
 from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
@@ -30,7 +30,7 @@ MEANINGS = {
 }
 
 
-def in_words(problem: Problem, answer: Answer) -> Answer:
+def in_words(problem: Problem, answer: SolverResult) -> SolverResult:
     """A solver's code is for its last programme alone: "Solved" can end an infeasible study."""
     controls = problem.controls
     if answer.status == "infeasible" and controls.is_fixed.all() and not controls.discrete:
@@ -67,7 +67,7 @@ def current_table(grid: Grid, state: State) -> pd.DataFrame:
     )
 
 
-def dispatch_table(problem: Problem, answer: Answer) -> pd.DataFrame:
+def dispatch_table(problem: Problem, answer: SolverResult) -> pd.DataFrame:
     as_asked = Replay(answer.state, answer.dispatch.taps, answer.dispatch.states)
     columns = tables.dispatch_columns(problem, answer.dispatch, as_asked, answer.state)
     return pd.DataFrame({key: columns[key] for key in tables.DISPATCH_COLUMNS[:6]})
@@ -79,7 +79,7 @@ class Solution:
 
     network: Network
     _problem: Problem
-    _answer: Answer
+    _answer: SolverResult
     _seconds: Mapping[str, float]
     _bound: Bound | None = None
     _repair: tuple[Mapping[str, Any], ...] = field(default=())
@@ -132,7 +132,7 @@ class Solution:
 
     def apply(self, dss: Any) -> None:
         """Write the dispatch into the circuit that an OpenDSSDirect.py engine holds."""
-        from dssopf.opendss.foreign import apply
+        from dssopf.opendss.in_memory import apply
 
         feeder = self.network._feeder
         apply(dss, feeder, write_dispatch(feeder, self._answer.dispatch).text)

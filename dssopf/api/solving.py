@@ -12,7 +12,7 @@ from dssopf.api.repair import repaired
 from dssopf.api.settings import StudyFile, problem_of, study_of
 from dssopf.api.solution import Solution, in_words
 from dssopf.errors import InputError, SolverError, UnsupportedError
-from dssopf.formulations.base import Answer, DirectModel
+from dssopf.formulations.base import DirectModel, SolverResult
 from dssopf.formulations.capability import solve_within_capability
 from dssopf.formulations.step_back import base_after_failure, no_worse_than_base
 from dssopf.opendss import engine
@@ -103,11 +103,13 @@ class Model:
             seconds["certify"] = time.perf_counter() - solved
         return Solution(self._network, problem, in_words(problem, answer), seconds, bound, rounds)
 
-    def _solved(self, start: Answer | None) -> tuple[Answer, tuple[Any, ...]]:
+    def _solved(self, start: SolverResult | None) -> tuple[SolverResult, tuple[Any, ...]]:
         """An answer that the units can hold, and its rounds of repair."""
         model, repairs = self._model, {}
 
-        def solve(problems: Sequence[Problem], starts: Sequence[Answer | None]) -> list[Answer]:
+        def solve(
+            problems: Sequence[Problem], starts: Sequence[SolverResult | None]
+        ) -> list[SolverResult]:
             if isinstance(model, DirectModel):
                 return [replace(model, problem=problems[0]).solve(starts[0])]
             whole = model.problem

@@ -30,7 +30,7 @@ from dssopf.network.dispatch import Dispatch
 from dssopf.opendss.commands import SCHEDULE_HEADER
 from dssopf.opendss.dispatch_script import ScriptedDispatch, read_dispatch_script, with_own_units
 from dssopf.opendss.feeder import Feeder
-from dssopf.opendss.intake import read_script
+from dssopf.opendss.preprocessor import read_script
 from dssopf.opendss.replay import Replay, replay
 from dssopf.opendss.writeback import write_dispatch
 from dssopf.problem.problem import Problem

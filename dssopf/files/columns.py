@@ -4,7 +4,7 @@ import math
 from array import array
 from collections.abc import Sequence
 
-from dssopf.files.grids import Cell
+from dssopf.files.delimited import Cell
 
 
 class Column:

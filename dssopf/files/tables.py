@@ -13,9 +13,9 @@ from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from dssopf.errors import InputError, listing, suggest
-from dssopf.files import grids, limits
+from dssopf.files import delimited, limits
 from dssopf.files.columns import Column
-from dssopf.files.grids import Cell, Header, Row, Sheet, key
+from dssopf.files.delimited import Cell, Header, Row, Sheet, key
 from dssopf.files.numbers import Reading, decimal_marks, read_number, read_simple_column
 from dssopf.files.text import opened, read_pieces, shown, tidy
 from dssopf.files.workbooks import open_workbook
@@ -168,7 +168,7 @@ def read_table(
         return source
     header = Header(required, optional)
     with _sheet(source, header, what) as (sheet, label, lines):
-        top = list(islice(sheet.rows, grids.HEADER_WITHIN))
+        top = list(islice(sheet.rows, delimited.HEADER_WITHIN))
         if not top:
             raise InputError("empty_file", f"{label} is empty")
         found = header.find(top) if isinstance(source, str | os.PathLike) else 0
@@ -273,7 +273,7 @@ def _sheet(source: Any, header: Header, what: str) -> Iterator[tuple[Sheet, str,
             return stack.enter_context(closing(read_pieces(source, limits.MAX_TABLE_BYTES)))
 
         lines = sum(piece.count("\n") for piece in pieces())
-        yield grids.from_text(pieces, header, label), label, lines
+        yield delimited.from_text(pieces, header, label), label, lines
 
 
 def _from_memory(source: Any, what: str) -> Sheet:
@@ -296,7 +296,7 @@ def _from_memory(source: Any, what: str) -> Sheet:
     for name, column in items:
         if isinstance(column, str | bytes | Mapping | set) or not hasattr(column, "__iter__"):
             raise InputError("bad_table", f"{what}: column '{name}' must be a list of values")
-        names.append(grids.cell(tidy(name) if isinstance(name, str) else name))
+        names.append(delimited.cell(tidy(name) if isinstance(name, str) else name))
         columns.append(column if isinstance(column, Sized) else list(column))
     if len(set(map(len, columns))) > 1:
         sizes = ", ".join(f"{n} has {len(c)}" for n, c in zip(names, columns, strict=True))
@@ -304,7 +304,7 @@ def _from_memory(source: Any, what: str) -> Sheet:
     if not columns:
         return Sheet(iter(()))
     limits.check_size(what, len(columns[0]), len(columns))
-    cells = (grids.trimmed([*map(grids.cell, row)]) for row in zip(*columns, strict=True))
+    cells = (delimited.trimmed([*map(delimited.cell, row)]) for row in zip(*columns, strict=True))
     return Sheet(chain([(0, names)], (row for row in enumerate(cells, 1) if row[1])))
 
 

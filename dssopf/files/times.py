@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta, timezone
 from typing import NamedTuple
 
-from dssopf.files.grids import key
+from dssopf.files.delimited import key
 from dssopf.files.tables import Table
 
 _NAMES = ("time", "timestamp", "time_stamp", "datetime", "date_time", "date/time")

@@ -10,7 +10,7 @@ from typing import Any
 
 from dssopf.errors import InputError, install_advice
 from dssopf.files import limits
-from dssopf.files.grids import HEADER_WITHIN, Cell, Header, Row, Sheet, cell, trimmed, unguarded
+from dssopf.files.delimited import HEADER_WITHIN, Cell, Header, Row, Sheet, cell, trimmed, unguarded
 from dssopf.files.text import tidy
 
 

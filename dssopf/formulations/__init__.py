@@ -6,7 +6,7 @@ from dataclasses import fields
 from typing import Any, Literal, NamedTuple
 
 from dssopf.errors import DssopfError, InputError, UnsupportedError, install_advice, suggest
-from dssopf.formulations.base import Model
+from dssopf.formulations.base import BuiltModel
 from dssopf.problem.problem import Problem
 from dssopf.problem.settings import parse
 from dssopf.problem.study import SHARED_OPTIONS, Study, merged
@@ -85,7 +85,7 @@ def options_of(study: Study) -> Any:
     return parse(module(study.formulation).Options, given, f"options of {study.formulation}")
 
 
-def build(problem: Problem) -> Model:
+def build(problem: Problem) -> BuiltModel:
     """The study's formulation of the problem."""
     formulation, options = checked(problem)
     return formulation.build(problem, options)

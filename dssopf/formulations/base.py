@@ -4,7 +4,7 @@ A formulation is a module with three names:
 
 - `Options`, a frozen dataclass of its own settings;
 - `check(problem)`, which raises UnsupportedError, naming the element, if it cannot represent it;
-- `build(problem, options)`, which returns a `Model`.
+- `build(problem, options)`, which returns a `BuiltModel`.
 """
 
 from collections.abc import Callable, Mapping
@@ -16,7 +16,7 @@ import numpy as np
 from dssopf.errors import UnsupportedError
 from dssopf.network.arrays import Floats, Sparse
 from dssopf.network.dispatch import Dispatch, State
-from dssopf.network.laws import Laws
+from dssopf.network.load_models import LoadModels
 from dssopf.problem.problem import Problem
 
 Status = Literal[
@@ -41,7 +41,7 @@ class Binding(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class SolverResult:
     """A dispatch, with the formulation's own prediction of what it does."""
 
     status: Status
@@ -52,10 +52,10 @@ class Answer:
     binding: tuple[Binding, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)  # plain data for summary.json
     notes: tuple[str, ...] = ()
-    load_laws: Laws | None = None  # by leg of the dispatched grid, if not the true laws
+    load_models: LoadModels | None = None  # by leg of the dispatched grid, if not the true laws
     follows_band: bool = True  # the load model knows that laws change outside the band
     check_replay: Callable[[State], list[str]] | None = None  # warnings; must be picklable
-    memory: Any = None  # whatever speeds up a solve that starts from this answer
+    warm_start: Any = None  # whatever speeds up a solve that starts from this answer
 
 
 @dataclass(frozen=True)
@@ -94,21 +94,21 @@ class Moves:
         return abs(np.diff(positions, axis=0, prepend=self.start[None])).sum(axis=0)
 
 
-class Model(Protocol):
+class BuiltModel(Protocol):
     """A built problem. One on CVXPY also has `constraints`, `kw`, `kvar` and `expose`."""
 
-    def solve(self, start: Answer | None = None) -> Answer: ...
+    def solve(self, start: SolverResult | None = None) -> SolverResult: ...
 
 
 @dataclass(frozen=True)
 class DirectModel:
     """The model of a formulation that builds as it solves, in its function `solve_coupled`."""
 
-    solve_coupled: Callable[..., list[Answer]]
+    solve_coupled: Callable[..., list[SolverResult]]
     problem: Problem
     options: Any
 
-    def solve(self, start: Answer | None = None) -> Answer:
+    def solve(self, start: SolverResult | None = None) -> SolverResult:
         return self.solve_coupled([self.problem], self.options, None, None, [start])[0]
 
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dssopf.errors import DssopfError, InputError, SolverError, listing
-from dssopf.formulations.base import Answer
+from dssopf.formulations.base import SolverResult
 from dssopf.network.arrays import Floats
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.undervoltage import output_share
@@ -22,7 +22,7 @@ from dssopf.powerflow.solver import solve_flow
 from dssopf.problem.capability import Region, derated, incapable_rows, regions, restricted
 from dssopf.problem.problem import Problem
 
-Solver = Callable[[Sequence[Problem], Sequence[Answer | None]], list[Answer]]
+Solver = Callable[[Sequence[Problem], Sequence[SolverResult | None]], list[SolverResult]]
 Place = tuple[int, int]  # a step, and a row of its controls
 
 MOST_BRANCHES = 40  # solves of one step; a horizon's steps share them
@@ -34,8 +34,8 @@ MODEL_ERROR = 0.03  # no model's voltages are taken to be further than this shar
 
 
 def solve_within_capability(
-    problems: Sequence[Problem], solve: Solver, starts: Sequence[Answer | None]
-) -> list[Answer]:
+    problems: Sequence[Problem], solve: Solver, starts: Sequence[SolverResult | None]
+) -> list[SolverResult]:
     """Answers whose every setpoint the real unit can hold.
 
     Parameters
@@ -87,7 +87,7 @@ def deliverable(problem: Problem, dispatch: Dispatch) -> Dispatch | None:
     return None
 
 
-def _output_shares(problem: Problem, answer: Answer) -> Floats:
+def _output_shares(problem: Problem, answer: SolverResult) -> Floats:
     devices, at = problem.grid.devices, problem.controls.device
     volts = answer.state.volts
     if not len(at) or (output_share(devices, (1 - MODEL_ERROR) * volts)[at] == 1).all():
@@ -105,7 +105,7 @@ def _derated(problem: Problem, share: Floats) -> Problem:
     return replace(problem, controls=derated(problem.grid.devices, problem.controls, share))
 
 
-def _is_within(problem: Problem, answer: Answer, share: Floats) -> bool:
+def _is_within(problem: Problem, answer: SolverResult, share: Floats) -> bool:
     controls, kva = problem.controls, answer.dispatch.kva
     checked = (share < 1) & ~(controls.commit & (kva == 0))
     if not checked.any():
@@ -113,7 +113,7 @@ def _is_within(problem: Problem, answer: Answer, share: Floats) -> bool:
     return bool((abs(controls.nearest(kva) - kva) <= SETTLED * controls.size_kva)[checked].all())
 
 
-def _with_derating_noted(problem: Problem, answer: Answer, share: Floats) -> Answer:
+def _with_derating_noted(problem: Problem, answer: SolverResult, share: Floats) -> SolverResult:
     names = problem.grid.devices.name[problem.controls.device[share < 1]]
     if not len(names):
         return answer
@@ -122,7 +122,7 @@ def _with_derating_noted(problem: Problem, answer: Answer, share: Floats) -> Ans
     return replace(_unproven(answer, message), notes=(*answer.notes, note))
 
 
-def _unproven(answer: Answer, message: str) -> Answer:
+def _unproven(answer: SolverResult, message: str) -> SolverResult:
     if answer.status != "optimal":
         return answer
     return replace(answer, status="stalled", message=message)
@@ -133,7 +133,7 @@ class _Node:
     """Solved problems, in which some units are restricted to one region each."""
 
     problems: Sequence[Problem]
-    answers: list[Answer]
+    answers: list[SolverResult]
     decided: frozenset[Place] = frozenset()
 
     @property
@@ -194,7 +194,9 @@ class _RegionSearch:
         self.solve, self.deadline = solve, deadline
         self.fault: DssopfError | None = None
 
-    def best(self, problems: Sequence[Problem], starts: Sequence[Answer | None]) -> list[Answer]:
+    def best(
+        self, problems: Sequence[Problem], starts: Sequence[SolverResult | None]
+    ) -> list[SolverResult]:
         root = _Node(problems, self.solve(problems, starts))
         if not root.incapable():
             return root.answers

@@ -26,12 +26,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from dssopf.errors import InputError
-from dssopf.formulations.base import Answer, Coupling
+from dssopf.formulations.base import Coupling, SolverResult
 from dssopf.network.arrays import Floats, Sparse, changed
-from dssopf.network.storage import Store
+from dssopf.network.storage import StorageUnit
 from dssopf.problem.problem import Problem
 
-Solver = Callable[[Sequence[Problem], Coupling, Sequence[Answer | None]], list[Answer]]
+Solver = Callable[[Sequence[Problem], Coupling, Sequence[SolverResult | None]], list[SolverResult]]
 
 MOST_ROUNDS = 25
 MOST_FIRST_DISCHARGES = 8  # steps that are tried for a unit that starts under its reserve
@@ -43,11 +43,11 @@ NOT_PROVEN: dict[str, Any] = {
 }
 
 
-class Plan:
+class StoragePlan:
     """What the rounds have learnt of one unit."""
 
     def __init__(
-        self, store: Store, problems: Sequence[Problem], step_h: float, end_pct: float | None
+        self, store: StorageUnit, problems: Sequence[Problem], step_h: float, end_pct: float | None
     ) -> None:
         self.store, self.step_h, count = store, step_h, len(problems)
         self.row = int(np.flatnonzero(problems[0].controls.device == store.device)[0])
@@ -96,7 +96,7 @@ class Plan:
         under = after < np.minimum(before, self.store.reserve_kwh) - self.slack_kwh
         return self.store.initial_kwh < self.store.reserve_kwh and bool(under.any())
 
-    def discharging_from(self, step: int) -> "Plan | None":
+    def discharging_from(self, step: int) -> "StoragePlan | None":
         """A copy that keeps its energy before this step and its reserve after, if it can."""
         plan, store = copy.deepcopy(self), self.store
         plan.bounds[1, :step] = np.minimum(plan.bounds[1, :step], store.idle_kw)
@@ -187,17 +187,17 @@ class Plan:
         return bent and not pressed.any()
 
 
-def end_kwh(store: Store, end_pct: float | None) -> float:
+def end_kwh(store: StorageUnit, end_pct: float | None) -> float:
     """The least that a unit may hold at the end."""
     return store.initial_kwh if end_pct is None else store.capacity_kwh * end_pct / 100
 
 
 def solve_with_storage(
     problems: Sequence[Problem],
-    plans: Sequence[Plan],
+    plans: Sequence[StoragePlan],
     solve: Solver,
-    starts: Sequence[Answer | None],
-) -> list[Answer]:
+    starts: Sequence[SolverResult | None],
+) -> list[SolverResult]:
     """The steps' answers, with each plan's unit held to its energy."""
     plans, decided, proven = list(plans), set[int](), True
     answers = outer_bound = _rounds(problems, plans, solve, starts)
@@ -225,16 +225,16 @@ def solve_with_storage(
     return [replace(a, dispatch=replace(a.dispatch, kva=own)) for a, own in pairs]
 
 
-def _schedule_kw(plan: Plan, answers: Sequence[Answer]) -> Floats:
+def _schedule_kw(plan: StoragePlan, answers: Sequence[SolverResult]) -> Floats:
     return np.array([answer.dispatch.kva[plan.row].real for answer in answers])
 
 
-def _rank(answers: Sequence[Answer]) -> tuple[int, float]:
+def _rank(answers: Sequence[SolverResult]) -> tuple[int, float]:
     failed = sum(answer.status in ("infeasible", "iteration_limit") for answer in answers)
     return failed, sum(answer.objective for answer in answers)
 
 
-def _first_discharges(plan: Plan, kw: Floats) -> tuple[list[Plan], bool]:
+def _first_discharges(plan: StoragePlan, kw: Floats) -> tuple[list[StoragePlan], bool]:
     """Plans that differ in the first step that may discharge, and whether none is left out."""
     store, count = plan.store, len(kw)
     possible = {k: found for k in range(1, count + 1) if (found := plan.discharging_from(k))}
@@ -249,10 +249,10 @@ def _first_discharges(plan: Plan, kw: Floats) -> tuple[list[Plan], bool]:
 
 def _rounds(
     problems: Sequence[Problem],
-    plans: Sequence[Plan],
+    plans: Sequence[StoragePlan],
     solve: Solver,
-    starts: Sequence[Answer | None],
-) -> list[Answer]:
+    starts: Sequence[SolverResult | None],
+) -> list[SolverResult]:
     plans = copy.deepcopy(plans)  # what they learn holds for this solve alone
     rows, sound_before = [plan.row for plan in plans], False
     for rounds in range(1, MOST_ROUNDS + 1):  # noqa: B007
@@ -289,7 +289,7 @@ def _narrowed(problem: Problem, rows: list[int], min_kw: Floats, max_kw: Floats)
     return replace(problem, controls=replace(controls, min_kw=low, max_kw=high))
 
 
-def _coupling(problems: Sequence[Problem], plans: Sequence[Plan]) -> Coupling:
+def _coupling(problems: Sequence[Problem], plans: Sequence[StoragePlan]) -> Coupling:
     count, width = len(problems), 2 * len(problems[0].controls)
     every = sp.eye_array(count * width, format="csr")
     on_x, on_y, lower, upper = zip(*(p.ties(every[p.row :: width]) for p in plans), strict=True)

@@ -10,18 +10,18 @@ import numpy as np
 
 from dssopf import formulations
 from dssopf.errors import SolverError
-from dssopf.formulations.base import Answer, Coupling, Moves
+from dssopf.formulations.base import Coupling, Moves, SolverResult
 from dssopf.formulations.capability import solve_within_capability
-from dssopf.formulations.energy import Plan, end_kwh, solve_with_storage
+from dssopf.formulations.energy import StoragePlan, end_kwh, solve_with_storage
 from dssopf.formulations.step_back import base_after_failure, no_worse_than_base
 from dssopf.network.dispatch import Dispatch
-from dssopf.network.storage import Store
+from dssopf.network.storage import StorageUnit
 from dssopf.problem.problem import Problem
 
 ENERGY_SLACK = 2e-5  # of the capacity
 
 
-def scheduled(problems: Sequence[Problem], stores: Sequence[Store]) -> list[Store]:
+def scheduled(problems: Sequence[Problem], stores: Sequence[StorageUnit]) -> list[StorageUnit]:
     """The storage whose kW is a control, even if its bounds leave it only one value."""
     chosen: set[int] = set()
     for controls in (problem.controls for problem in problems):
@@ -57,7 +57,7 @@ def move_cost(problem: Problem, dispatches: Sequence[Dispatch]) -> float:
 
 
 def _keeps_energy(
-    store: Store, answers: Sequence[Answer], step_h: float, end_pct: float | None
+    store: StorageUnit, answers: Sequence[SolverResult], step_h: float, end_pct: float | None
 ) -> bool:
     """Whether a unit can follow its setpoints, and ends with the energy that is asked for."""
     kw = np.array([answer.state.device_kva[store.device].real for answer in answers])
@@ -69,10 +69,10 @@ def _keeps_energy(
 
 def solve_steps(
     problems: Sequence[Problem],
-    stores: Sequence[Store],
+    stores: Sequence[StorageUnit],
     step_h: float,
-    starts: Sequence[Answer | None],
-) -> list[Answer]:
+    starts: Sequence[SolverResult | None],
+) -> list[SolverResult]:
     study, moves = problems[0].study, moves_of(problems[0], step_h)
     formulation, options = formulations.checked(problems[0])
     deadline = time.perf_counter() + options.time_limit
@@ -84,23 +84,27 @@ def solve_steps(
         solve_coupled = partial(coupled.solve_coupled, formulation.build)
 
     def solve(
-        steps: Sequence[Problem], coupling: Coupling | None, near: Sequence[Answer | None]
-    ) -> list[Answer]:
+        steps: Sequence[Problem], coupling: Coupling | None, near: Sequence[SolverResult | None]
+    ) -> list[SolverResult]:
         left = replace(options, time_limit=max(deadline - time.perf_counter(), 1e-3))
         return solve_coupled(steps, left, coupling, moves, near)
 
     tied = scheduled(problems, stores)
 
-    def solve_tied(steps: Sequence[Problem], near: Sequence[Answer | None]) -> list[Answer]:
+    def solve_tied(
+        steps: Sequence[Problem], near: Sequence[SolverResult | None]
+    ) -> list[SolverResult]:
         if not tied:
             return solve(steps, None, near)
-        plans = [Plan(store, steps, step_h, study.storage_end_pct) for store in tied]
+        plans = [StoragePlan(store, steps, step_h, study.storage_end_pct) for store in tied]
         return solve_with_storage(steps, plans, solve, near)
 
-    def allowed(answers: Sequence[Answer]) -> bool:
+    def allowed(answers: Sequence[SolverResult]) -> bool:
         return all(_keeps_energy(store, answers, step_h, study.storage_end_pct) for store in tied)
 
-    def solve_safely(steps: Sequence[Problem], near: Sequence[Answer | None]) -> list[Answer]:
+    def solve_safely(
+        steps: Sequence[Problem], near: Sequence[SolverResult | None]
+    ) -> list[SolverResult]:
         try:
             answers = solve_within_capability(steps, solve_tied, near)
         except SolverError as fault:
@@ -110,10 +114,10 @@ def solve_steps(
 
     if tied or moves:
         return solve_safely(problems, starts)
-    answers: list[Answer] = []
+    answers: list[SolverResult] = []
     for problem, start in zip(problems, starts, strict=True):
         previous = answers[-1] if answers else None
         answers += solve_safely([problem], [start or previous])
         if previous:  # its factorisations would otherwise add up over a year
-            answers[-2] = replace(previous, memory=None)
+            answers[-2] = replace(previous, warm_start=None)
     return answers

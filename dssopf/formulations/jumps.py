@@ -9,7 +9,7 @@ import numpy as np
 from dssopf.network.arrays import Ints, changed
 from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
-from dssopf.network.laws import BAND
+from dssopf.network.load_models import BAND
 
 NEAR_PU = 0.03
 MOST_TOGETHER = 30
@@ -20,15 +20,21 @@ MOST_EXCESS = 0.1  # pu, or of a rating; a jump is a few per cent of a load, and
 
 def other_sides(grid: Grid, state: State) -> list[Ints]:
     """Trials, the likeliest first. Each gives the piece of its law for some legs, else -1."""
-    legs = grid.legs
-    v_pu = abs(legs.sense @ state.volts) / legs.base_volts
-    distance = np.where(legs.laws.jumps, abs(v_pu[:, None] - legs.laws.edges_pu), np.inf)
+    device_phases = grid.device_phases
+    v_pu = abs(device_phases.sense @ state.volts) / device_phases.base_volts
+    distance = np.where(
+        device_phases.load_models.jumps,
+        abs(v_pu[:, None] - device_phases.load_models.edges_pu),
+        np.inf,
+    )
     edge, nearest = distance.argmin(axis=1), distance.min(axis=1)
     near = np.argsort(nearest)[: min((nearest < NEAR_PU).sum(), MOST_TOGETHER)]
-    beyond = edge + (v_pu <= legs.laws.edges_pu[np.arange(len(legs)), edge])
+    beyond = edge + (
+        v_pu <= device_phases.load_models.edges_pu[np.arange(len(device_phases)), edge]
+    )
     groups = [near[beyond[near] == BAND], near[beyond[near] != BAND]]
     if len(grid.nodes) <= LARGE_FEEDER:
         groups += [near[k : k + 1] for k in range(MOST_SINGLY)]
     distinct = dict.fromkeys(tuple(group.tolist()) for group in groups if len(group))
-    free = np.full(len(legs), -1)
+    free = np.full(len(device_phases), -1)
     return [changed(free, np.array(group), beyond[list(group)]) for group in distinct]

@@ -16,15 +16,15 @@ import numpy as np
 
 from dssopf import formulations
 from dssopf.errors import SolverError
-from dssopf.formulations.base import Answer
+from dssopf.formulations.base import SolverResult
 from dssopf.network.arrays import Floats
 from dssopf.network.dispatch import State
 from dssopf.powerflow.solver import solve_flow
-from dssopf.problem.limits import Band
+from dssopf.problem.limits import LimitSet
 from dssopf.problem.problem import Problem
 
 # Takes the problems, an answer to start each from, and the seconds that are left.
-Solve = Callable[[Sequence[Problem], Sequence[Answer | None], float], list[Answer]]
+Solve = Callable[[Sequence[Problem], Sequence[SolverResult | None], float], list[SolverResult]]
 
 HELD_WEIGHTS = 30.0, 1e3, 3e4
 KEPT_WITHIN = 1e-6  # pu, or of a rating
@@ -39,18 +39,24 @@ HOLDS_ANYWAY = "the solver finds the limits out of reach, but its dispatch passe
 
 def meets_limits(problem: Problem, state: State) -> bool:
     """Whether a validation would find every limit met in this state."""
-    return all((band.excess(state) <= band.tolerance).all() for band in problem.limits.bands)
+    return all(
+        (limit_set.excess(state) <= limit_set.tolerance).all()
+        for limit_set in problem.limits.limit_sets
+    )
 
 
 def keeps_held_limits(problem: Problem, state: State) -> bool:
     """Whether a validation would find every limit met that the base state meets."""
-    bands = problem.limits.bands
-    return all((band.excess(state)[band.held_in_base] <= band.tolerance).all() for band in bands)
+    limit_sets = problem.limits.limit_sets
+    return all(
+        (limit_set.excess(state)[limit_set.held_in_base] <= limit_set.tolerance).all()
+        for limit_set in limit_sets
+    )
 
 
 def solve_or_violate_least(
-    solve: Solve, problems: Sequence[Problem], starts: Sequence[Answer | None], seconds: float
-) -> list[Answer]:
+    solve: Solve, problems: Sequence[Problem], starts: Sequence[SolverResult | None], seconds: float
+) -> list[SolverResult]:
     """Solve the problems, and apply this module's rules if the limits cannot be met."""
     attempts, study = _Attempts(solve, problems, seconds), problems[0].study
     if study.existing_violations == "tolerate":  # so that the base state is strictly feasible
@@ -84,18 +90,22 @@ class _Attempts:
         self._solve, self._deadline = solve, time.perf_counter() + seconds
         self.problems = self.posed = problems
 
-    def again(self, posed: Sequence[Problem], near: list[Answer]) -> list[Answer] | None:
+    def again(
+        self, posed: Sequence[Problem], near: list[SolverResult]
+    ) -> list[SolverResult] | None:
         """None if the solver fails, or is stopped before its end."""
         left_s = self._deadline - time.perf_counter()
         if left_s > 0:
             with contextlib.suppress(SolverError):
-                answers = self._solve(posed, [replace(a, memory=None) for a in near], left_s)
+                answers = self._solve(posed, [replace(a, warm_start=None) for a in near], left_s)
                 if not any(a.status in ("time_limit", "iteration_limit") for a in answers):
                     return answers
         return None
 
-    def keeping_held_limits(self, answers: list[Answer]) -> list[Answer]:
-        if all(band.held_in_base.all() for p in self.problems for band in p.limits.bands):
+    def keeping_held_limits(self, answers: list[SolverResult]) -> list[SolverResult]:
+        if all(
+            limit_set.held_in_base.all() for p in self.problems for limit_set in p.limits.limit_sets
+        ):
             return answers
         unweighted = self.posed
         for weight in HELD_WEIGHTS:
@@ -109,7 +119,7 @@ class _Attempts:
                 answers, self.posed = found, posed
         return answers
 
-    def within_tolerance(self, answers: list[Answer]) -> list[Answer]:
+    def within_tolerance(self, answers: list[SolverResult]) -> list[SolverResult]:
         """If only the tolerance is in question, optimise with the limits eased into it."""
         pairs = list(zip(self.problems, answers, strict=True))
         if not _infeasible(answers) or not all(meets_limits(p, a.state) for p, a in pairs):
@@ -120,8 +130,8 @@ class _Attempts:
         return [replace(answer, notes=(*answer.notes, WITHIN_TOLERANCE)) for answer in found]
 
     def allowing_for_error(
-        self, answers: list[Answer]
-    ) -> tuple[list[Answer], Sequence[State | None]]:
+        self, answers: list[SolverResult]
+    ) -> tuple[list[SolverResult], Sequence[State | None]]:
         """Tighten the held limits that a model's error lets it pass. Gives the power flows too."""
         try:
             states = self._flows(answers)
@@ -142,7 +152,7 @@ class _Attempts:
                 answers, states = found, flows
         return answers, states
 
-    def _flows(self, answers: list[Answer]) -> list[State]:
+    def _flows(self, answers: list[SolverResult]) -> list[State]:
         pairs = zip(self.problems, answers, strict=True)
         return [solve_flow(p.grid.dispatched(answer.dispatch)).state for p, answer in pairs]
 
@@ -150,23 +160,25 @@ class _Attempts:
         """The most by which a held limit is passed, beyond what the base state passes it by."""
         worst = 0.0
         for problem, state in zip(self.problems, states, strict=True):
-            for band in problem.limits.bands:
-                added = band.excess(state) - np.maximum(band.excess_of(_base_values(band)), 0)
-                worst = max(worst, added[band.held_in_base].max(initial=0))
+            for limit_set in problem.limits.limit_sets:
+                added = limit_set.excess(state) - np.maximum(
+                    limit_set.excess_of(_base_values(limit_set)), 0
+                )
+                worst = max(worst, added[limit_set.held_in_base].max(initial=0))
         return worst
 
 
-def _infeasible(answers: list[Answer]) -> bool:
+def _infeasible(answers: list[SolverResult]) -> bool:
     return any(answer.status == "infeasible" for answer in answers)
 
 
-def _base_values(band: Band) -> Floats:
-    assert band.base_values is not None
-    return band.base_values
+def _base_values(limit_set: LimitSet) -> Floats:
+    assert limit_set.base_values is not None
+    return limit_set.base_values
 
 
-def _with_bands(problem: Problem, bands: list[Band]) -> Problem:
-    limits = replace(problem.limits, voltage=bands[0], others=tuple(bands[1:]))
+def _with_bands(problem: Problem, limit_sets: list[LimitSet]) -> Problem:
+    limits = replace(problem.limits, voltage=limit_sets[0], others=tuple(limit_sets[1:]))
     return replace(problem, limits=limits)
 
 
@@ -175,31 +187,37 @@ def _eased(problem: Problem, state: State | None) -> Problem:
 
     It goes halfway from that value to the end of the tolerance, which leaves room on both sides.
     """
-    bands = []
-    for band in problem.limits.bands:
-        values = _base_values(band) if state is None else band.measure(state)
-        slight = band.excess_of(values) <= band.tolerance
-        under, over = slight & (values < band.lower), slight & (values > band.upper)
-        lower = np.where(under, (values + band.lower - band.tolerance) / 2, band.lower)
-        upper = np.where(over, (values + band.upper + band.tolerance) / 2, band.upper)
-        bands.append(replace(band, lower=lower, upper=upper))
-    return _with_bands(problem, bands)
+    limit_sets = []
+    for limit_set in problem.limits.limit_sets:
+        values = _base_values(limit_set) if state is None else limit_set.measure(state)
+        slight = limit_set.excess_of(values) <= limit_set.tolerance
+        under, over = slight & (values < limit_set.lower), slight & (values > limit_set.upper)
+        lower = np.where(
+            under, (values + limit_set.lower - limit_set.tolerance) / 2, limit_set.lower
+        )
+        upper = np.where(
+            over, (values + limit_set.upper + limit_set.tolerance) / 2, limit_set.upper
+        )
+        limit_sets.append(replace(limit_set, lower=lower, upper=upper))
+    return _with_bands(problem, limit_sets)
 
 
 def _tightened(asked: Problem, posed: Problem, state: State) -> Problem:
     """Move each held limit inwards by as much as the power flow passes it."""
-    bands = []
-    for band, used in zip(asked.limits.bands, posed.limits.bands, strict=True):
-        values, held = band.measure(state), band.held_in_base
-        upper = used.upper - held * np.clip(values - band.upper, 0, used.upper / 2)
-        lower = np.minimum(used.lower + held * np.maximum(band.lower - values, 0), upper)
-        still_held = np.where(held, np.clip(_base_values(band), lower, upper), _base_values(band))
-        bands.append(replace(used, lower=lower, upper=upper, base_values=still_held))
+    limit_sets = []
+    for limit_set, used in zip(asked.limits.limit_sets, posed.limits.limit_sets, strict=True):
+        values, held = limit_set.measure(state), limit_set.held_in_base
+        upper = used.upper - held * np.clip(values - limit_set.upper, 0, used.upper / 2)
+        lower = np.minimum(used.lower + held * np.maximum(limit_set.lower - values, 0), upper)
+        still_held = np.where(
+            held, np.clip(_base_values(limit_set), lower, upper), _base_values(limit_set)
+        )
+        limit_sets.append(replace(used, lower=lower, upper=upper, base_values=still_held))
     weight = max(posed.limits.held_weight, HELD_WEIGHTS[1])
-    return _with_bands(replace(posed, limits=replace(posed.limits, held_weight=weight)), bands)
+    return _with_bands(replace(posed, limits=replace(posed.limits, held_weight=weight)), limit_sets)
 
 
-def _said_to_be_local(answer: Answer) -> Answer:
+def _said_to_be_local(answer: SolverResult) -> SolverResult:
     if answer.status != "infeasible":
         return answer
     details = dict(answer.details)

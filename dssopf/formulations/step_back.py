@@ -14,7 +14,7 @@ import numpy as np
 
 from dssopf.errors import SolverError
 from dssopf.formulations import FORMULATIONS
-from dssopf.formulations.base import Answer, Status
+from dssopf.formulations.base import SolverResult, Status
 from dssopf.formulations.capability import deliverable
 from dssopf.formulations.least_violation import meets_limits
 from dssopf.network.arrays import Complexes
@@ -27,16 +27,16 @@ HELD_WITHIN = 0.9  # of the replay's tolerance
 ROUNDING = 1e-7  # of the objective
 CUT_SHORT = "time_limit", "iteration_limit"
 
-Allowed = Callable[[Sequence[Answer]], bool]  # whether the storage can follow a schedule
+Allowed = Callable[[Sequence[SolverResult]], bool]  # whether the storage can follow a schedule
 
 
 def no_worse_than_base(
     problems: Sequence[Problem],
-    answers: Sequence[Answer],
+    answers: Sequence[SolverResult],
     storage_coupled: bool = False,
     move_cost: float = 0.0,
     allowed: Allowed = lambda answers: True,
-) -> list[Answer]:
+) -> list[SolverResult]:
     """The answers if they hold in the full power flow, or else the best on the way back.
 
     Parameters
@@ -77,7 +77,7 @@ def no_worse_than_base(
 
 def base_after_failure(
     problems: Sequence[Problem], fault: SolverError, allowed: Allowed = lambda answers: True
-) -> list[Answer]:
+) -> list[SolverResult]:
     """The base state, where existing violations are tolerated. Otherwise `fault` is raised."""
     if problems[0].study.existing_violations != "tolerate":
         raise fault
@@ -88,13 +88,15 @@ def base_after_failure(
         if state is None:
             raise fault
         details = {"share_of_dispatch": 0.0}
-        found.append(Answer("stalled", message, dispatch, state, problem.value(state), (), details))
+        found.append(
+            SolverResult("stalled", message, dispatch, state, problem.value(state), (), details)
+        )
     if not allowed(found):
         raise fault
     return found
 
 
-def _may_break_held_limits(problem: Problem, answer: Answer) -> bool:
+def _may_break_held_limits(problem: Problem, answer: SolverResult) -> bool:
     """An approximation's own optimum is left as it is, to show the model's error."""
     if FORMULATIONS[problem.study.formulation].kind == "exact":
         return answer.status in ("infeasible", *CUT_SHORT)
@@ -108,7 +110,7 @@ def _ceiling(problem: Problem) -> float:
     return value + ROUNDING * max(abs(value), 1.0)
 
 
-def _true_state(problem: Problem, answer: Answer) -> State | None:
+def _true_state(problem: Problem, answer: SolverResult) -> State | None:
     if FORMULATIONS[problem.study.formulation].kind == "exact":
         return answer.state
     return _power_flow(problem, answer.dispatch)
@@ -125,9 +127,11 @@ def _value(problem: Problem, state: State | None) -> float:
     """The objective, or infinity where a limit is broken that the base state meets."""
     if state is None:
         return np.inf
-    for band in problem.limits.bands:
-        allowed = np.maximum(HELD_WITHIN * band.tolerance, band.excess(problem.base) + 1e-7)
-        if (band.excess(state) > allowed)[band.held_in_base].any():
+    for limit_set in problem.limits.limit_sets:
+        allowed = np.maximum(
+            HELD_WITHIN * limit_set.tolerance, limit_set.excess(problem.base) + 1e-7
+        )
+        if (limit_set.excess(state) > allowed)[limit_set.held_in_base].any():
             return np.inf
     return problem.value(state)
 
@@ -147,7 +151,7 @@ def _unmoved(problem: Problem, dispatch: Dispatch) -> Dispatch:
     )
 
 
-def _untouched(problem: Problem, answer: Answer) -> Answer | None:
+def _untouched(problem: Problem, answer: SolverResult) -> SolverResult | None:
     """No setpoints at all: outside its voltage band, a unit does what no constant power does."""
     dispatch = _unmoved(problem, Dispatch())
     state = _power_flow(problem, dispatch) if _permitted(problem, _base_kva(problem)) else None
@@ -157,8 +161,8 @@ def _untouched(problem: Problem, answer: Answer) -> Answer | None:
 
 
 def _moved_back(
-    problem: Problem, answer: Answer, dispatch: Dispatch, state: State, share: float
-) -> Answer:
+    problem: Problem, answer: SolverResult, dispatch: Dispatch, state: State, share: float
+) -> SolverResult:
     status: Status = "stalled" if meets_limits(problem, state) else "infeasible"
     message = (
         "its dispatch breaks a limit or is no better than the base state in the full "
@@ -173,12 +177,14 @@ def _moved_back(
         message = answer.message
     note = "where the dispatch was moved back, the prediction is dssopf's full power flow"
     details = {**answer.details, "share_of_dispatch": share}
-    return Answer(status, message, dispatch, state, problem.value(state), (), details, (note,))
+    return SolverResult(
+        status, message, dispatch, state, problem.value(state), (), details, (note,)
+    )
 
 
 def _candidates(
-    problem: Problem, answer: Answer, shares: Sequence[float], keep_positions: bool
-) -> Iterator[Answer]:
+    problem: Problem, answer: SolverResult, shares: Sequence[float], keep_positions: bool
+) -> Iterator[SolverResult]:
     asked, base_kva = answer.dispatch, _base_kva(problem)
     if not np.array_equal(asked.devices, problem.controls.device):
         return

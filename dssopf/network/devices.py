@@ -43,9 +43,9 @@ class Devices(Frozen):
     cut_in_kw: Floats  # storage that is asked for a smaller |P| idles
     idle_kw: Floats  # what idling storage injects, which is negative; else NaN
     idle_vars: Bools  # it gives vars while it idles
-    leg_device: Ints  # a device splits its power equally over `phases` legs
-    leg_start: Ints  # node
-    leg_end: Ints
+    phase_device: Ints  # a device splits its power equally over `phases` legs
+    phase_start: Ints  # node
+    phase_end: Ints
 
     def __len__(self) -> int:
         return len(self.name)
@@ -59,7 +59,7 @@ class Devices(Frozen):
         return (self.kind != "load") & (self.kind != "capacitor")
 
     @cached_property
-    def one_delta_leg(self) -> Bools:
+    def one_delta_phase(self) -> Bools:
         """One-phase delta devices other than loads: the engine gives them a third of their Y."""
         return (self.kind != "load") & self.delta & (self.phases == 1)
 

@@ -80,9 +80,9 @@ class EarthedDeltas:
         return self.at_corner & ~has_corner & (np.bincount(node_bus, phase) < 3)
 
 
-def with_earthed_returns(zones: Zones, role: Ints, leg_start: Ints, leg_end: Ints) -> Ints:
+def with_earthed_returns(zones: Zones, role: Ints, phase_start: Ints, phase_end: Ints) -> Ints:
     """The roles with a neutral for each conductor from node 0 that a device returns through."""
-    ends, others = np.append(leg_start, leg_end), np.append(leg_end, leg_start)
+    ends, others = np.append(phase_start, phase_end), np.append(phase_end, phase_start)
     to_phase = with_ground(role == PHASE, False)[others]
     wire = with_ground(zones.wire, GROUND)
     returns = np.isin(zones.wire, wire[ends[to_phase]]) & ~np.isin(
@@ -91,11 +91,11 @@ def with_earthed_returns(zones: Zones, role: Ints, leg_start: Ints, leg_end: Int
     return np.where((role == DEAD) & zones.earthed_wires & returns, NEUTRAL, role)
 
 
-def loose_conductors(zones: Zones, role: Ints, leg_start: Ints, leg_end: Ints) -> Bools:
+def loose_conductors(zones: Zones, role: Ints, phase_start: Ints, phase_end: Ints) -> Bools:
     """The dead nodes and neutrals that only lines touch: stray capacitance sets their voltage."""
     elements = zones.elements
     touched = np.concatenate(
-        [elements.node[(elements.kind != "line")[elements.owner]], leg_start, leg_end]
+        [elements.node[(elements.kind != "line")[elements.owner]], phase_start, phase_end]
     )
     held = np.isin(zones.wire, zones.wire[touched[touched != GROUND]]) | zones.earthed_wires
     return (role != PHASE) & ~held
@@ -107,13 +107,13 @@ def earthing_units(zones: Zones, floating: Bools, devices: Devices, volts: Compl
     Their currents must add up to zero. A constant power does that only on voltages that are
     exactly balanced, and otherwise leaves OpenDSS with no solution that it can find.
     """
-    count, device = len(devices), devices.leg_device
-    start, end = devices.leg_start, devices.leg_end
+    count, device = len(devices), devices.phase_device
+    start, end = devices.phase_start, devices.phase_end
     node = np.maximum(start, end)
     to_earth = (np.minimum(start, end) == GROUND) & with_ground(floating, False)[node]
     zone = zones.zone[zones.node_bus[node]]
     loaded = np.isin(zone, zone[to_earth & (devices.active & (devices.kind == "load"))[device]])
-    leg_volts = abs(with_ground(volts)[node])
-    mean_volts = (np.bincount(device, leg_volts, count) / devices.phases)[device]
-    unbalanced = (devices.phases[device] < 3) | (abs(leg_volts - mean_volts) > 1e-6 * mean_volts)
+    phase_volts = abs(with_ground(volts)[node])
+    mean_volts = (np.bincount(device, phase_volts, count) / devices.phases)[device]
+    unbalanced = (devices.phases[device] < 3) | (abs(phase_volts - mean_volts) > 1e-6 * mean_volts)
     return devices.is_unit & (np.bincount(device, to_earth & ~loaded & unbalanced, count) > 0)

@@ -20,7 +20,7 @@ from dssopf.network.arrays import (
 from dssopf.network.devices import Devices
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.network.elements import Elements
-from dssopf.network.laws import Laws, device_laws
+from dssopf.network.load_models import LoadModels, device_load_models
 from dssopf.network.nodes import Buses, Nodes
 from dssopf.network.switching import Capacitor, Regulator
 
@@ -28,7 +28,7 @@ ROTATION = np.exp(2j * np.pi / 3)
 
 
 @dataclass(frozen=True, eq=False)
-class Legs(Frozen):
+class DevicePhases(Frozen):
     """The two-terminal parts of the active devices.
 
     A leg sees the voltage u = sense·V. It injects conj(s(|u|/base)/u) at `start`, and takes
@@ -39,7 +39,7 @@ class Legs(Frozen):
     start: Ints
     end: Ints
     base_volts: Floats
-    laws: Laws
+    load_models: LoadModels
     incidence: Sparse  # V[start] − V[end]
     sense: Sparse  # the same matrix, unless some device senses the positive sequence only
 
@@ -49,7 +49,7 @@ class Legs(Frozen):
     def amps(self, volts: Complexes) -> Complexes:
         """The current that each leg injects."""
         u = self.sense @ volts + 1e-30  # a shorted leg draws nothing, since s(0) is 0
-        return np.conj(self.laws.power_va(abs(u) / self.base_volts) / u)
+        return np.conj(self.load_models.power_va(abs(u) / self.base_volts) / u)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,36 +110,38 @@ class Grid(Frozen):
         return -(self.incidence.T @ drawn) * self.nodes.solved
 
     @cached_property
-    def legs(self) -> Legs:
+    def device_phases(self) -> DevicePhases:
         devices = self.devices
-        kept = devices.active[devices.leg_device]
+        kept = devices.active[devices.phase_device]
         device, start, end = (
-            devices.leg_device[kept],
-            devices.leg_start[kept],
-            devices.leg_end[kept],
+            devices.phase_device[kept],
+            devices.phase_start[kept],
+            devices.phase_end[kept],
         )
         incidence = sense = self.nodes.differences(start, end, 1.0)
         balanced = np.flatnonzero((devices.balanced & (devices.phases == 3))[device])
         if len(balanced):
             mix = sp.eye_array(len(device), dtype=complex, format="lil")
             sequence = ROTATION ** -np.arange(3)
-            for legs in balanced.reshape(-1, 3):
-                mix[np.ix_(legs, legs)] = np.outer(sequence, sequence.conj()) / 3
+            for device_phases in balanced.reshape(-1, 3):
+                mix[np.ix_(device_phases, device_phases)] = np.outer(sequence, sequence.conj()) / 3
             sense = sp.csr_array(mix) @ incidence
-        laws = device_laws(devices).take(device)
-        return Legs(device, start, end, devices.base_volts[device], laws, incidence, sense)
+        load_models = device_load_models(devices).take(device)
+        return DevicePhases(
+            device, start, end, devices.base_volts[device], load_models, incidence, sense
+        )
 
-    def state(self, volts: Complexes, leg_amps: Complexes | None = None) -> State:
+    def state(self, volts: Complexes, phase_amps: Complexes | None = None) -> State:
         """Everything that follows from the voltages, with the legs on their laws by default."""
-        elements, legs = self.elements, self.legs
+        elements, device_phases = self.elements, self.device_phases
         amps = elements.amps(volts)
         kva = with_ground(volts)[elements.node] * amps.conj() / 1e3
-        leg_amps = legs.amps(volts) if leg_amps is None else leg_amps
-        leg_kva = (legs.incidence @ volts) * leg_amps.conj() / 1e3
+        phase_amps = device_phases.amps(volts) if phase_amps is None else phase_amps
+        phase_kva = (device_phases.incidence @ volts) * phase_amps.conj() / 1e3
         return State(
             volts=volts,
             amps=amps,
-            device_kva=sum_by(legs.device, leg_kva, len(self.devices)),
+            device_kva=sum_by(device_phases.device, phase_kva, len(self.devices)),
             losses_kw=float(kva[elements.series_ports].real.sum()),
             source_kva=complex(-kva[elements.source_ports].sum()),
         )
@@ -172,11 +174,13 @@ class Grid(Frozen):
 
     def with_base_sides(self, volts: Complexes) -> "Grid":
         """The same grid, which remembers the side of each jump that these voltages lie on."""
-        legs = self.legs
-        jumps = legs.laws.jumps.any(axis=1)
+        device_phases = self.device_phases
+        jumps = device_phases.load_models.jumps.any(axis=1)
         if not jumps.any():
             return self
-        piece = legs.laws.piece(abs(legs.sense @ volts) / legs.base_volts)
+        piece = device_phases.load_models.piece(
+            abs(device_phases.sense @ volts) / device_phases.base_volts
+        )
         other = replace(self, base_sides=BaseSides(self, np.where(jumps, piece, -1)))
         vars(other).update(vars(self) | vars(other))
         return other
@@ -197,10 +201,10 @@ class Grid(Frozen):
         vars(other).update(incidence=self.incidence, admittance=self.admittance)
         return other
 
-    def with_laws(self, laws: Laws) -> "Grid":
+    def with_load_models(self, load_models: LoadModels) -> "Grid":
         """The same grid, with its legs on other laws."""
         other = self.with_devices(self.devices)
-        vars(other)["legs"] = replace(self.legs, laws=laws)
+        vars(other)["device_phases"] = replace(self.device_phases, load_models=load_models)
         return other
 
     def switched(self, taps: Mapping[str, float], states: Mapping[str, tuple[int, ...]]) -> "Grid":
@@ -222,7 +226,7 @@ class Grid(Frozen):
         edited = replace(elements, siemens=siemens)
         vars(edited).update({k: v for k, v in vars(elements).items() if k not in _ADMITTANCES})
         other = replace(self, elements=edited, regulators=regulators, capacitors=capacitors)
-        vars(other).update(legs=self.legs, incidence=self.incidence)
+        vars(other).update(device_phases=self.device_phases, incidence=self.incidence)
         return other
 
     def dispatched(self, dispatch: Dispatch) -> "Grid":

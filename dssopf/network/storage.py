@@ -13,7 +13,7 @@ from dssopf.network.arrays import Floats, Frozen
 
 
 @dataclass(frozen=True, eq=False)
-class Store(Frozen):
+class StorageUnit(Frozen):
     name: str
     device: int
     capacity_kwh: float

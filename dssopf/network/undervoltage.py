@@ -6,7 +6,7 @@ import numpy as np
 
 from dssopf.network.arrays import Complexes, Floats, with_ground
 from dssopf.network.devices import Devices
-from dssopf.network.laws import device_laws
+from dssopf.network.load_models import device_load_models
 
 IMPEDANCE, CURRENT_LIMITED = 2, 7  # OpenDSS's model numbers
 
@@ -23,14 +23,17 @@ def output_share(devices: Devices, volts: Complexes) -> Floats:
     """
     # These have no band in which their power is constant, or do not sense their own legs.
     exempt = (devices.model == IMPEDANCE) | devices.balanced
-    exempt |= (devices.model == CURRENT_LIMITED) & devices.one_delta_leg
-    device, grounded = devices.leg_device, with_ground(volts)
-    v_pu = abs(grounded[devices.leg_start] - grounded[devices.leg_end]) / devices.base_volts[device]
+    exempt |= (devices.model == CURRENT_LIMITED) & devices.one_delta_phase
+    device, grounded = devices.phase_device, with_ground(volts)
+    v_pu = (
+        abs(grounded[devices.phase_start] - grounded[devices.phase_end])
+        / devices.base_volts[device]
+    )
     under = (devices.is_unit & devices.live & ~exempt)[device]
     under &= v_pu < devices.edges_pu[device, 1]
     if not under.any():
         return np.ones(len(devices))
     one_kw = replace(devices, kva=np.ones(len(devices), complex))
-    leg_kw = device_laws(one_kw).take(device[under]).power_va(v_pu[under]).real / 1e3
-    lost = np.maximum(1 / devices.phases[device[under]] - leg_kw, 0)
+    phase_kw = device_load_models(one_kw).take(device[under]).power_va(v_pu[under]).real / 1e3
+    lost = np.maximum(1 / devices.phases[device[under]] - phase_kw, 0)
     return np.maximum(1 - np.bincount(device[under], lost, len(devices)), 1e-9)

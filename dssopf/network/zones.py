@@ -34,11 +34,11 @@ def near_earth(node_bus: Ints, volts: Complexes) -> Bools:
     return abs(volts) < NEUTRAL_BELOW_PU * highest[node_bus]
 
 
-def coupled_nodes(count: int, elements: Elements, leg_start: Ints, leg_end: Ints) -> Bools:
+def coupled_nodes(count: int, elements: Elements, phase_start: Ints, phase_end: Ints) -> Bools:
     """The nodes that anything at all ties to a source."""
     coupled = abs(elements.siemens) > OPEN_SIEMENS
     row, column = (elements.node[port[coupled]] for port in elements.entry_ports)
-    label = components(count, np.append(row, leg_start), np.append(column, leg_end))
+    label = components(count, np.append(row, phase_start), np.append(column, phase_end))
     driven = np.zeros(count + 1, bool)
     driven[elements.node[(elements.emf_volts != 0) | (elements.fixed_amps != 0)]] = True
     return any_by(label, driven[:-1])
@@ -172,10 +172,10 @@ class Zones:
 
 
 def reference_neutrals(
-    elements: Elements, node_bus: Ints, number: Ints, role: Ints, leg_end: Ints
+    elements: Elements, node_bus: Ints, number: Ints, role: Ints, phase_end: Ints
 ) -> Ints:
     """By bus: the neutral that most devices return through, the lowest numbered, or GROUND."""
-    use = np.bincount(leg_end[leg_end != GROUND], minlength=len(number))
+    use = np.bincount(phase_end[phase_end != GROUND], minlength=len(number))
     carried = np.zeros(len(number) + 1, bool)  # not just the star point of a shunt bank
     carried[elements.node[elements.series_ports | elements.source_ports]] = True
     neutrals = np.flatnonzero((role == NEUTRAL) & (carried[:-1] | (use > 0)))

@@ -128,7 +128,7 @@ def winding_volts(records: Sequence[Record]) -> Floats:
     return np.concatenate(levels)
 
 
-def leg_ports(records: Sequence[Record]) -> tuple[Ints, Ints, Ints]:
+def phase_ports(records: Sequence[Record]) -> tuple[Ints, Ints, Ints]:
     """For each leg: its device, and the two of the devices' ports that it joins."""
     conductors = gather(records, "conductors", 0)
     device, k = spans(gather(records, "phases", 0))
@@ -169,7 +169,7 @@ def build_devices(
         return gather(records, key, default)
 
     kind, node = kinds(records), ports(records, "node", int)
-    device, start, end = leg_ports(records)
+    device, start, end = phase_ports(records)
     phases, conductors = column("phases", 0), column("conductors", 0)
     bus = np.full(len(kind), GROUND)
     np.maximum.at(bus, spans(conductors)[0], with_ground(node_bus, GROUND)[node])
@@ -206,9 +206,9 @@ def build_devices(
         cut_in_kw=column("cut_in_kw", 0.0),
         idle_kw=column("idle_kw", np.nan),
         idle_vars=column("idle_vars", True),
-        leg_device=device,
-        leg_start=node[start],
-        leg_end=node[end],
+        phase_device=device,
+        phase_start=node[start],
+        phase_end=node[end],
     )
 
 
@@ -240,8 +240,10 @@ def build_capacitors(record: Record, elements: Elements) -> dict[str, Capacitor]
         element, (states, closed) = elements.index[name], record["states"][name]
         phases, blocks = elements.phases[element], found["step_blocks"][i]
         to_neutral = phases > 1 and not found["delta"][i]
-        legs = 0.5 * np.trace(blocks.sum(axis=0)).imag  # each leg shows on two diagonal entries
-        kvar = float(legs * found["kv"][i] ** 2 * 1e3 / (3 if to_neutral else 1))
+        device_phases = (
+            0.5 * np.trace(blocks.sum(axis=0)).imag
+        )  # each leg shows on two diagonal entries
+        kvar = float(device_phases * found["kv"][i] ** 2 * 1e3 / (3 if to_neutral else 1))
         in_service = states if closed else (0,) * len(states)
         capacitors[name] = Capacitor(name, element, in_service, blocks, kvar, found["delta"][i])
     return capacitors

@@ -12,12 +12,12 @@ FLOOR_AMPS = 1e-6
 
 
 def misread_devices(
-    grid: Grid, volts: Complexes, engine_amps: Complexes, legs_at: tuple[Ints, Ints, Ints]
+    grid: Grid, volts: Complexes, engine_amps: Complexes, device_phases_at: tuple[Ints, Ints, Ints]
 ) -> list[str]:
     """The devices whose current, by our law at the engine's voltages, is not the engine's."""
     devices = grid.devices
-    device, start, end = (index[devices.active[legs_at[0]]] for index in legs_at)
-    injected = grid.legs.amps(volts)
+    device, start, end = (index[devices.active[device_phases_at[0]]] for index in device_phases_at)
+    injected = grid.device_phases.amps(volts)
     ours = sum_by(end, injected, len(engine_amps)) - sum_by(start, injected, len(engine_amps))
     size = np.bincount(device, abs(injected), len(devices))[device]
     error = abs(ours - engine_amps)
@@ -27,10 +27,13 @@ def misread_devices(
 
 def unbalanced_nodes(grid: Grid, volts: Complexes) -> Ints:
     """The nodes where our currents, at the engine's voltages, do not add up to zero."""
-    legs, y, count = grid.legs, grid.admittance, len(volts)
-    injected, ends = legs.amps(volts), np.append(legs.start, legs.end) % (count + 1)
-    by_legs = sum_by(ends, np.append(injected, -injected), count + 1)[:count]
-    residual = y @ volts - grid.injection_amps - by_legs
+    device_phases, y, count = grid.device_phases, grid.admittance, len(volts)
+    injected, ends = (
+        device_phases.amps(volts),
+        np.append(device_phases.start, device_phases.end) % (count + 1),
+    )
+    by_device_phases = sum_by(ends, np.append(injected, -injected), count + 1)[:count]
+    residual = y @ volts - grid.injection_amps - by_device_phases
     through = np.bincount(ends, np.tile(abs(injected), 2), count + 1)[:count]
     rounding = 1e-9 * np.add.reduceat(abs(y.data) * abs(volts)[y.indices], y.indptr[:-1])
     allowed = 10 * (RELATIVE_TOLERANCE * through + FLOOR_AMPS) + rounding
@@ -41,9 +44,9 @@ def unbalanced_nodes(grid: Grid, volts: Complexes) -> Ints:
 
 def singular_banks(grid: Grid) -> list[str]:
     """The banks with no step in, whose star point nothing else touches."""
-    elements, legs = grid.elements, grid.legs
+    elements, device_phases = grid.elements, grid.device_phases
     held = np.bincount(elements.node + 1, abs(elements.blocks.diagonal()), len(grid.nodes) + 1)
-    held[np.concatenate([[GROUND], legs.start, legs.end]) + 1] = 1
+    held[np.concatenate([[GROUND], device_phases.start, device_phases.end]) + 1] = 1
     loose = (held[elements.node + 1] < 100 * LEAK_SIEMENS) & (elements.place[0] == 1)
     banks = np.unique(elements.owner[loose])
     return list(elements.name[banks[elements.kind[banks] == "capacitor"]])
@@ -54,7 +57,9 @@ def suspects(grid: Grid, nodes: Ints) -> list[str]:
     flagged = with_ground(np.isin(np.arange(len(grid.nodes)), nodes), False)
     flagged[GROUND] = False
     devices, elements = grid.devices, grid.elements
-    there = np.unique(devices.leg_device[flagged[devices.leg_start] | flagged[devices.leg_end]])
+    there = np.unique(
+        devices.phase_device[flagged[devices.phase_start] | flagged[devices.phase_end]]
+    )
     linear = np.unique(elements.owner[flagged[elements.node]])
     first = [*devices.name[there[devices.kind[there] != "capacitor"]]]
     first += [*elements.name[linear[elements.kind[linear] == "vsource"]]]

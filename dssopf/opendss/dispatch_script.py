@@ -14,8 +14,8 @@ from dssopf.network.dispatch import Dispatch
 from dssopf.opendss import writeback
 from dssopf.opendss.commands import quoted
 from dssopf.opendss.feeder import Feeder
-from dssopf.opendss.intake.names import PROPERTIES, property_index
-from dssopf.opendss.intake.syntax import split
+from dssopf.opendss.preprocessor.names import PROPERTIES, property_index
+from dssopf.opendss.preprocessor.syntax import split
 from dssopf.opendss.script import Script
 from dssopf.opendss.writeback import HEADER, preamble, settings, stand_in
 
@@ -50,7 +50,7 @@ def read_dispatch_script(feeder: Feeder, script: Script, original: str) -> Scrip
     pins = [HEADER, *preamble(feeder), *settings(feeder, Dispatch())]
     own_lines = [*preamble(feeder), *writeback.OWN_IMPEDANCES * feeder.admittance_mode]
     own = [command for _, command in _commands("\n".join(own_lines))]
-    replaced = {stand_in(name): name for name in feeder.quirks}
+    replaced = {stand_in(name): name for name in feeder.engine_details}
     known = dict.fromkeys([*devices.name, *grid.elements.name, *feeder.left_out])
     asked: dict[str, dict[str, str]] = {}
     stand_ins, faults, altered = dict[str, str](), list[str](), list[str]()
@@ -190,7 +190,9 @@ def _power(feeder: Feeder, name: str, keys: dict[str, str], is_replaced: bool) -
     if devices.kind[i] == "capacitor":
         return complex(math.nan, math.nan)
     if devices.kind[i] == "pvsystem":
-        kw = np.minimum(number("%pmpp") / 100 * feeder.quirks[name]["pmpp_kw"], devices.max_kw[i])
+        kw = np.minimum(
+            number("%pmpp") / 100 * feeder.engine_details[name]["pmpp_kw"], devices.max_kw[i]
+        )
         kw = math.nan if {"pmpp", "irradiance"} & set(keys) else kw
     elif devices.kind[i] == "storage" and kw == 0 and "%idlingkw" not in keys:
         kw = math.nan  # idling draws its losses

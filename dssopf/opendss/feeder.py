@@ -15,7 +15,7 @@ from dssopf.network.devices import UNIT_KINDS
 from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
 from dssopf.network.nodes import DEAD, PHASE, Buses, Nodes
-from dssopf.opendss import assemble, check, engine, remarks
+from dssopf.opendss import assemble, check, diagnostics, engine
 from dssopf.opendss.assemble import Record, gather
 from dssopf.opendss.commands import ModeChange
 from dssopf.opendss.mistakes import mistakes
@@ -41,7 +41,7 @@ class Feeder(Frozen):
     taps: Mapping[str, tuple[int, float]]  # winding and ratio of each regulated transformer
     states: Mapping[str, tuple[tuple[int, ...], bool | None]]  # and whether the bank is closed
     hidden_controls: tuple[str, ...]  # classes whose effect only a solve reproduces
-    quirks: Mapping[str, Record]  # by device: what forcing it needs to know
+    engine_details: Mapping[str, Record]  # by device: what forcing it needs to know
     growth: Floats  # by device: the factor that even a fixed load keeps
     switched_off: tuple[str, ...]  # open or dead, and disabled since they derail the engine
     admittance_mode: bool  # `Set LoadModel=admittance`
@@ -66,7 +66,7 @@ def read_feeder(
     volts = record["volts"]
     _check_supply(script, grid, volts)
     amps = assemble.ports(devices, "amps", complex)
-    misread = check.misread_devices(grid, volts, amps, assemble.leg_ports(devices))
+    misread = check.misread_devices(grid, volts, amps, assemble.phase_ports(devices))
     if misread and not freeze_unsupported:
         raise _refusal(script, "model_mismatch", misread, "draws a current that our law lacks")
     if misread:
@@ -90,7 +90,7 @@ def read_feeder(
     lost = grid.devices.name[gather(devices, "lost_limits", False)]
     if len(lost):
         warnings.append(f"OpenDSS drops kvar limits written before kw, kvar or pf: {listing(lost)}")
-    left_out, notes = remarks.omissions(record, grid)
+    left_out, notes = diagnostics.omissions(record, grid)
     base = _base_state(grid, record)
     return Feeder(
         script=script,
@@ -104,16 +104,16 @@ def read_feeder(
         taps=record["taps"],
         states=record["states"],
         hidden_controls=tuple(record["controls"]),
-        quirks=_quirks(devices),
+        engine_details=_quirks(devices),
         growth=gather(devices, "growth", 1.0),
         switched_off=tuple(record["switched_off"]),
         admittance_mode=record["admittance_mode"],
         left_out=left_out,
         notes=(
             *script.notes,
-            *remarks.script_notes(script, record),
+            *diagnostics.script_notes(script, record),
             *notes,
-            *remarks.oddities(grid, volts),
+            *diagnostics.oddities(grid, volts),
         ),
         warnings=(*mistakes(script, record, grid, base), *script.warnings, *warnings),
     )
@@ -200,7 +200,7 @@ def _build(
     parts = [name.rpartition(".") for name in record["node"]]
     node_bus = np.array([bus_index[bus] for bus, _, _ in parts])
     number = np.array([int(node) for _, _, node in parts])
-    device, start, end = assemble.leg_ports(found)
+    device, start, end = assemble.phase_ports(found)
     node = assemble.ports(found, "node", int)
     is_bank = (assemble.kinds(found) == "capacitor")[device]
     # The star point of a bank that is off comes alive when the bank is switched in.
@@ -213,13 +213,13 @@ def _build(
     deltas = earthing.EarthedDeltas.find(zones, number, volts)
     base_volts, warnings = _base_volts(script, record, linear, deltas, volts)
     v_pu = abs(volts) / base_volts[node_bus]
-    leg_start, leg_end = node[start[~is_bank]], node[end[~is_bank]]
+    phase_start, phase_end = node[start[~is_bank]], node[end[~is_bank]]
     role = deltas.roles(zones.roles(number, v_pu, solved), solved)
-    role = earthing.with_earthed_returns(zones, role, leg_start, leg_end)
-    loose = earthing.loose_conductors(zones, role, leg_start, leg_end)
+    role = earthing.with_earthed_returns(zones, role, phase_start, phase_end)
+    loose = earthing.loose_conductors(zones, role, phase_start, phase_end)
     role = np.where(loose, DEAD, role)
     alive, unearthed = np.bincount(node_bus, role != DEAD) > 0, zones.unearthed()
-    neutral = zoning.reference_neutrals(elements, node_bus, number, role, leg_end)
+    neutral = zoning.reference_neutrals(elements, node_bus, number, role, phase_end)
     buses = Buses(
         name=np.array(record["bus"], object),
         base_volts=base_volts,
@@ -278,9 +278,9 @@ def _base_volts(
 
 
 def _quirks(devices: list[Record]) -> dict[str, Record]:
-    quirks: dict[str, Record] = {}
+    engine_details: dict[str, Record] = {}
     for found in devices:
         keys = [key for key in ("bus", "kv", "stubborn", "pmpp_kw", "idle") if key in found]
         for i, name in enumerate(found["name"] if keys else ()):
-            quirks[name] = {key: found[key][i] for key in keys}
-    return quirks
+            engine_details[name] = {key: found[key][i] for key in keys}
+    return engine_details

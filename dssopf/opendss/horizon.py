@@ -9,7 +9,7 @@ from dssopf.errors import UnsupportedError, listing
 from dssopf.network.arrays import Complexes, Floats, changed, sum_by, with_ground
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.grid import Grid
-from dssopf.network.storage import Store
+from dssopf.network.storage import StorageUnit
 from dssopf.opendss import check, engine
 from dssopf.opendss.assemble import Record
 from dssopf.opendss.commands import number, quoted
@@ -27,7 +27,7 @@ class Timeline:
 
     steps: tuple[Feeder, ...]
     ends_h: Floats
-    stores: tuple[Store, ...]
+    stores: tuple[StorageUnit, ...]
     mode: str
     opening: str  # pins the base state, attaches the profiles and sets the clock
     notes: tuple[str, ...]
@@ -103,14 +103,14 @@ def _opening(feeder: Feeder, edges_h: Floats, mode: str, shapes: Shapes) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _stores(grid: Grid, found: Record) -> tuple[Store, ...]:
+def _stores(grid: Grid, found: Record) -> tuple[StorageUnit, ...]:
     stores = []
     for i, name in enumerate(found["name"]):
         own = {key: float(values[i]) for key, values in found.items() if key[0] in "k%"}
         device = grid.devices.index.get(name)
         if device is not None and grid.devices.live[device]:
             stores.append(
-                Store(
+                StorageUnit(
                     name=name,
                     device=device,
                     capacity_kwh=own["kwhrated"],
@@ -127,7 +127,7 @@ def _stores(grid: Grid, found: Record) -> tuple[Store, ...]:
     return tuple(stores)
 
 
-def _step(feeder: Feeder, stores: Sequence[Store], record: Record, end_h: float) -> Feeder:
+def _step(feeder: Feeder, stores: Sequence[StorageUnit], record: Record, end_h: float) -> Feeder:
     devices, volts = feeder.grid.devices, record["volts"]
     values = {key: getattr(devices, key).copy() for key in SHAPED}
     for found in record["devices"]:
@@ -136,12 +136,12 @@ def _step(feeder: Feeder, stores: Sequence[Store], record: Record, end_h: float)
             if key in found:
                 values[key][at[at >= 0]] = found[key][at >= 0]
     values["kva"] *= devices.table_sign
-    quirks = dict(feeder.quirks)
+    engine_details = dict(feeder.engine_details)
     for store in stores:  # it stays itself, since only the engine's Storage keeps energy
         values["min_kw"][store.device] = -store.limit_kw
         values["max_kw"][store.device] = store.limit_kw
         idle = abs(values["kva"][store.device].real - store.idle_kw) <= 1e-9 * store.rated_kva
-        quirks[store.name] = quirks[store.name] | {"idle": idle, "stubborn": False}
+        engine_details[store.name] = engine_details[store.name] | {"idle": idle, "stubborn": False}
     grid = _with_sources(feeder.grid, volts, record["source_amps"])
     grid = grid.with_devices(replace(devices, **values))
     unbalanced = check.unbalanced_nodes(grid, volts)
@@ -150,7 +150,9 @@ def _step(feeder: Feeder, stores: Sequence[Store], record: Record, end_h: float)
         message = f"at {end_h:g} h our equations disagree with OpenDSS; the cause is {cause}"
         raise UnsupportedError("model_mismatch", f"{feeder.script.name}: {message}")
     base = grid.state(volts)
-    return replace(feeder, grid=grid.with_bank_output(base), base=base, quirks=quirks)
+    return replace(
+        feeder, grid=grid.with_bank_output(base), base=base, engine_details=engine_details
+    )
 
 
 def _with_sources(grid: Grid, volts: Complexes, source_amps: Complexes) -> Grid:

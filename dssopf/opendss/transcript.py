@@ -3,7 +3,7 @@
 from collections import Counter
 
 from dssopf.opendss.commands import number, quoted
-from dssopf.opendss.snapshot import UNREAD, WOUND, Item, Snapshot
+from dssopf.opendss.engine_state import UNREAD, WOUND, EngineState, Item
 
 # How many objects of these classes every circuit starts with
 BUILT_IN = {"loadshape": 1, "growthshape": 1, "tcc_curve": 10, "spectrum": 7, "vsource": 1}
@@ -38,7 +38,7 @@ def setting(key: str, value: str) -> str:
     return f"{key}={value if value[:1] in '[(' else quoted(value)}"
 
 
-def transcript(circuit: Snapshot) -> list[str]:
+def transcript(circuit: EngineState) -> list[str]:
     options = circuit.options
     lines = [
         f"set defaultbasefrequency={options['basefrequency']}",
@@ -60,7 +60,7 @@ def transcript(circuit: Snapshot) -> list[str]:
     return [*lines, *(f"set {setting(key, options[key])}" for key in later), REBUILD]
 
 
-def _disabled_last(circuit: Snapshot) -> list[str]:
+def _disabled_last(circuit: EngineState) -> list[str]:
     """The disabled inverters that must be on while the inverter controls are defined.
 
     A control takes its bus from an enabled unit. With none it gets a bus of its own, which makes

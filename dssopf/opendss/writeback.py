@@ -38,7 +38,7 @@ def write_dispatch(feeder: Feeder, dispatch: Dispatch, *, keep_units: bool = Fal
         changes.append("LoadModel=admittance gave way to model=2, so that setpoints can hold")
     for device, kva in zip(dispatch.devices.tolist(), dispatch.kva.tolist(), strict=True):
         name, kind = devices.name[device], devices.kind[device]
-        stubborn = feeder.quirks.get(name, {}).get("stubborn") and (
+        stubborn = feeder.engine_details.get(name, {}).get("stubborn") and (
             kind == "generator" or not keep_units
         )
         if stubborn or kind == "capacitor":
@@ -102,11 +102,11 @@ def stand_in(name: str) -> str:
 def replacement(feeder: Feeder, device: int, kva: complex) -> list[str]:
     devices = feeder.grid.devices
     name = devices.name[device]
-    quirks, phases = feeder.quirks[name], devices.phases[device]
+    engine_details, phases = feeder.engine_details[name], devices.phases[device]
     connection = f"phases={phases} conn={'delta' if devices.delta[device] else 'wye'}"
     nodes = _nodes(feeder, device)
     place = f"bus1={quoted(feeder.grid.buses.name[devices.bus[device]] + nodes)}"
-    rating = f"kv={number(quirks['kv'])} kva={number(devices.rated_kva[device])}"
+    rating = f"kv={number(engine_details['kv'])} kva={number(devices.rated_kva[device])}"
     if devices.kind[device] == "capacitor":
         off = _switching(feeder, name, (0,) * len(feeder.states[name][0]), None)
     else:
@@ -117,10 +117,10 @@ def replacement(feeder: Feeder, device: int, kva: complex) -> list[str]:
 
 def _nodes(feeder: Feeder, device: int) -> str:
     devices, numbers = feeder.grid.devices, feeder.grid.nodes.number
-    legs = devices.leg_device == device
-    nodes = list(devices.leg_start[legs])
+    device_phases = devices.phase_device == device
+    nodes = list(devices.phase_start[device_phases])
     if not (devices.delta[device] and len(nodes) == 3):
-        nodes.append(devices.leg_end[legs][-1])
+        nodes.append(devices.phase_end[device_phases][-1])
     return "".join(f".{0 if node == GROUND else numbers[node]}" for node in nodes)
 
 
@@ -135,7 +135,7 @@ def setpoint(feeder: Feeder, device: int, kva: complex) -> str:
     elif kind == "generator":
         body = f"{GENERATOR} kw={number(kw)}"
     elif kind == "pvsystem":
-        pmpp_kw = feeder.quirks[name]["pmpp_kw"]
+        pmpp_kw = feeder.engine_details[name]["pmpp_kw"]
         body = f"{INVERTER} %pmpp={number(100 * kw / pmpp_kw if pmpp_kw else 0)}"
     else:
         body = f"{INVERTER} dispmode=external {_storage(feeder, device, kw)}"
@@ -148,7 +148,9 @@ def _storage(feeder: Feeder, device: int, kw: float) -> str:
     limits = (
         f"kvarmax={number(devices.max_kvar[device])} kvarmaxabs={number(-devices.min_kvar[device])}"
     )
-    left_idle = feeder.quirks[devices.name[device]]["idle"] and kw == devices.kva[device].real
+    left_idle = (
+        feeder.engine_details[devices.name[device]]["idle"] and kw == devices.kva[device].real
+    )
     if left_idle or math.isclose(kw, devices.idle_kw[device], rel_tol=1e-9):
         return f"{limits} kw=0"  # idling, which draws its losses from the grid
     return f"{limits} {'' if kw else '%idlingkw=0 '}kw={number(kw)}"

@@ -57,7 +57,7 @@ def singular(matrix: Sparse, grid: Grid | None, nodes: Ints | None = None) -> So
         column = _undetermined(sp.csc_array(matrix))
         node = column if nodes is None else nodes[column]
         elements, devices = grid.elements, grid.devices
-        there = devices.leg_device[(devices.leg_start == node) | (devices.leg_end == node)]
+        there = devices.phase_device[(devices.phase_start == node) | (devices.phase_end == node)]
         names = [*elements.name[elements.owner[elements.node == node]], *devices.name[there]]
         message += (
             f": nothing sets the voltage at node {grid.nodes.name[node]}, where "
@@ -87,7 +87,7 @@ class Injection:
     pinned: Ints | None = None  # by leg: a piece, or -1 for the voltage's own
 
 
-ON_LAWS = Injection()
+ON_LOAD_MODELS = Injection()
 
 
 class Equations:
@@ -95,11 +95,11 @@ class Equations:
 
     def __init__(self, grid: Grid, like: "Equations | None" = None) -> None:
         """`like`, the equations of a similar grid, lends whatever the two have in common."""
-        self.grid, self.legs = grid, grid.legs
+        self.grid, self.device_phases = grid, grid.device_phases
         self.inverse_base = 1 / grid.nodes.base_volts
         if like and grid.has_network_of(like.grid):
             self._borrow(like, "admittance", "_anchored")
-        if like and equal(self.legs.sense, like.legs.sense):
+        if like and equal(self.device_phases.sense, like.device_phases.sense):
             self._borrow(like, "spread", "sense_adjoint", "_coupling")
             if grid.nodes is like.grid.nodes:
                 self._borrow(like, "_step_rows")
@@ -116,34 +116,34 @@ class Equations:
 
     @cached_property
     def spread(self) -> Sparse:
-        return self.legs.incidence.T.tocsr()
+        return self.device_phases.incidence.T.tocsr()
 
     @cached_property
     def sense_adjoint(self) -> Sparse:
-        same = self.legs.sense is self.legs.incidence
-        return self.spread if same else self.legs.sense.conj().T.tocsr()
+        same = self.device_phases.sense is self.device_phases.incidence
+        return self.spread if same else self.device_phases.sense.conj().T.tocsr()
 
     def powers(self, u: Complexes, injection: Injection, order: int) -> list[Complexes]:
         """Each leg's s and its derivatives in its per-unit voltage."""
-        laws, v_pu = self.legs.laws, abs(u) / self.legs.base_volts
-        piece = laws.piece(v_pu)
+        load_models, v_pu = self.device_phases.load_models, abs(u) / self.device_phases.base_volts
+        piece = load_models.piece(v_pu)
         if injection.pinned is not None:
             piece = np.where(injection.pinned < 0, piece, injection.pinned)
-        s = laws.derivatives(v_pu, piece, order)
+        s = load_models.derivatives(v_pu, piece, order)
         s[0] += injection.added_va
         return s
 
-    def leg_amps(self, volts: Complexes, injection: Injection = ON_LAWS) -> Complexes:
-        u = self.legs.sense @ volts + TINY_VOLTS
+    def phase_amps(self, volts: Complexes, injection: Injection = ON_LOAD_MODELS) -> Complexes:
+        u = self.device_phases.sense @ volts + TINY_VOLTS
         return np.conj(self.powers(u, injection, 0)[0] / u)
 
-    def residual(self, volts: Complexes, injection: Injection = ON_LAWS) -> Complexes:
+    def residual(self, volts: Complexes, injection: Injection = ON_LOAD_MODELS) -> Complexes:
         if self._anchored is None:
             drawn = self.admittance @ volts
         else:
             anchor, admittance = self._anchored
             drawn = admittance @ (volts - with_ground(volts)[anchor])
-        return drawn - self.source_amps - self.spread @ self.leg_amps(volts, injection)
+        return drawn - self.source_amps - self.spread @ self.phase_amps(volts, injection)
 
     @cached_property
     def _anchored(self) -> tuple[Ints, Sparse] | None:
@@ -173,16 +173,18 @@ class Equations:
 
     @cached_property
     def _step_rows(self) -> Sparse | None:
-        nodes, legs = self.grid.nodes, self.legs
+        nodes, device_phases = self.grid.nodes, self.device_phases
         if not nodes.floating.any():
             return None
         paired, floats = np.flatnonzero(nodes.measured_from != GROUND), with_ground(nodes.floating)
-        on_floating = np.flatnonzero(floats[legs.start] | floats[legs.end])
+        on_floating = np.flatnonzero(floats[device_phases.start] | floats[device_phases.end])
         rows = [
             sp.diags_array(self.inverse_base * np.where(nodes.floating, FLOATING_WEIGHT, 1)),
             nodes.differences(paired, nodes.measured_from[paired], self.inverse_base[paired]),
             nodes.differences(
-                legs.start[on_floating], legs.end[on_floating], 1 / legs.base_volts[on_floating]
+                device_phases.start[on_floating],
+                device_phases.end[on_floating],
+                1 / device_phases.base_volts[on_floating],
             ),
         ]
         return sp.vstack(rows, format="csr")
@@ -190,11 +192,14 @@ class Equations:
     @cached_property
     def _coupling(self) -> tuple[Ints, Ints, Ints, Floats, Complexes]:
         """Every product C[leg, row]·M[leg, column], as (leg, row, column, C, M)."""
-        c, m = self.legs.incidence, self.legs.sense
+        c, m = self.device_phases.incidence, self.device_phases.sense
         across = np.diff(m.indptr)
-        leg, k = spans(np.diff(c.indptr) * across)
-        left, right = c.indptr[leg] + k // across[leg], m.indptr[leg] + k % across[leg]
-        return leg, c.indices[left], m.indices[right], c.data[left], m.data[right]
+        device_phase, k = spans(np.diff(c.indptr) * across)
+        left, right = (
+            c.indptr[device_phase] + k // across[device_phase],
+            m.indptr[device_phase] + k % across[device_phase],
+        )
+        return device_phase, c.indices[left], m.indices[right], c.data[left], m.data[right]
 
     @cached_property
     def _entries(self) -> tuple[Ints, Ints]:
@@ -206,17 +211,19 @@ class Equations:
     @cached_property
     def nominal_lu(self) -> Any:
         """The admittance with every load at its rated impedance: the fixed-point matrix."""
-        legs = self.legs
-        is_load = self.grid.devices.kind[legs.device] == "load"
-        return self.lu_with(np.where(is_load, legs.laws.power_va(np.ones(len(legs))), 0))
+        device_phases = self.device_phases
+        is_load = self.grid.devices.kind[device_phases.device] == "load"
+        return self.lu_with(
+            np.where(is_load, device_phases.load_models.power_va(np.ones(len(device_phases))), 0)
+        )
 
     def lu_with(self, va: Complexes) -> Any:
         """The admittance with each leg as the impedance that injects `va` at rated voltage."""
         # A trace of conductance holds a star point that nothing else touches.
-        trace = 1e-6 * abs(self.legs.laws.power_va(np.ones(len(va)))) + 1e-6
-        leg, _, _, c, m = self._coupling
-        siemens = (trace - va.conj()) / self.legs.base_volts**2
-        values = np.append(self.admittance.data, c * m * siemens[leg])
+        trace = 1e-6 * abs(self.device_phases.load_models.power_va(np.ones(len(va)))) + 1e-6
+        device_phase, _, _, c, m = self._coupling
+        siemens = (trace - va.conj()) / self.device_phases.base_volts**2
+        values = np.append(self.admittance.data, c * m * siemens[device_phase])
         matrix = sp.csc_array((values, self._entries), shape=self.admittance.shape)
         return factorise(matrix, grid=self.grid)
 
@@ -224,15 +231,15 @@ class Equations:
     def _pattern(self) -> "_Pattern":
         return _Pattern(*self._entries, self.nominal_lu.perm_c)
 
-    def jacobian(self, volts: Complexes, injection: Injection = ON_LAWS) -> "Jacobian":
-        u = self.legs.sense @ volts + TINY_VOLTS
+    def jacobian(self, volts: Complexes, injection: Injection = ON_LOAD_MODELS) -> "Jacobian":
+        u = self.device_phases.sense @ volts + TINY_VOLTS
         s, slope = self.powers(u, injection, 1)
-        half = slope / (2 * abs(u) * self.legs.base_volts)  # ds/d|u|²
+        half = slope / (2 * abs(u) * self.device_phases.base_volts)  # ds/d|u|²
         # d(leg current) = a·du + b·conj(du)
         a, b = half.conj(), np.conj((half * abs(u) ** 2 - s) / u**2)
-        leg, _, _, c, m = self._coupling
-        direct = np.append(self.admittance.data, -c * a[leg] * m)
-        mirrored = np.append(np.zeros(self.admittance.nnz), -c * b[leg] * m.conj())
+        device_phase, _, _, c, m = self._coupling
+        direct = np.append(self.admittance.data, -c * a[device_phase] * m)
+        mirrored = np.append(np.zeros(self.admittance.nnz), -c * b[device_phase] * m.conj())
         return Jacobian(self._pattern.matrix(direct, mirrored), self._pattern, self.grid)
 
 

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from dssopf.network.arrays import Complexes, Floats, Ints, Sparse
 from dssopf.network.grid import Grid
 from dssopf.powerflow.equations import TINY_VOLTS, Jacobian
-from dssopf.powerflow.parts import SHARED, node_parts, turns, within
 from dssopf.powerflow.solver import Flow
+from dssopf.powerflow.subnetworks import SHARED, node_subnetworks, turns, within
 
 # Sensitivities are dense, so they are formed for this many nodes times setpoints at a time.
 BLOCK_ENTRIES = 150_000
@@ -23,22 +23,26 @@ class Setpoints:
     """Real variables x, each of which adds `kva`·x to the power of one device."""
 
     def __init__(self, grid: Grid, device: Ints, kva: Complexes) -> None:
-        legs = grid.legs
+        device_phases = grid.device_phases
         rows = np.arange(len(device))
         va = sp.csr_array(
             (1e3 * kva / grid.devices.phases[device], (device, rows)),
             shape=(len(grid.devices), len(device)),
-        )[legs.device].tocoo()
+        )[device_phases.device].tocoo()
         self.count = len(device)
-        self.leg, self.variable, self.va = va.row, va.col, va.data
-        self.leg_va: Sparse = va.tocsr()
+        self.device_phase, self.variable, self.va = va.row, va.col, va.data
+        self.phase_va: Sparse = va.tocsr()
         ones = np.ones(va.nnz)
         self.collect: Sparse = sp.csr_array(
             (ones, (va.col, np.arange(va.nnz))), shape=(len(device), va.nnz)
         )
         # Only these legs take part, which spares most of the work on a large feeder.
-        self.incidence = legs.incidence[self.leg]
-        self.sense = self.incidence if legs.sense is legs.incidence else legs.sense[self.leg]
+        self.incidence = device_phases.incidence[self.device_phase]
+        self.sense = (
+            self.incidence
+            if device_phases.sense is device_phases.incidence
+            else device_phases.sense[self.device_phase]
+        )
         self.spread = self.incidence.T
 
 
@@ -58,8 +62,8 @@ class Sensitivity:
         setpoints, grid = self.setpoints, self.flow.equations.grid
         if setpoints.count * len(grid.nodes) <= KEPT_ENTRIES:
             return None
-        of_node, of_variable = node_parts(grid), np.full(setpoints.count, SHARED)
-        of_variable[setpoints.variable] = of_node[grid.legs.start[setpoints.leg]]
+        of_node, of_variable = node_subnetworks(grid), np.full(setpoints.count, SHARED)
+        of_variable[setpoints.variable] = of_node[grid.device_phases.start[setpoints.device_phase]]
         if (of_variable == SHARED).any() or turns(of_variable).max() > setpoints.count / 2:
             return None
         moved_pu = abs(self.forward(np.ones(setpoints.count))) / grid.nodes.base_volts
@@ -78,8 +82,8 @@ class Sensitivity:
         if self.kept is not None:
             return np.ascontiguousarray(gradient).view(float) @ self.kept.view(float).T
         multiplier = self.jacobian.solve(gradient, transposed=True)
-        at_legs = (self.setpoints.incidence @ multiplier.T).T
-        return (self.setpoints.collect @ (at_legs.conj() * self._amps).real.T).T
+        at_device_phases = (self.setpoints.incidence @ multiplier.T).T
+        return (self.setpoints.collect @ (at_device_phases.conj() * self._amps).real.T).T
 
     def hessian(self, gradient: Complexes, curvature: Callable[[Complexes], Complexes]) -> Floats:
         """The Hessian in x of φ(V(x)), given φ's gradient in V and its Hessian's action on columns.
@@ -88,17 +92,17 @@ class Sensitivity:
         Re(μ·k), where μ = Cλ and k = s/u = y(ρ)·conj(u), with ρ = |u|² and y = s/ρ.
         """
         equations, setpoints = self.flow.equations, self.setpoints
-        legs = equations.legs
-        mu = legs.incidence @ self.jacobian.solve(gradient, transposed=True)
-        u = legs.sense @ self.flow.volts + TINY_VOLTS
-        rho, v_pu = abs(u) ** 2, abs(u) / legs.base_volts
+        device_phases = equations.device_phases
+        mu = device_phases.incidence @ self.jacobian.solve(gradient, transposed=True)
+        u = device_phases.sense @ self.flow.volts + TINY_VOLTS
+        rho, v_pu = abs(u) ** 2, abs(u) / device_phases.base_volts
         s, s1, s2 = equations.powers(u, self.flow.injection, 2)
         y1 = (s1 * v_pu / 2 - s) / rho  # ρ·dy/dρ
         y2 = (s2 * v_pu**2 / 4 - 1.25 * s1 * v_pu + 2 * s) / rho  # ρ²·d²y/dρ²
         mixed = mu * (y2 + 2 * y1) / rho
         direct = (2 * (mixed * u.conj()).real)[:, None]
         mirrored = (mixed * u + np.conj(mu * y2 * u.conj() / u**2))[:, None]
-        cross = -mu[setpoints.leg] * setpoints.va / self._u**2  # between du and dx
+        cross = -mu[setpoints.device_phase] * setpoints.va / self._u**2  # between du and dx
 
         count, nodes = setpoints.count, len(self.flow.volts)
         turn = turns(self.parts[1]) if self.parts else np.arange(count)
@@ -109,9 +113,11 @@ class Sensitivity:
         for block in (slice(first, first + size) for first in range(0, len(moves), size)):
             rows = self.forward(moves[block])
             dv = np.ascontiguousarray(rows.T)
-            du = legs.sense @ dv
+            du = device_phases.sense @ dv
             acted = curvature(dv) + equations.sense_adjoint @ (direct * du + mirrored * du.conj())
-            mixed_terms[block] = (setpoints.collect @ (cross[:, None] * du[setpoints.leg]).real).T
+            mixed_terms[block] = (
+                setpoints.collect @ (cross[:, None] * du[setpoints.device_phase]).real
+            ).T
             if kept is None:
                 hessian[block] = self.adjoint(acted.T)
             else:  # the lower triangle

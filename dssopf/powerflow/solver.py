@@ -11,7 +11,7 @@ from dssopf.errors import SolverError
 from dssopf.network.arrays import Bools, Complexes, Floats, Ints
 from dssopf.network.dispatch import State
 from dssopf.network.grid import BaseSides, Grid
-from dssopf.powerflow.equations import ON_LAWS, Equations, Injection, Jacobian
+from dssopf.powerflow.equations import ON_LOAD_MODELS, Equations, Injection, Jacobian
 
 TOLERANCE_PU = 1e-10
 # Switches of 1e-7 Ω and unearthed windings leave rounding noise that no step removes.
@@ -32,24 +32,28 @@ class Flow:
 
     @property
     def state(self) -> State:
-        amps = self.equations.leg_amps(self.volts, self.injection)
+        amps = self.equations.phase_amps(self.volts, self.injection)
         return self.equations.grid.state(self.volts, amps)
 
 
 def solve_flow(grid: Grid, start: Complexes | None = None) -> Flow:
     """The grid's power flow, from no load unless a start is given."""
-    flow = _power_flow(Equations(grid), ON_LAWS, start)
+    flow = _power_flow(Equations(grid), ON_LOAD_MODELS, start)
     chosen = as_opendss(flow)
-    if flow.injection is ON_LAWS:
+    if flow.injection is ON_LOAD_MODELS:
         return chosen
     if flow.equations.step_pu(chosen.volts - flow.volts) < NOISE_PU:
         return flow
     # Generators that hold a voltage must answer the loads on the other side of their jumps.
-    legs = flow.equations.legs
-    sides = legs.laws.piece(abs(legs.sense @ chosen.volts) / legs.base_volts)
-    held = _regulated(flow.equations, np.where(legs.laws.jumps.any(axis=1), sides, -1), None)
+    device_phases = flow.equations.device_phases
+    sides = device_phases.load_models.piece(
+        abs(device_phases.sense @ chosen.volts) / device_phases.base_volts
+    )
+    held = _regulated(
+        flow.equations, np.where(device_phases.load_models.jumps.any(axis=1), sides, -1), None
+    )
     unheld = Injection(held.injection.added_va)
-    amps = [flow.equations.leg_amps(held.volts, each) for each in (unheld, held.injection)]
+    amps = [flow.equations.phase_amps(held.volts, each) for each in (unheld, held.injection)]
     balanced = np.allclose(amps[0], amps[1])
     return Flow(flow.equations, unheld, held.volts) if balanced else flow
 
@@ -75,14 +79,14 @@ def as_opendss(flow: Flow) -> Flow:
     return flow
 
 
-def swinging_legs(flow: Flow, within_pu: float = SWINGING_PU) -> Bools:
+def swinging_device_phases(flow: Flow, within_pu: float = SWINGING_PU) -> Bools:
     """The legs that a replay would send to and fro across their jump, and so never converge.
 
     That can happen though the flow is a solution, if it lies very near the jump. It is looked
     for only if some leg is within `within_pu` of one.
     """
-    equations, legs = flow.equations, flow.equations.legs
-    none, pieces = np.zeros(len(legs), bool), []
+    equations, device_phases = flow.equations, flow.equations.device_phases
+    none, pieces = np.zeros(len(device_phases), bool), []
     if not _near_jump(flow, within_pu):
         return none
     with contextlib.suppress(SolverError), np.errstate(all="ignore"):
@@ -92,24 +96,30 @@ def swinging_legs(flow: Flow, within_pu: float = SWINGING_PU) -> Bools:
             volts = volts - step
             if equations.step_pu(step) < NOISE_PU:
                 return none
-            pieces.append(legs.laws.piece(abs(legs.sense @ volts) / legs.base_volts))
-        return (np.ptp(pieces[SWINGING_STEPS // 2 :], axis=0) > 0) & legs.laws.jumps.any(axis=1)
+            pieces.append(
+                device_phases.load_models.piece(
+                    abs(device_phases.sense @ volts) / device_phases.base_volts
+                )
+            )
+        return (
+            np.ptp(pieces[SWINGING_STEPS // 2 :], axis=0) > 0
+        ) & device_phases.load_models.jumps.any(axis=1)
     return none
 
 
 def _near_jump(flow: Flow, within_pu: float) -> bool:
-    legs = flow.equations.legs
-    v_pu = abs(legs.sense @ flow.volts) / legs.base_volts
-    near = abs(v_pu[:, None] - legs.laws.edges_pu) < within_pu
-    return bool(near.any() and (near & legs.laws.jumps).any())
+    device_phases = flow.equations.device_phases
+    v_pu = abs(device_phases.sense @ flow.volts) / device_phases.base_volts
+    near = abs(v_pu[:, None] - device_phases.load_models.edges_pu) < within_pu
+    return bool(near.any() and (near & device_phases.load_models.jumps).any())
 
 
 def _replay_start(flow: Flow) -> tuple[Complexes, Any]:
     """The voltages that a replay starts from, and the LU of the matrix that it iterates on."""
-    equations, legs = flow.equations, flow.equations.legs
+    equations, device_phases = flow.equations, flow.equations.device_phases
     devices, sides = equations.grid.devices, equations.grid.base_sides
-    thirds = (devices.is_unit & devices.one_delta_leg)[legs.device]
-    va = legs.laws.power_va(np.ones(len(legs))) + flow.injection.added_va
+    thirds = (devices.is_unit & devices.one_delta_phase)[device_phases.device]
+    va = device_phases.load_models.power_va(np.ones(len(device_phases))) + flow.injection.added_va
     lu = equations.lu_with(np.where(thirds, va / 3, va))  # as the engine has it
     return (_base_volts(sides) if sides else lu.solve(equations.source_amps)), lu
 
@@ -182,22 +192,22 @@ def newton(
 
 def _regulated(equations: Equations, pinned: Ints | None, start: Complexes | None) -> Flow:
     """Find the kvar with which model 3 generators hold their voltage, within their limits."""
-    devices, legs = equations.grid.devices, equations.legs
+    devices, device_phases = equations.grid.devices, equations.device_phases
     units = np.flatnonzero(np.isfinite(devices.target_volts) & devices.active)
-    share = (legs.device == units[:, None]) / devices.phases[units, None]
+    share = (device_phases.device == units[:, None]) / devices.phases[units, None]
     low, high = devices.min_kvar[units], devices.max_kvar[units]
     kvar: Floats = np.clip(0, low, high)
     volts = start
     for _ in range(40):
         injection = Injection(1e3j * (kvar - devices.kva[units].imag) @ share, pinned)
         volts = find_volts(equations, injection, volts)
-        u = legs.sense @ volts
+        u = device_phases.sense @ volts
         error = devices.target_volts[units] - share @ abs(u)
         free = ~(((kvar <= low) & (error < 0)) | ((kvar >= high) & (error > 0)))
         if (abs(error / devices.target_volts[units])[free] < 10 * TOLERANCE_PU).all():
             return Flow(equations, injection, volts)
         amps = (equations.spread @ np.conj(1e3j * share[free] / u).T).T
-        du = legs.sense @ equations.jacobian(volts, injection).solve(amps).T
+        du = device_phases.sense @ equations.jacobian(volts, injection).solve(amps).T
         slope = share[free] @ ((u.conj() / abs(u))[:, None] * du).real
         kvar[free] += np.linalg.lstsq(slope, error[free])[0]
         kvar = np.clip(kvar, low, high)

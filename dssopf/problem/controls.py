@@ -57,7 +57,7 @@ class Controls(Frozen):
         return widths <= FIXED_WIDTH * self.size_kva
 
     @cached_property
-    def circled(self) -> Ints:
+    def kva_limited(self) -> Ints:
         """The rows whose kVA circle cuts into their bounds."""
         kw, kvar = np.maximum(
             np.abs([self.min_kw, self.min_kvar]), np.abs([self.max_kw, self.max_kvar])
@@ -65,7 +65,7 @@ class Controls(Frozen):
         return np.flatnonzero(~self.is_fixed.any(axis=0) & (np.hypot(kw, kvar) > self.rated_kva))
 
     @cached_property
-    def wedged(self) -> Ints:
+    def pf_limited(self) -> Ints:
         """The rows whose power factor cuts into their bounds."""
         return np.flatnonzero(~self.is_fixed[0] & np.isfinite(self.kvar_per_kw))
 
@@ -135,7 +135,7 @@ def make_controls(
     devices, names = grid.devices, control_names(grid, study)
     # A leg on a dead conductor cannot hold a constant power.
     dead = np.append(grid.nodes.role == DEAD, False)
-    cut = np.bincount(devices.leg_device, dead[devices.leg_start] | dead[devices.leg_end])
+    cut = np.bincount(devices.phase_device, dead[devices.phase_start] | dead[devices.phase_end])
     allowed = devices.live & (rules["control"] != 0)
     allowed[np.flatnonzero(cut)] = False
     allowed[[devices.index[name] for name in grid.earthing_units]] = False
@@ -150,9 +150,9 @@ def make_controls(
         & ("capvars" in names)
     )
     # Constant vars cannot hold the star point of an unearthed bank.
-    starless = ~devices.delta[devices.leg_device] & (devices.leg_end != GROUND)
-    starless &= ~np.isin(devices.leg_end, grid.elements.node[grid.elements.series_ports])
-    bank[devices.leg_device[starless]] = False
+    starless = ~devices.delta[devices.phase_device] & (devices.phase_end != GROUND)
+    starless &= ~np.isin(devices.phase_end, grid.elements.node[grid.elements.series_ports])
+    bank[devices.phase_device[starless]] = False
     # No formulation follows these units' own regulation, so they keep their base-state power.
     held = devices.active & (np.isfinite(devices.target_volts) | devices.balanced)
     at = np.flatnonzero(unit | load | bank | held)

@@ -31,7 +31,7 @@ CURRENT_MARGIN = 1e-2  # of the rating
 
 
 @dataclass(frozen=True, eq=False)
-class Band(Frozen):
+class LimitSet(Frozen):
     """lower ≤ |rows·V| / |reference·V| ≤ upper, with a divisor of 1 if there is no reference."""
 
     kind: str  # "voltage", "neutral", "current" or "unbalance"
@@ -75,12 +75,12 @@ class Band(Frozen):
 
 @dataclass(frozen=True, eq=False)
 class Limits(Frozen):
-    voltage: Band  # (V[start] − V[end]) / base
+    voltage: LimitSet  # (V[start] − V[end]) / base
     start: Ints
     end: Ints
     base_volts: Floats
     rating_amps: Floats  # by port: the script's or the study's, enforced or not
-    others: tuple[Band, ...]  # only those that are in force
+    others: tuple[LimitSet, ...]  # only those that are in force
     before_moving: "Limits | None" = None  # where existing violations are tolerated
     held_weight: float = 1.0  # of an excess over a limit that the base state meets
 
@@ -90,49 +90,54 @@ class Limits(Frozen):
         return self.before_moving or self
 
     @property
-    def bands(self) -> tuple[Band, ...]:
+    def limit_sets(self) -> tuple[LimitSet, ...]:
         return (self.voltage, *self.others)
 
     @cached_property
-    def by_kind(self) -> dict[str, Band]:
-        return {band.kind: band for band in self.bands}
+    def by_kind(self) -> dict[str, LimitSet]:
+        return {limit_set.kind: limit_set for limit_set in self.limit_sets}
 
-    def weights(self, band: Band) -> Floats:
+    def weights(self, limit_set: LimitSet) -> Floats:
         """What an excess counts for in a least-violation dispatch, for each row of a band."""
         if self.held_weight == 1:
-            return np.ones(len(band))
-        return np.where(band.held_in_base, self.held_weight, 1.0)
+            return np.ones(len(limit_set))
+        return np.where(limit_set.held_in_base, self.held_weight, 1.0)
 
     def worst_excess(self, state: State) -> float:
-        return max(float(band.excess(state).max(initial=0)) for band in self.bands)
+        return max(float(limit_set.excess(state).max(initial=0)) for limit_set in self.limit_sets)
 
 
 def make_limits(grid: Grid, base: State, study: Study, rating_amps: Floats) -> Limits:
     """`rating_amps` holds the study's rating for each element, or NaN."""
     limits = _given_limits(grid, study, rating_amps)
-    voltage, *others = (replace(band, base_values=band.measure(base)) for band in limits.bands)
+    voltage, *others = (
+        replace(limit_set, base_values=limit_set.measure(base)) for limit_set in limits.limit_sets
+    )
     limits = replace(limits, voltage=voltage, others=tuple(others))
     if study.existing_violations == "fix":
         return limits
-    voltage, *others = (_tolerating(grid, study, band) for band in limits.bands)
+    voltage, *others = (_tolerating(grid, study, limit_set) for limit_set in limits.limit_sets)
     return replace(limits, voltage=voltage, others=tuple(others), before_moving=limits)
 
 
-def _tolerating(grid: Grid, study: Study, band: Band) -> Band:
+def _tolerating(grid: Grid, study: Study, limit_set: LimitSet) -> LimitSet:
     """Each limit that the base state breaks, moved to the base state's value plus a margin."""
-    assert band.base_values is not None
-    values, margin = band.base_values, VOLTAGE_MARGIN_PU
-    if band.ports is not None:
+    assert limit_set.base_values is not None
+    values, margin = limit_set.base_values, VOLTAGE_MARGIN_PU
+    if limit_set.ports is not None:
         margin = CURRENT_MARGIN
         if study.current_limits == "all":  # OpenDSS gives an element one loading: its highest
-            element, highest = grid.elements.owner[band.ports], np.zeros(len(grid.elements))
+            element, highest = grid.elements.owner[limit_set.ports], np.zeros(len(grid.elements))
             np.maximum.at(highest, element, values)
             values = highest[element]
-    too_low, too_high = values < band.lower - band.tolerance, values > band.upper + band.tolerance
+    too_low, too_high = (
+        values < limit_set.lower - limit_set.tolerance,
+        values > limit_set.upper + limit_set.tolerance,
+    )
     return replace(
-        band,
-        lower=np.where(too_low, np.maximum(values - margin, 0), band.lower),
-        upper=np.where(too_high, values + margin, band.upper),
+        limit_set,
+        lower=np.where(too_low, np.maximum(values - margin, 0), limit_set.lower),
+        upper=np.where(too_high, values + margin, limit_set.upper),
     )
 
 
@@ -142,13 +147,15 @@ def _given_limits(grid: Grid, study: Study, rating_amps: Floats) -> Limits:
     vmin, vmax = or_else(rules["vmin"], study.vmin), or_else(rules["vmax"], study.vmax)
     for bus in buses.name[vmin >= vmax][:1]:
         raise InputError("bad_setting", f"vmin must be below vmax at bus {bus}")
-    start, end, between_lines = judged_pairs(grid)
+    start, end, between_lines = limited_pairs(grid)
     base_volts = nodes.base_volts[start] * np.where(between_lines, np.sqrt(3), 1)
     name = nodes.name[start].copy()
     name[end != GROUND] += np.array([f"-{n}" for n in nodes.number[end[end != GROUND]]], object)
     rows, bus = nodes.differences(start, end, 1 / base_volts), nodes.bus[start]
     ones = np.ones(len(start))
-    voltage = Band("voltage", name, rows, vmin[bus], vmax[bus], VOLTAGE_TOLERANCE_PU, "pu", ones)
+    voltage = LimitSet(
+        "voltage", name, rows, vmin[bus], vmax[bus], VOLTAGE_TOLERANCE_PU, "pu", ones
+    )
 
     amps, enforced = _ratings(grid, rating_amps, study.current_limits == "all")
     others = []
@@ -164,7 +171,12 @@ def _given_limits(grid: Grid, study: Study, rating_amps: Floats) -> Limits:
             _ceiling("unbalance", name, negative, study.max_unbalance_pct, "%", 100.0, positive)
         )
     return Limits(
-        voltage, start, end, base_volts, amps, tuple(band for band in others if len(band))
+        voltage,
+        start,
+        end,
+        base_volts,
+        amps,
+        tuple(limit_set for limit_set in others if len(limit_set)),
     )
 
 
@@ -176,15 +188,15 @@ def _ceiling(
     unit: str,
     scale: float,
     reference: Sparse = None,
-) -> Band:
+) -> LimitSet:
     ones = np.ones(len(name))
     upper = ones * most / scale
-    return Band(
+    return LimitSet(
         kind, name, rows, 0 * ones, upper, VOLTAGE_TOLERANCE_PU, unit, scale * ones, reference
     )
 
 
-def judged_pairs(grid: Grid) -> tuple[Ints, Ints, np.ndarray]:
+def limited_pairs(grid: Grid) -> tuple[Ints, Ints, np.ndarray]:
     """The node pairs whose voltage is limited, and whether each lies between two phases."""
     nodes, buses = grid.nodes, grid.buses
     phases, corners = np.flatnonzero(nodes.role == PHASE), np.flatnonzero(buses.corner_on_ground)
@@ -218,11 +230,11 @@ def current_rows(grid: Grid, ports: Ints, amps: Floats) -> Sparse:
     return sp.diags_array(1 / amps) @ grid.port_admittance[ports] if len(ports) else None
 
 
-def _current_band(grid: Grid, ports: Ints, rating_amps: Floats) -> Band:
+def _current_band(grid: Grid, ports: Ints, rating_amps: Floats) -> LimitSet:
     elements, amps = grid.elements, rating_amps[ports]
     name = elements.name[elements.owner[ports]] + " at " + grid.nodes.name[elements.node[ports]]
     rows = current_rows(grid, ports, amps)
-    return Band(
+    return LimitSet(
         "current", name, rows, 0 * amps, amps / amps, CURRENT_TOLERANCE, "A", amps, ports=ports
     )
 

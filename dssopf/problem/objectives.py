@@ -48,9 +48,9 @@ class Objective:
     constant: float = 0.0
     uncontrolled: Ints = field(default_factory=lambda: np.zeros(0, int))  # units that count too
 
-    def uncontrolled_legs(self, grid: Grid) -> Sparse:
+    def uncontrolled_device_phases(self, grid: Grid) -> Sparse:
         """Sums the watts of a grid's legs into the kW of each uncontrolled unit."""
-        device = grid.legs.device
+        device = grid.device_phases.device
         by_device = 1e-3 * np.ones(len(device)), (device, np.arange(len(device)))
         return sp.csr_array(by_device, shape=(len(grid.devices), len(device)))[self.uncontrolled]
 

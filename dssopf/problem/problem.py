@@ -63,10 +63,10 @@ class Problem(Frozen):
         grid, limits = self.grid.switched(taps, states), self.limits
         if grid is not self.grid:
             others = tuple(
-                band
-                if band.ports is None
-                else replace(band, rows=current_rows(grid, band.ports, band.scale))
-                for band in limits.others
+                limit_set
+                if limit_set.ports is None
+                else replace(limit_set, rows=current_rows(grid, limit_set.ports, limit_set.scale))
+                for limit_set in limits.others
             )
             limits = replace(limits, others=others)
         return replace(self, grid=grid, limits=limits, controls=self.controls.fixed(on))

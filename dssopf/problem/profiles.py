@@ -7,7 +7,7 @@ from datetime import datetime
 import numpy as np
 
 from dssopf.errors import InputError, suggest
-from dssopf.files.grids import key
+from dssopf.files.delimited import key
 from dssopf.files.tables import Table, read_table
 from dssopf.files.times import TIME_COLUMNS, has_date, read_times, time_columns
 from dssopf.network.arrays import Floats

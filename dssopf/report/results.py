@@ -27,7 +27,7 @@ class Result(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Snapshot:
+class ResultStep:
     """A result at one time. `time_h` is None unless it is a step of a horizon."""
 
     summary: Mapping[str, Any]
@@ -43,19 +43,19 @@ class Snapshot:
         return "" if self.time_h is None else f" at {self.time_h:g} h"
 
 
-def snapshot(result: Result, time_h: float | None = None) -> Snapshot:
+def snapshot(result: Result, time_h: float | None = None) -> ResultStep:
     """The step that ends at `time_h`, by default the one nearest its limits."""
     voltages, currents, dispatch = result.voltages, result.currents, result.dispatch
     if "horizon" not in result.summary:
         if time_h is not None:
             raise InputError("bad_setting", "time_h needs a horizon, and this is one snapshot")
-        return Snapshot(result.summary, voltages, currents, dispatch, result.buses, None)
+        return ResultStep(result.summary, voltages, currents, dispatch, result.buses, None)
     at_h = _tightest_h(result) if time_h is None else _step_h(result, time_h)
     voltages, currents, dispatch = (
         table[table["time_h"] == at_h].reset_index(drop=True)
         for table in (voltages, currents, dispatch)
     )
-    return Snapshot(result.summary, voltages, currents, dispatch, result.buses, at_h)
+    return ResultStep(result.summary, voltages, currents, dispatch, result.buses, at_h)
 
 
 def _step_h(result: Result, time_h: Any) -> float:

@@ -12,8 +12,8 @@ from dssopf.files.tables import Table, TableSource
 from dssopf.opendss import engine
 from dssopf.opendss.commands import number, quoted
 from dssopf.opendss.feeder import read_feeder
-from dssopf.opendss.intake import script_from_text
-from dssopf.opendss.intake.names import PROPERTIES
+from dssopf.opendss.preprocessor import script_from_text
+from dssopf.opendss.preprocessor.names import PROPERTIES
 from dssopf.studies import properties
 from dssopf.studies.cells import Value, read_column
 from dssopf.studies.properties import Takes

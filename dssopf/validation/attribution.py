@@ -12,7 +12,7 @@ from dssopf.errors import SolverError
 from dssopf.network.arrays import Complexes
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.grid import Grid
-from dssopf.network.laws import BAND, Laws
+from dssopf.network.load_models import BAND, LoadModels
 from dssopf.opendss.replay import Replay
 from dssopf.powerflow.solver import solve_flow
 from dssopf.validation.claim import Prediction
@@ -26,11 +26,11 @@ def error_sources(
     prediction: Prediction,
     replay: Replay,
     remainder: str,
-    model_laws: tuple[Laws | None, bool] | None,
+    model_loads: tuple[LoadModels | None, bool] | None,
 ) -> dict[str, float]:
     """The size of each cause in pu. What no switch explains is put down to `remainder`.
 
-    `model_laws` gives the laws that the model used, and whether they follow the band's edges.
+    `model_loads` gives the laws that the model used, and whether they follow the band's edges.
     Where that is not known, the model is taken to use whichever laws fit its prediction best.
     """
     truth = replay.state.volts
@@ -44,22 +44,22 @@ def error_sources(
     taps = {name: tap for name, tap in replay.taps.items() if name in grid.regulators}
     states = {name: on for name, on in replay.states.items() if name in grid.capacitors}
     asked = grid.dispatched(Dispatch(dispatch.devices, kw + 1j * kvar, taps, states))
-    laws = asked.legs.laws
-    in_band = replace(laws, edges_pu=np.tile([0.0, 0.0, np.inf], (len(laws), 1)))
-    nominal_va = laws.power_va(np.ones(len(laws)), np.full(len(laws), BAND))
-    used, follows_band = model_laws or (Laws.of_zp(nominal_va, 0 * nominal_va), False)
+    load_models = asked.device_phases.load_models
+    in_band = replace(load_models, edges_pu=np.tile([0.0, 0.0, np.inf], (len(load_models), 1)))
+    nominal_va = load_models.power_va(np.ones(len(load_models)), np.full(len(load_models), BAND))
+    used, follows_band = model_loads or (LoadModels.of_zp(nominal_va, 0 * nominal_va), False)
     grids = {
         "unexplained": grid.dispatched(Dispatch(dispatch.devices, delivered, taps, states)),
         "units_off_setpoint": asked,
-        "loads_outside_band": asked if follows_band else asked.with_laws(in_band),
-        "load_approximation": asked if used is None else asked.with_laws(used),
+        "loads_outside_band": asked if follows_band else asked.with_load_models(in_band),
+        "load_approximation": asked if used is None else asked.with_load_models(used),
     }
     chain: list[Complexes] = [truth]
     try:
         chain += [solve_flow(each).volts for each in grids.values()]
     except SolverError:
         return {}
-    if model_laws is None:
+    if model_loads is None:
         best = min((2, 3, 4), key=lambda link: round(prediction.error_pu(grid, chain[link]), 9))
         chain[best:] = [chain[best]] * (len(chain) - best)
     weight = ~np.isnan(prediction.volts) / grid.nodes.base_volts

@@ -16,12 +16,15 @@ def existing_violations(problem: Problem) -> list[Violation]:
     rows = broken_limits(limits.as_given, problem.base)
     if not rows or limits.before_moving is None:
         return rows
-    places = {band.kind: {name: i for i, name in enumerate(band.name)} for band in limits.bands}
+    places = {
+        limit_set.kind: {name: i for i, name in enumerate(limit_set.name)}
+        for limit_set in limits.limit_sets
+    }
     for row in rows:
-        band = limits.by_kind["voltage" if row["kind"] in ("vmin", "vmax") else row["kind"]]
-        i = places[band.kind][row["where"]]
-        bound = band.lower if row["kind"] == "vmin" else band.upper
-        row["moved_to"] = float(bound[i] * band.scale[i])
+        limit_set = limits.by_kind["voltage" if row["kind"] in ("vmin", "vmax") else row["kind"]]
+        i = places[limit_set.kind][row["where"]]
+        bound = limit_set.lower if row["kind"] == "vmin" else limit_set.upper
+        row["moved_to"] = float(bound[i] * limit_set.scale[i])
     return rows
 
 

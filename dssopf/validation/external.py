@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dssopf.errors import InputError, suggest
-from dssopf.files.grids import key
+from dssopf.files.delimited import key
 from dssopf.files.tables import Table, TableSource, read_table
 from dssopf.files.times import TIME_COLUMNS, time_columns
 from dssopf.network.arrays import Texts

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dssopf.network.arrays import Floats
-from dssopf.network.storage import Store
+from dssopf.network.storage import StorageUnit
 from dssopf.problem.study import Study
 from dssopf.validation import existing, tables
 from dssopf.validation.judge import finite
@@ -95,7 +95,7 @@ def _figures(summary: Summary) -> Summary:
     return figures | {key: summary[key] for key in keys}
 
 
-def add_energy_columns(table: pd.DataFrame, stores: Sequence[Store], **kwh: Floats) -> None:
+def add_energy_columns(table: pd.DataFrame, stores: Sequence[StorageUnit], **kwh: Floats) -> None:
     """Each of `kwh` is by step and store. A store that is not dispatched has no row."""
     for column, values in kwh.items():
         filled = np.full(len(table), np.nan)
@@ -107,7 +107,7 @@ def add_energy_columns(table: pd.DataFrame, stores: Sequence[Store], **kwh: Floa
 
 def judge_energy(
     validation: Validation,
-    stores: Sequence[Store],
+    stores: Sequence[StorageUnit],
     model_kwh: Floats,
     opendss_kwh: Floats,
     least_end_kwh: Mapping[str, float],

@@ -36,7 +36,7 @@ def judged(problem: Problem, values: Floats) -> Floats:
 
 
 def voltage_columns(problem: Problem, model: Prediction, truth: State, before: State) -> Columns:
-    grid, band = problem.grid, problem.limits.voltage
+    grid, limit_set = problem.grid, problem.limits.voltage
     nodes, base = grid.nodes, grid.nodes.base_volts
     volts, degrees = abs(truth.volts), np.angle(truth.volts, deg=True)
     predicted, predicted_deg, replayed = model.compared_with(grid, truth.volts)
@@ -57,10 +57,10 @@ def voltage_columns(problem: Problem, model: Prediction, truth: State, before: S
         "error_deg": np.where(meaningful, (turn_deg + 180) % 360 - 180, np.nan),
         "role": ROLES[nodes.role],
         "base_volts": base,
-        "limited_pu": judged(problem, band.measure(truth)),
-        "limited_before_pu": judged(problem, band.measure(before)),
-        "vmin": judged(problem, band.lower),
-        "vmax": judged(problem, band.upper),
+        "limited_pu": judged(problem, limit_set.measure(truth)),
+        "limited_before_pu": judged(problem, limit_set.measure(before)),
+        "vmin": judged(problem, limit_set.lower),
+        "vmax": judged(problem, limit_set.upper),
     }
     if given := problem.limits.before_moving:
         columns["given_vmin"] = judged(problem, given.voltage.lower)
@@ -79,8 +79,8 @@ def current_columns(problem: Problem, model: Prediction, truth: State) -> Column
     node, amps = elements.node[ports], abs(truth.amps[ports])
     error = model.amps[ports] - amps
     limit_amps = np.full(len(elements.node), np.nan)
-    if band := limits.by_kind.get("current"):
-        limit_amps[band.ports] = band.upper * band.scale
+    if limit_set := limits.by_kind.get("current"):
+        limit_amps[limit_set.ports] = limit_set.upper * limit_set.scale
     columns = {
         "element": elements.name[elements.owner[ports]],
         "terminal": elements.place[0][ports] + 1,

@@ -24,16 +24,20 @@ def violation(kind: str, where: str, value: float, limit: float, unit: str) -> V
 def broken_limits(limits: Limits, state: State) -> list[Violation]:
     """Kind by kind, the worst first."""
     found = []
-    for band in limits.bands:
-        excess = band.excess(state)
-        broken = np.flatnonzero(excess > band.tolerance)
-        values = band.measure(state) if len(broken) else excess
+    for limit_set in limits.limit_sets:
+        excess = limit_set.excess(state)
+        broken = np.flatnonzero(excess > limit_set.tolerance)
+        values = limit_set.measure(state) if len(broken) else excess
         for i in broken[np.argsort(-excess[broken])]:
-            upper = values[i] > band.upper[i]
-            limit, scale = (band.upper if upper else band.lower)[i], band.scale[i]
+            upper = values[i] > limit_set.upper[i]
+            limit, scale = (limit_set.upper if upper else limit_set.lower)[i], limit_set.scale[i]
             found.append(
                 violation(
-                    band.side(upper), band.name[i], values[i] * scale, limit * scale, band.unit
+                    limit_set.side(upper),
+                    limit_set.name[i],
+                    values[i] * scale,
+                    limit * scale,
+                    limit_set.unit,
                 )
             )
     return found

@@ -26,7 +26,7 @@ def _connection(rng, bus, kv, wye_end):
     return rng.choice(ways)
 
 
-def _law(rng):
+def _load_model(rng):
     """Any of OpenDSS's eight, with band edges and a cut-off where the voltage may well lie."""
     model = rng.integers(1, 9)
     text = f"model={model} vminpu={rng.uniform(0.85, 1):.3f} vmaxpu={rng.uniform(1, 1.1):.3f}"
@@ -67,7 +67,7 @@ def script(rng):
         places.append(("lv", 0.48, ".4"))
     for k, place in enumerate([*places, places[rng.integers(3)]]):
         size = f"kw={rng.integers(100, 600)} kvar={rng.integers(-50, 300)}"
-        lines.append(f"new load.d{k} {_connection(rng, *place)} {size} {_law(rng)}")
+        lines.append(f"new load.d{k} {_connection(rng, *place)} {size} {_load_model(rng)}")
     for k in range(2):
         where, kw = _connection(rng, *places[rng.integers(len(places))]), rng.integers(200, 1200)
         lines.append(f"new pvsystem.pv{k} {where} pmpp={kw} kva={1.15 * kw:.0f} irradiance=1")

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from dssopf.errors import DssopfError, UnsupportedError, listing
-from dssopf.formulations.base import Answer, Bound
+from dssopf.formulations.base import Bound, SolverResult
 from dssopf.formulations.conic.enclosed import Enclosed
 from dssopf.formulations.conic.enclosure import ASSUMED_RANGE, enclose, limited_volts
 from dssopf.formulations.conic.lifting import Lifting
@@ -34,7 +34,7 @@ INFEASIBLE = "the relaxation proves that no dispatch meets the limits, under the
 DISPROVED = "the relaxation excludes a power flow that meets the limits, so an assumption is false"
 
 
-def lower_bound(problem: Problem, answer: Answer) -> Bound:
+def lower_bound(problem: Problem, answer: SolverResult) -> Bound:
     """A value that no dispatch which validates can go under, or the reason that there is none."""
     if switched := [name for name in problem.controls.discrete if name != "commit"]:
         reason = f"the relaxation holds taps and banks fixed, and control has {listing(switched)}"
@@ -74,11 +74,11 @@ def _widened(problem: Problem, volts: Complexes) -> Problem:
     controls, limits = problem.controls, problem.limits
     voltage, *others = (
         replace(
-            band,
-            lower=np.maximum(band.lower - band.tolerance, 0),
-            upper=band.upper + band.tolerance,
+            limit_set,
+            lower=np.maximum(limit_set.lower - limit_set.tolerance, 0),
+            upper=limit_set.upper + limit_set.tolerance,
         )
-        for band in limits.bands
+        for limit_set in limits.limit_sets
     )
     shares = [output_share(problem.grid.devices, each) for each in (volts, problem.base.volts)]
     off = np.where(controls.commit | (np.minimum(*shares)[controls.device] < 1), 0, np.nan)
@@ -106,7 +106,7 @@ def _lifting(pairs: Pairs) -> Lifting:
     return one_matrix(pairs)
 
 
-def _bound(problem: Problem, answer: Answer, volts: Complexes) -> Bound:
+def _bound(problem: Problem, answer: SolverResult, volts: Complexes) -> Bound:
     deadline = time.perf_counter() + (problem.study.time_limit or np.inf)
     pairs = Pairs.of(problem)
     if not len(pairs):
@@ -152,7 +152,7 @@ def _assumptions(problem: Problem, pairs: Pairs) -> tuple[str, ...]:
     ]
     grid = pairs.grid
     unlimited = with_ground(np.isnan(limited_volts(problem, pairs).sum(axis=0)), False)
-    devices = np.unique(grid.legs.device[unlimited[pairs.of_leg]])
+    devices = np.unique(grid.device_phases.device[unlimited[pairs.of_phase]])
     if len(devices):
         low, high = ASSUMED_RANGE
         said.append(

@@ -34,19 +34,21 @@ class Enclosed(LiftedProgram):
     ) -> None:
         super().__init__(problem, ConvexOptions(), lifting)
         self._enclosure, self._most = enclosure, dict[int, Floats]()
-        legs, laws = self.pairs.grid.legs, enclosure.laws
-        v_pu = np.nan_to_num(abs(legs.incidence @ near_volts)) / legs.base_volts
-        self._near_pu = np.clip(v_pu, laws.low_pu, laws.high_pu)
+        device_phases, load_models = self.pairs.grid.device_phases, enclosure.load_models
+        v_pu = np.nan_to_num(abs(device_phases.incidence @ near_volts)) / device_phases.base_volts
+        self._near_pu = np.clip(v_pu, load_models.low_pu, load_models.high_pu)
 
-    def law_va(self) -> tuple[Affine, list[Constraint]]:
+    def load_model_va(self) -> tuple[Affine, list[Constraint]]:
         """Each of P and Q is its law's chord, plus a departure that lines of other slopes hold."""
-        ranged, leg_sq = self._enclosure.laws, self.leg_sq
-        laws, low, high = ranged.laws, ranged.low_pu, ranged.high_pu
-        chord = (laws.power_va(high) - laws.power_va(low)) / np.maximum(high**2 - low**2, 1e-12)
+        ranged, phase_sq = self._enclosure.load_models, self.phase_sq
+        load_models, low, high = ranged.load_models, ranged.low_pu, ranged.high_pu
+        chord = (load_models.power_va(high) - load_models.power_va(low)) / np.maximum(
+            high**2 - low**2, 1e-12
+        )
         touching = (self._near_pu, (3 * low + high) / 4, (low + 3 * high) / 4)
-        tangents = [laws.derivatives(v)[1] / (2 * v) for v in touching]
-        total, constraints = Affine(0 * chord, (scaled(chord, leg_sq), self.m)), []
-        size_va, joined = self.pairs.size_va[self.pairs.of_leg], self.pairs.of_leg >= 0
+        tangents = [load_models.derivatives(v)[1] / (2 * v) for v in touching]
+        total, constraints = Affine(0 * chord, (scaled(chord, phase_sq), self.m)), []
+        size_va, joined = self.pairs.size_va[self.pairs.of_phase], self.pairs.of_phase >= 0
         for turn in (1 + 0j, -1j):
             slope = (turn * chord).real
             least, most = ranged.span(turn, slope)
@@ -56,13 +58,13 @@ class Enclosed(LiftedProgram):
                 continue
             departure = cp.Variable(len(at))
             self._most[departure.id] = np.ones(len(at))
-            total += Affine(0 * chord, (gather(at, len(laws), half[at] / turn).T, departure))
+            total += Affine(0 * chord, (gather(at, len(load_models), half[at] / turn).T, departure))
             constraints += [departure <= 1, departure >= -1]
             scale = 1 / np.maximum(half, 1e-3 * size_va)[at]
             for tangent in tangents:
                 tilt = (turn * tangent).real
                 least, most = (ranged.span(turn, tilt) - middle)[:, at] * scale
-                value = scaled((slope - tilt)[at] * scale, leg_sq[at]) @ self.m
+                value = scaled((slope - tilt)[at] * scale, phase_sq[at]) @ self.m
                 value += cp.multiply(half[at] * scale, departure)
                 constraints += [value >= least, value <= most]
         return total, constraints
@@ -71,7 +73,7 @@ class Enclosed(LiftedProgram):
         constraints = super().equations()
         lifting, pairs, box = self.lifting, self.pairs, self._enclosure
         w = scaled(pairs.base_volts**-2.0, lifting.pair_sq) @ self.m
-        power = self.leg_va.mapped(scaled(1 / pairs.size_va, pairs.collect))
+        power = self.phase_va.mapped(scaled(1 / pairs.size_va, pairs.collect))
         self._measures = w, power.real(), power.real(-1j)
         w_range = (box.boxes[0] / pairs.base_volts) ** 2
         constraints += [w >= w_range[0], w <= w_range[1]]
@@ -81,7 +83,7 @@ class Enclosed(LiftedProgram):
         # ρ·w = P² + Q², where each square lies under its chord.
         size_va, w, w_range = pairs.size_va[at], w[at], w_range[:, at]
         rho = lifting.blocks.squares(scaled(pairs.base_volts[at] / size_va, lifting.lifted_amps))
-        rho, power = rho @ self.m, self.leg_va.mapped(scaled(1 / size_va, pairs.collect[at]))
+        rho, power = rho @ self.m, self.phase_va.mapped(scaled(1 / size_va, pairs.collect[at]))
         chords, squares = 0, np.zeros((2, len(at)))
         for turn, ends in ((1, box.boxes[1]), (-1j, box.boxes[2])):
             low, high = ends[:, at] / size_va
@@ -144,15 +146,15 @@ class Enclosed(LiftedProgram):
         lifting, pairs, m = self.lifting, self.pairs, self.m.value
         if m is None:
             return []
-        true_va = pairs.grid.legs.laws.power_va(np.sqrt(abs(self.leg_sq @ m)))
-        true_va += 1e3 * (pairs.leg_share @ self.solved_kva())
-        off_law = abs(pairs.collect @ (self.leg_va.value - true_va))
+        true_va = pairs.grid.device_phases.load_models.power_va(np.sqrt(abs(self.phase_sq @ m)))
+        true_va += 1e3 * (pairs.phase_share @ self.solved_kva())
+        off_load_model = abs(pairs.collect @ (self.phase_va.value - true_va))
         spare = np.zeros(len(pairs))
         spare[lifting.lifted] = lifting.blocks.squares(lifting.lifted_amps) @ m
-        spare = spare * (lifting.pair_sq @ m) - abs(pairs.collect @ self.leg_va.value) ** 2
-        free = ~self.problem.controls.is_fixed @ (pairs.collect @ pairs.leg_share).T > 0
+        spare = spare * (lifting.pair_sq @ m) - abs(pairs.collect @ self.phase_va.value) ** 2
+        free = ~self.problem.controls.is_fixed @ (pairs.collect @ pairs.phase_share).T > 0
         chosen = []
-        for quantity, gain in enumerate([off_law, *(spare * free)]):
+        for quantity, gain in enumerate([off_load_model, *(spare * free)]):
             best = np.argsort(-gain)[:TIGHTENED]
             chosen += [(quantity, int(p)) for p in best if gain[p] > 0.1 * abs(gain[best[0]])]
         return chosen

@@ -7,7 +7,7 @@ import numpy as np
 
 from dssopf.formulations.conic.pairs import Pairs
 from dssopf.network.arrays import Complexes, Floats
-from dssopf.network.laws import CUTOFF_STEEPNESS, Laws
+from dssopf.network.load_models import CUTOFF_STEEPNESS, LoadModels
 from dssopf.problem.problem import Problem
 from dssopf.problem.study import or_else
 
@@ -18,22 +18,24 @@ SAMPLES = 33
 CUTOFF_REACH_PU = 20 / CUTOFF_STEEPNESS  # this far above it, a cut-off scales by 1 to rounding
 
 
-class LawRange:
+class LoadModelRange:
     """The legs' laws between two voltages, sampled on each piece up to both sides of any jump."""
 
-    def __init__(self, laws: Laws, low_pu: Floats, high_pu: Floats) -> None:
-        self.laws, self.low_pu, self.high_pu = laws, low_pu, high_pu
-        uncut, count = replace(laws, cutoff_pu=0 * laws.cutoff_pu), len(laws)
-        edges = np.vstack([np.zeros(count), laws.edges_pu.T, np.full(count, np.inf)])
+    def __init__(self, load_models: LoadModels, low_pu: Floats, high_pu: Floats) -> None:
+        self.load_models, self.low_pu, self.high_pu = load_models, low_pu, high_pu
+        uncut, count = replace(load_models, cutoff_pu=0 * load_models.cutoff_pu), len(load_models)
+        edges = np.vstack([np.zeros(count), load_models.edges_pu.T, np.full(count, np.inf)])
         # A cut-off scales a law towards zero, so zero counts as a fifth piece as far as it reaches.
-        reach = np.where(laws.cutoff_pu > 0, laws.cutoff_pu + CUTOFF_REACH_PU, -1)
+        reach = np.where(load_models.cutoff_pu > 0, load_models.cutoff_pu + CUTOFF_REACH_PU, -1)
         start = np.maximum(np.vstack([edges[:-1], edges[0]]), low_pu)
         end = np.minimum(np.vstack([edges[1:], reach]), high_pu)
         self._present = start <= end
         start, end = np.where(self._present, [start, end], low_pu)
         self._v, self._step = np.linspace(start, end, SAMPLES), (end - start) / (SAMPLES - 1)
-        _, piece, leg = np.indices(self._v.shape).reshape(3, -1)
-        s, _, bend = uncut.take(leg).derivatives(self._v.ravel(), np.minimum(piece, 3), order=2)
+        _, piece, device_phase = np.indices(self._v.shape).reshape(3, -1)
+        s, _, bend = uncut.take(device_phase).derivatives(
+            self._v.ravel(), np.minimum(piece, 3), order=2
+        )
         self._s, self._bend = ((x * (piece < 4)).reshape(self._v.shape) for x in (s, bend))
 
     def span(self, turn: complex, slope: Floats | float = 0.0) -> Floats:
@@ -58,7 +60,7 @@ class Enclosure:
     boxes: Floats  # (3, 2, pairs): the least and the most of the volts, the watts and the vars
     amps_centre: Complexes
     amps_radius: Floats
-    laws: LawRange
+    load_models: LoadModelRange
     unloaded: Complexes
     impedance: Complexes
 
@@ -93,7 +95,7 @@ def enclose(
     assumption may rule out. The answer is None if a range comes out empty, so that no power flow
     meets the limits.
     """
-    controls, legs = problem.controls, pairs.grid.legs
+    controls, device_phases = problem.controls, pairs.grid.device_phases
     unloaded, impedance = pairs.response(np.zeros(len(pairs)))
     open_volts, across = pairs.incidence @ unloaded, pairs.incidence @ impedance
     reach, assumed = abs(across), _assumed_volts(pairs, open_volts, flows)
@@ -101,7 +103,7 @@ def enclose(
     if known is None:
         known = np.tile([[-np.inf], [np.inf]], (3, 1, len(pairs)))
     volts = _within(volts, known[0])
-    share = 1e3 * pairs.collect @ pairs.leg_share
+    share = 1e3 * pairs.collect @ pairs.phase_share
     set_watts = (share @ np.array([controls.min_kw, controls.max_kw]).T).T
     set_vars = (share @ np.array([controls.min_kvar, controls.max_kvar]).T).T
     set_va = np.hypot(abs(set_watts).max(axis=0), abs(set_vars).max(axis=0))
@@ -109,10 +111,15 @@ def enclose(
     for _ in range(50):
         if (volts[0] > volts[1]).any():
             return None
-        laws = LawRange(legs.laws, *(volts[:, pairs.of_leg] / legs.base_volts))
-        watts = _within(set_watts + (pairs.collect @ laws.span(1).T).T, known[1])
-        vars_ = _within(set_vars + (pairs.collect @ laws.span(-1j).T).T, known[2])
-        most_amps = pairs.collect @ (laws.most_va_per_pu() / legs.base_volts) + set_va / volts[0]
+        load_models = LoadModelRange(
+            device_phases.load_models, *(volts[:, pairs.of_phase] / device_phases.base_volts)
+        )
+        watts = _within(set_watts + (pairs.collect @ load_models.span(1).T).T, known[1])
+        vars_ = _within(set_vars + (pairs.collect @ load_models.span(-1j).T).T, known[2])
+        most_amps = (
+            pairs.collect @ (load_models.most_va_per_pu() / device_phases.base_volts)
+            + set_va / volts[0]
+        )
 
         # conj(S/U), where the inverse of a disc that leaves out 0 is a disc.
         va = watts.mean(axis=0) + 1j * vars_.mean(axis=0)
@@ -124,7 +131,7 @@ def enclose(
         amps = np.where(narrower, va.conj() * centre * inverse, 0)
         amps_radius = np.where(narrower, spread, most_amps)
         boxes = np.array([volts, watts, vars_])
-        found = Enclosure(boxes, amps, amps_radius, laws, unloaded, impedance)
+        found = Enclosure(boxes, amps, amps_radius, load_models, unloaded, impedance)
 
         before = radius
         centre, radius = open_volts + across @ amps, reach @ amps_radius

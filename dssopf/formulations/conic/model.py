@@ -8,14 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from dssopf.errors import InputError, SolverError
-from dssopf.formulations.base import Answer, Status
+from dssopf.formulations.base import SolverResult, Status
 from dssopf.formulations.conic.blocks import gather, scaled
 from dssopf.formulations.conic.lifting import Lifting
 from dssopf.formulations.conic.program import POWER_SHARE, Affine, LiftedProgram
 from dssopf.formulations.convex.loads import zp_terms
 from dssopf.formulations.convex.model import Constraint, ConvexModel, ConvexOptions, Expression
 from dssopf.network.arrays import Complexes, Floats
-from dssopf.network.laws import Laws
+from dssopf.network.load_models import LoadModels
 from dssopf.powerflow.equations import TINY_VOLTS, Equations
 from dssopf.powerflow.solver import solve_flow
 from dssopf.problem.problem import Problem
@@ -51,9 +51,9 @@ class Recovered:
     kva: Complexes
     x: Complexes
     volts: Complexes
-    leg_amps: Complexes
+    phase_amps: Complexes
     objective: float
-    laws: Laws
+    load_models: LoadModels
     exact: bool
     figures: dict[str, Any]
 
@@ -95,7 +95,7 @@ class ConicModel(LiftedProgram, ConvexModel):
         """The laws are OpenDSS's own, linearised."""
         return self.options.load_model == "linearised"
 
-    def restart(self, start: Answer) -> None:
+    def restart(self, start: SolverResult) -> None:
         controls = self.problem.controls
         if np.array_equal(start.dispatch.devices, controls.device):
             kva = controls.nearest(start.dispatch.kva)
@@ -106,22 +106,24 @@ class ConicModel(LiftedProgram, ConvexModel):
             self.lifting = self._lift(volts)
         self._linearise(kva, volts)
 
-    def _leg_pu(self, volts: Complexes) -> Floats:
-        legs = self.pairs.grid.legs
-        return abs(legs.incidence @ volts) / legs.base_volts
+    def _phase_pu(self, volts: Complexes) -> Floats:
+        device_phases = self.pairs.grid.device_phases
+        return abs(device_phases.incidence @ volts) / device_phases.base_volts
 
     def _linearise(self, kva: Complexes, volts: Complexes) -> None:
-        pairs, v_pu = self.pairs, self._leg_pu(volts)
+        pairs, v_pu = self.pairs, self._phase_pu(volts)
         self.point_volts, self.zp = volts, self.zp_terms(v_pu)
-        leg_va = pairs.grid.legs.laws.power_va(v_pu) + 1e3 * (pairs.leg_share @ kva)
-        amps = np.conj(pairs.collect @ leg_va / (pairs.incidence @ volts + TINY_VOLTS))
+        phase_va = pairs.grid.device_phases.load_models.power_va(v_pu) + 1e3 * (
+            pairs.phase_share @ kva
+        )
+        amps = np.conj(pairs.collect @ phase_va / (pairs.incidence @ volts + TINY_VOLTS))
         self._centre = self.lifting.coordinates(volts, amps)
 
     def zp_terms(self, v_pu: Floats) -> Any:
-        return zp_terms(self.pairs.grid.legs.laws, self.options.load_model, v_pu)
+        return zp_terms(self.pairs.grid.device_phases.load_models, self.options.load_model, v_pu)
 
-    def law_va(self) -> tuple[Affine, list[Constraint]]:
-        return Affine(self.zp.p, (scaled(self.zp.z, self.leg_sq), self.m)), []
+    def load_model_va(self) -> tuple[Affine, list[Constraint]]:
+        return Affine(self.zp.p, (scaled(self.zp.z, self.phase_sq), self.m)), []
 
     def penalty(self) -> Expression:
         """λ·Σ|I|² over the devices' currents, or its centred form λ·Σ|I − y·U|²."""
@@ -147,19 +149,19 @@ class ConicModel(LiftedProgram, ConvexModel):
         self._penalty_row += weights @ squares / POWER_SHARE
         return self._penalty_row @ self.m
 
-    def leg_va_at(self, volts: Complexes) -> Complexes:
+    def phase_va_at(self, volts: Complexes) -> Complexes:
         """What each leg injects under the model's own law, at the recovered phasors."""
-        return self.leg_va.value
+        return self.phase_va.value
 
     def _recover(self) -> Recovered:
         lifting, pairs, m = self.lifting, self.pairs, self.m.value
         grid, equations = pairs.grid, self._equations
         x = lifting.recovered(m)
         volts = lifting.volts @ x
-        kva, leg_va = self.solved_kva(), self.leg_va_at(volts) * (pairs.of_leg >= 0)
-        leg_amps = np.conj(leg_va / (grid.legs.incidence @ volts + TINY_VOLTS))
-        leg_amps[self._leg_pu(volts) < 1e-6] = 0
-        stray_amps = grid.admittance @ volts - grid.injection_amps - equations.spread @ leg_amps
+        kva, phase_va = self.solved_kva(), self.phase_va_at(volts) * (pairs.of_phase >= 0)
+        phase_amps = np.conj(phase_va / (grid.device_phases.incidence @ volts + TINY_VOLTS))
+        phase_amps[self._phase_pu(volts) < 1e-6] = 0
+        stray_amps = grid.admittance @ volts - grid.injection_amps - equations.spread @ phase_amps
         # At base volts, so that a current that goes astray at a neutral counts too.
         mismatch_va = float((abs(stray_amps) * grid.nodes.base_volts).max())
         mismatch_pu = equations.step_pu(equations.nominal_lu.solve(stray_amps))
@@ -178,11 +180,11 @@ class ConicModel(LiftedProgram, ConvexModel):
             * RAISE**self._raises
             * (self.options.recovery != "postprocess"),
         }
-        astray = abs(objective - self.problem.value(grid.state(volts, leg_amps)))
+        astray = abs(objective - self.problem.value(grid.state(volts, phase_amps)))
         exact = mismatch_va <= EXACT_SHARE * pairs.total_va and mismatch_pu <= EXACT_PU
         exact &= astray <= EXACT_VALUE * max(abs(objective), self.objective_scale)
-        laws = Laws.of_zp(leg_va - self.zp.z * (self.leg_sq @ m), self.zp.z)
-        return Recovered(kva, x, volts, leg_amps, float(objective), laws, exact, figures)
+        load_models = LoadModels.of_zp(phase_va - self.zp.z * (self.phase_sq @ m), self.zp.z)
+        return Recovered(kva, x, volts, phase_amps, float(objective), load_models, exact, figures)
 
     def advance(self) -> bool:
         last = self._recover()
@@ -191,7 +193,7 @@ class ConicModel(LiftedProgram, ConvexModel):
         before, pinned_at = self.zp, self.point_volts
         volts = flow_volts(self.problem, last.kva, last.volts)
         self._move(last.kva, volts)
-        drift_va = before.p - self.zp.p + (before.z - self.zp.z) * self._leg_pu(volts) ** 2
+        drift_va = before.p - self.zp.p + (before.z - self.zp.z) * self._phase_pu(volts) ** 2
         moving = abs(drift_va).sum() > SETTLED_SHARE * self.pairs.total_va
         if self.lifting.pinned:
             moving |= not last.exact and self._equations.step_pu(volts - pinned_at) > EXACT_PU
@@ -214,7 +216,7 @@ class ConicModel(LiftedProgram, ConvexModel):
         size = np.clip(abs(last.objective) / self.objective_scale, 1e-2, 1)
         return bool(moving or (last.exact and pull > SETTLED_PENALTY * size / RAISE**self._raises))
 
-    def answer(self, status: Status, message: str) -> Answer:
+    def answer(self, status: Status, message: str) -> SolverResult:
         last, problem, notes = self._last, self.problem, []
         dispatch = problem.dispatch(last.kva)
         if not last.exact:
@@ -229,14 +231,14 @@ class ConicModel(LiftedProgram, ConvexModel):
                 f"the penalty was raised to {last.figures['penalty']:.3g} to make the relaxation "
                 f"exact, so the optimum may be a local one"
             )
-        return Answer(
+        return SolverResult(
             status,
             message,
             dispatch,
-            self.pairs.grid.state(last.volts, last.leg_amps),
+            self.pairs.grid.state(last.volts, last.phase_amps),
             last.objective,
             details={"exact": bool(last.exact), "rounds": self.rounds, **last.figures},
             notes=tuple(notes),
-            load_laws=last.laws,
+            load_models=last.load_models,
             follows_band=self.follows_band,
         )

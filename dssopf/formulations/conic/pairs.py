@@ -18,9 +18,9 @@ class Pairs:
     grid: Grid  # with every controlled device at zero power
     start: Ints
     end: Ints
-    of_leg: Ints  # −1 for a leg that is shorted or dead
+    of_phase: Ints  # −1 for a leg that is shorted or dead
     collect: Sparse  # sums over the legs of each pair
-    leg_share: Sparse  # of each row of the controls, by leg
+    phase_share: Sparse  # of each row of the controls, by leg
     incidence: Sparse  # V[start] − V[end]
     base_volts: Floats
     size_va: Floats  # a positive scale for the power
@@ -32,26 +32,29 @@ class Pairs:
     def of(cls, problem: Problem) -> "Pairs":
         controls = problem.controls
         grid = problem.grid.dispatched(problem.dispatch(np.zeros(len(controls))))
-        legs, span = grid.legs, len(grid.nodes) + 1
-        ends = np.array([legs.start, legs.end])
+        device_phases, span = grid.device_phases, len(grid.nodes) + 1
+        ends = np.array([device_phases.start, device_phases.end])
         ends[~with_ground(grid.nodes.solved, False)[ends]] = GROUND  # such a node stays at 0 V
         start, end = ends.max(axis=0), ends.min(axis=0)
         keys, found = np.unique((start * span + end + 1)[start != end], return_inverse=True)
-        of_leg = np.full(len(legs), -1)
-        of_leg[start != end] = found
+        of_phase = np.full(len(device_phases), -1)
+        of_phase[start != end] = found
         start, end = keys // span, keys % span - 1
         row = np.full(len(grid.devices), -1)
         row[controls.device] = np.arange(len(controls))
-        share = gather(row[legs.device], len(controls), 1 / grid.devices.phases[legs.device])
-        collect = gather(of_leg, len(keys)).T.tocsr()
+        share = gather(
+            row[device_phases.device], len(controls), 1 / grid.devices.phases[device_phases.device]
+        )
+        collect = gather(of_phase, len(keys)).T.tocsr()
         size_va = collect @ (
-            abs(legs.laws.power_va(np.ones(len(legs)))) + 1e3 * (share @ controls.size_kva)
+            abs(device_phases.load_models.power_va(np.ones(len(device_phases))))
+            + 1e3 * (share @ controls.size_kva)
         )
         return cls(
             grid,
             start,
             end,
-            of_leg,
+            of_phase,
             collect,
             share,
             grid.nodes.differences(start, end, 1.0),

@@ -11,7 +11,7 @@ from dssopf.formulations.conic.blocks import gather, real_part, scaled
 from dssopf.formulations.conic.lifting import Lifting
 from dssopf.formulations.convex.model import Constraint, ConvexOptions, ConvexProgram, Expression
 from dssopf.network.arrays import Complexes, Sparse
-from dssopf.problem.limits import Band, sequence_rows
+from dssopf.problem.limits import LimitSet, sequence_rows
 from dssopf.problem.problem import Problem
 
 # The solver sees the objective in units of this share of the devices' power: about the losses.
@@ -66,55 +66,56 @@ class LiftedProgram(ConvexProgram):
             self.objective_scale = (max(linear) or 1.0) * POWER_SHARE * self.pairs.total_va / 1e3
 
     @abstractmethod
-    def law_va(self) -> tuple[Affine, list[Constraint]]:
+    def load_model_va(self) -> tuple[Affine, list[Constraint]]:
         """What each leg injects apart from its setpoint, and the constraints behind that."""
 
     def cones(self) -> list[Constraint]:
         return self.lifting.blocks.semidefinite(self.m)
 
-    def fed(self, leg_va: Affine) -> Affine:
+    def fed(self, phase_va: Affine) -> Affine:
         """The right-hand side of the lifting's balance."""
-        return leg_va.mapped(self.lifting.feeds @ self.pairs.collect)
+        return phase_va.mapped(self.lifting.feeds @ self.pairs.collect)
 
     @property
-    def leg_sq(self) -> Sparse:
+    def phase_sq(self) -> Sparse:
         """The square of each leg's voltage, in pu."""
-        legs = self.pairs.grid.legs
+        device_phases = self.pairs.grid.device_phases
         return (
-            gather(self.pairs.of_leg, len(self.pairs), legs.base_volts**-2.0) @ self.lifting.pair_sq
+            gather(self.pairs.of_phase, len(self.pairs), device_phases.base_volts**-2.0)
+            @ self.lifting.pair_sq
         )
 
     def equations(self) -> list[Constraint]:
-        lifting, share = self.lifting, 1e3 * self.pairs.leg_share
-        laws, constraints = self.law_va()
+        lifting, share = self.lifting, 1e3 * self.pairs.phase_share
+        load_models, constraints = self.load_model_va()
         none = np.zeros(share.shape[0], complex)
-        self.leg_va = laws + Affine(none, (share, self.kw), (1j * share, self.kvar))
+        self.phase_va = load_models + Affine(none, (share, self.kw), (1j * share, self.kvar))
         if rows := lifting.balance.shape[0]:
-            gap = self.fed(self.leg_va) + Affine(np.zeros(rows), (-lifting.balance, self.m))
+            gap = self.fed(self.phase_va) + Affine(np.zeros(rows), (-lifting.balance, self.m))
             constraints += [gap.real() == 0, gap.real(-1j) == 0]
         if lifting.ties.shape[0]:
             constraints.append(lifting.ties @ self.m == 0)
-        for band in self.problem.limits.bands:
-            constraints += self._limits(band)
+        for limit_set in self.problem.limits.limit_sets:
+            constraints += self._limits(limit_set)
         return [self.m[0] == 1, *constraints, *self.cones(), *self.capability()]
 
-    def _limits(self, band: Band) -> list[Constraint]:
+    def _limits(self, limit_set: LimitSet) -> list[Constraint]:
         lifting, squares = self.lifting, self.lifting.blocks.squares
-        if band.ports is not None:
-            rows = squares(scaled(1 / band.scale, lifting.port_amps[band.ports]))
+        if limit_set.ports is not None:
+            rows = squares(scaled(1 / limit_set.scale, lifting.port_amps[limit_set.ports]))
         else:
-            rows = squares(band.rows @ lifting.volts)
-        if band.reference is not None:
-            rows = scaled(0.5 / band.upper, rows) - scaled(
-                0.5 * band.upper, squares(band.reference @ lifting.volts)
+            rows = squares(limit_set.rows @ lifting.volts)
+        if limit_set.reference is not None:
+            rows = scaled(0.5 / limit_set.upper, rows) - scaled(
+                0.5 * limit_set.upper, squares(limit_set.reference @ lifting.volts)
             )
-            return [self.at_most(rows @ self.m, 0, band.held_in_base)]
+            return [self.at_most(rows @ self.m, 0, limit_set.held_in_base)]
         limits = []
-        for sign, bound in ((1, band.upper), (-1, band.lower)):
+        for sign, bound in ((1, limit_set.upper), (-1, limit_set.lower)):
             at = np.flatnonzero(np.isfinite(bound) & (bound > 0))
             if len(at):
                 value = scaled(sign / bound[at], sp.csr_array(rows)[at]) @ self.m
-                limits.append(self.at_most(value, sign * bound[at], band.held_in_base[at]))
+                limits.append(self.at_most(value, sign * bound[at], limit_set.held_in_base[at]))
         return limits
 
     def cost(self) -> Expression:
@@ -136,7 +137,9 @@ class LiftedProgram(ConvexProgram):
             return lifting.totals[name] @ self.m
         problem = self.problem
         if name == "uncontrolled_kw":
-            return self.leg_va.mapped(problem.objective.uncontrolled_legs(self.pairs.grid)).real()
+            return self.phase_va.mapped(
+                problem.objective.uncontrolled_device_phases(self.pairs.grid)
+            ).real()
         rows = (
             problem.limits.voltage.rows if name == "voltage_sq" else sequence_rows(problem.grid)[2]
         )

@@ -27,7 +27,7 @@ from dssopf.formulations.convex.loads import zp_terms
 from dssopf.formulations.convex.model import Constraint, Expression
 from dssopf.load_models import ZP
 from dssopf.network.arrays import Complexes, Floats, Ints, Sparse, with_ground
-from dssopf.network.laws import BAND
+from dssopf.network.load_models import BAND
 from dssopf.network.nodes import PHASE
 from dssopf.powerflow.equations import TINY_VOLTS
 from dssopf.problem.problem import Problem
@@ -71,12 +71,12 @@ class UsmanModel(ConicModel):
     def _current_va(self) -> Complexes:
         """c₁ of each leg, where P1 or P2 treats it."""
         on_phasors = self.options.constant_current in ("p1", "p2")
-        return self.pairs.grid.legs.laws.polynomial_va[:, BAND, 1] * on_phasors
+        return self.pairs.grid.device_phases.load_models.polynomial_va[:, BAND, 1] * on_phasors
 
     def zp_terms(self, v_pu: Floats) -> ZP:
         if self.options.constant_current is None:
             return super().zp_terms(v_pu)
-        p3 = zp_terms(self.pairs.grid.legs.laws, "bam", v_pu)
+        p3 = zp_terms(self.pairs.grid.device_phases.load_models, "bam", v_pu)
         return ZP(p3.p - self._current_va / 2, p3.z - self._current_va / 2)
 
     def _nominal_pu(self) -> Complexes:
@@ -87,27 +87,27 @@ class UsmanModel(ConicModel):
         angle = source + step * np.round((np.angle(self.point_volts) - source) / step)
         return np.exp(1j * angle) * (grid.nodes.role == PHASE)
 
-    def fed(self, leg_va: Affine) -> Affine:
-        whole = super().fed(leg_va)
+    def fed(self, phase_va: Affine) -> Affine:
+        whole = super().fed(phase_va)
         if self.options.coupling != "shares":
             return whole
         lifting, pairs = self.lifting, self.pairs
         nominal = self._nominal_pu()
         share = -with_ground(nominal)[pairs.end] / (pairs.incidence @ nominal + TINY_VOLTS)
-        siemens = pairs.collect @ (self.zp.z / pairs.grid.legs.base_volts**2)
+        siemens = pairs.collect @ (self.zp.z / pairs.grid.device_phases.base_volts**2)
         end_volts = gather(pairs.end, len(nominal)) @ lifting.volts
         true = -lifting.blocks.products(end_volts, pairs.incidence @ lifting.volts)
         exact = scaled(siemens, true - scaled(share, lifting.pair_sq))
-        at_end = leg_va.mapped(scaled(share, pairs.collect)) + Affine(0 * share, (exact, self.m))
+        at_end = phase_va.mapped(scaled(share, pairs.collect)) + Affine(0 * share, (exact, self.m))
         return whole + at_end.mapped(-lifting.node_feeds @ pairs.incidence.T)
 
-    def law_va(self) -> tuple[Affine, list[Constraint]]:
-        laws, _ = super().law_va()
+    def load_model_va(self) -> tuple[Affine, list[Constraint]]:
+        load_models, _ = super().load_model_va()
         grid, current_va = self.pairs.grid, self._current_va
-        legs, base_volts = grid.legs, grid.nodes.base_volts
-        nodes = np.unique(legs.incidence[np.flatnonzero(current_va)].indices)
+        device_phases, base_volts = grid.device_phases, grid.nodes.base_volts
+        nodes = np.unique(device_phases.incidence[np.flatnonzero(current_va)].indices)
         if not len(nodes):
-            return laws, []
+            return load_models, []
         nodes = nodes[np.argsort(grid.nodes.bus[nodes], kind="stable")]
         bus, nominal = np.unique(grid.nodes.bus[nodes], return_inverse=True)[1], self._nominal_pu()
         parts = cp.Variable(len(nodes)), cp.Variable(len(nodes))
@@ -123,18 +123,20 @@ class UsmanModel(ConicModel):
             constraints += _enveloped(i, j, parts, boxes, w, self.m)
         along = self._along() @ gather(nodes, len(base_volts), base_volts[nodes]).T
         real, imaginary = (scaled(current_va, real_part(k * along)) for k in (1, 1j))
-        return laws + Affine(0 * current_va, (real, parts[0]), (imaginary, parts[1])), constraints
+        return load_models + Affine(
+            0 * current_va, (real, parts[0]), (imaginary, parts[1])
+        ), constraints
 
     def _along(self) -> Sparse:
         """Rows that give each leg's U·e^(−jθ) in pu, from the nodes' volts."""
-        legs = self.pairs.grid.legs
-        angle = np.angle(legs.incidence @ self._nominal_pu())
-        return scaled(np.exp(-1j * angle) / legs.base_volts, legs.incidence)
+        device_phases = self.pairs.grid.device_phases
+        angle = np.angle(device_phases.incidence @ self._nominal_pu())
+        return scaled(np.exp(-1j * angle) / device_phases.base_volts, device_phases.incidence)
 
-    def leg_va_at(self, volts: Complexes) -> Complexes:
+    def phase_va_at(self, volts: Complexes) -> Complexes:
         """With the recovered phasors in place of those of P1 and P2, which may stray from W."""
-        zp_va = self.zp.p + self.zp.z * (self.leg_sq @ self.m.value)
-        set_va = 1e3 * (self.pairs.leg_share @ self.solved_kva())
+        zp_va = self.zp.p + self.zp.z * (self.phase_sq @ self.m.value)
+        set_va = 1e3 * (self.pairs.phase_share @ self.solved_kva())
         return zp_va + set_va + self._current_va * (self._along() @ volts).real
 
     def _boxes(self, nodes: Ints, nominal: Complexes) -> list[Floats]:

@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dssopf.formulations.base import Answer, Coupling, Moves
+from dssopf.formulations.base import Coupling, Moves, SolverResult
 from dssopf.formulations.convex.model import Constraint, Expression, solve_together
 from dssopf.problem.problem import Problem
 
@@ -17,8 +17,8 @@ def solve_coupled(
     options: Any,
     coupling: Coupling | None,
     moves: Moves | None,
-    starts: Sequence[Answer | None],
-) -> list[Answer]:
+    starts: Sequence[SolverResult | None],
+) -> list[SolverResult]:
     models = [build(problem, options) for problem in problems]
     for model, start in zip(models, starts, strict=True):
         if start is not None:

@@ -6,12 +6,12 @@ import numpy as np
 
 from dssopf.load_models import ZP, _regression, _tangent
 from dssopf.network.arrays import Floats
-from dssopf.network.laws import BAND, Laws
+from dssopf.network.load_models import BAND, LoadModels
 
 LoadModel = Literal["linearised", "constant", "bam", "lrm"]
 
 
-def zp_terms(laws: Laws, model: LoadModel, v_pu: Floats) -> ZP:
+def zp_terms(load_models: LoadModels, model: LoadModel, v_pu: Floats) -> ZP:
     """The injected VA of each leg.
 
     `linearised` is the tangent of OpenDSS's true law at `v_pu`. The others see only the law
@@ -19,9 +19,9 @@ def zp_terms(laws: Laws, model: LoadModel, v_pu: Floats) -> ZP:
     """
     if model == "linearised":
         v_pu = np.maximum(v_pu, 1e-6)
-        return _tangent(v_pu, *laws.derivatives(v_pu))
-    ones, band = np.ones(len(laws)), np.full(len(laws), BAND)
+        return _tangent(v_pu, *load_models.derivatives(v_pu))
+    ones, band = np.ones(len(load_models)), np.full(len(load_models), BAND)
     if model == "lrm":
-        return _regression(lambda v: laws.power_va(v * ones, band))
-    value, slope = laws.derivatives(ones, band)
+        return _regression(lambda v: load_models.power_va(v * ones, band))
+    value, slope = load_models.derivatives(ones, band)
     return _tangent(ones, value, slope * (model == "bam"))

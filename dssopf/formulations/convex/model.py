@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from dssopf.errors import InputError, SolverError
-from dssopf.formulations.base import Answer, Status
+from dssopf.formulations.base import SolverResult, Status
 from dssopf.formulations.convex.loads import LoadModel
 from dssopf.formulations.convex.solver import Outcome, run_solver
 from dssopf.formulations.least_violation import solve_or_violate_least
@@ -123,15 +123,15 @@ class ConvexProgram(ABC):
             constraints += (
                 [x[~fixed] >= low[~fixed], x[~fixed] <= high[~fixed]] if not fixed.all() else []
             )
-        if len(at := controls.wedged):
+        if len(at := controls.pf_limited):
             room = cp.multiply(controls.kvar_per_kw[at], p[at])
             constraints += [q[at] <= room, -q[at] <= room]
-        if len(at := controls.circled):
+        if len(at := controls.kva_limited):
             constraints.append(self.circles(p[at], q[at], controls.rated_kva[at] / size[at]))
         return constraints
 
     def circles(self, p: Expression, q: Expression, radius: Floats) -> Constraint:
-        """p² + q² ≤ radius², for the controls' `circled` rows."""
+        """p² + q² ≤ radius², for the controls' `kva_limited` rows."""
         return cp.SOC(radius, cp.vstack([p, q]))
 
     def solved_kva(self) -> Complexes:
@@ -163,21 +163,26 @@ class ConvexModel(ConvexProgram):
         """Take in the solver's answer and linearise there. True if another round is needed."""
 
     @abstractmethod
-    def answer(self, status: Status, message: str) -> Answer:
+    def answer(self, status: Status, message: str) -> SolverResult:
         """The last round's dispatch and prediction."""
 
     def has_answer(self) -> bool:
         """Whether `answer` has anything to give, should this round be cut short."""
         return self.rounds > 0
 
-    def measures(self, answer: Answer) -> list[tuple[Floats, Floats]]:
+    def measures(self, answer: SolverResult) -> list[tuple[Floats, Floats]]:
         """By band, the values that the last solve held against the lower and the upper limits."""
-        return [(x, x) for x in (band.measure(answer.state) for band in self.problem.limits.bands)]
+        return [
+            (x, x)
+            for x in (
+                limit_set.measure(answer.state) for limit_set in self.problem.limits.limit_sets
+            )
+        ]
 
-    def restart(self, start: Answer) -> None:
+    def restart(self, start: SolverResult) -> None:
         """Linearise at an earlier answer."""
 
-    def solve(self, start: Answer | None = None) -> Answer:
+    def solve(self, start: SolverResult | None = None) -> SolverResult:
         self.started = time.perf_counter()
         if start is not None:
             self.restart(start)
@@ -186,13 +191,13 @@ class ConvexModel(ConvexProgram):
 
 def solve_together(
     models: Sequence[ConvexModel], ties: Sequence[Constraint] = (), tie_cost: Expression = 0.0
-) -> list[Answer]:
+) -> list[SolverResult]:
     """Solve models as one programme, or find the dispatch that violates their limits least."""
     given = [model.problem for model in models]
 
     def solve(
-        problems: Sequence[Problem], starts: Sequence[Answer | None], seconds: float
-    ) -> list[Answer]:
+        problems: Sequence[Problem], starts: Sequence[SolverResult | None], seconds: float
+    ) -> list[SolverResult]:
         for model, problem in zip(models, problems, strict=True):
             model.problem = problem  # each goes on from its last linearisation
         return _solve_in_rounds(models, ties, tie_cost, time.perf_counter() + seconds)
@@ -207,7 +212,7 @@ def solve_together(
 
 def _solve_in_rounds(
     models: Sequence[ConvexModel], ties: Sequence[Constraint], tie_cost: Expression, deadline: float
-) -> list[Answer]:
+) -> list[SolverResult]:
     """Round after round, until each model has settled."""
     first = models[0]
 

@@ -17,13 +17,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from dssopf.formulations.base import Answer, Coupling, DirectModel, Moves
-from dssopf.formulations.exact.basins import solve_widely
+from dssopf.formulations.base import Coupling, DirectModel, Moves, SolverResult
 from dssopf.formulations.exact.continuous import solve_across_jumps
-from dssopf.formulations.exact.descent import Budget
+from dssopf.formulations.exact.integer_search import Search
+from dssopf.formulations.exact.multistart import solve_multistart
 from dssopf.formulations.exact.schedule import Scheduler
-from dssopf.formulations.exact.search import Search
 from dssopf.formulations.exact.threads import one_blas_thread
+from dssopf.formulations.exact.trust_region import Budget
 from dssopf.formulations.least_violation import solve_or_violate_least
 from dssopf.problem.problem import Problem
 
@@ -46,11 +46,11 @@ def solve_coupled(
     options: Options,
     coupling: Coupling | None,
     moves: Moves | None,
-    starts: Sequence[Answer | None],
-) -> list[Answer]:
+    starts: Sequence[SolverResult | None],
+) -> list[SolverResult]:
     def solve(
-        posed: Sequence[Problem], near: Sequence[Answer | None], seconds: float
-    ) -> list[Answer]:
+        posed: Sequence[Problem], near: Sequence[SolverResult | None], seconds: float
+    ) -> list[SolverResult]:
         budget = Budget(options.max_iterations, time.perf_counter() + seconds, options.tolerance)
         if moves and not coupling:
             return Scheduler(posed, budget, moves, near).run()
@@ -58,7 +58,7 @@ def solve_coupled(
             return Search(posed, budget, options.mip_gap, coupling, moves).run(near)
         if coupling or len(posed) > 1:
             return solve_across_jumps(posed, budget, coupling, near)[0]
-        return [solve_widely(posed[0], budget, near[0])]
+        return [solve_multistart(posed[0], budget, near[0])]
 
     return solve_or_violate_least(solve, problems, starts, options.time_limit)
 

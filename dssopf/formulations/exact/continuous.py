@@ -8,12 +8,12 @@ from itertools import zip_longest
 import numpy as np
 
 from dssopf.errors import SolverError
-from dssopf.formulations.base import Answer, Binding, Coupling, Status
-from dssopf.formulations.exact.descent import LIMITS_MET, Budget, Descent
-from dssopf.formulations.exact.edges import SETTLED, minimise
-from dssopf.formulations.exact.stage import Local, Point, Slopes, Stage
-from dssopf.formulations.exact.step import violation
-from dssopf.formulations.exact.ties import nearest_tied, scaled
+from dssopf.formulations.base import Binding, Coupling, SolverResult, Status
+from dssopf.formulations.exact.breakpoints import SETTLED, minimise
+from dssopf.formulations.exact.intertemporal import nearest_feasible, scaled
+from dssopf.formulations.exact.single_period import Period, Point, QuadraticModel, Slopes
+from dssopf.formulations.exact.subproblem import violation
+from dssopf.formulations.exact.trust_region import LIMITS_MET, Budget, TrustRegionSQP
 from dssopf.formulations.jumps import MOST_EXCESS, other_sides
 from dssopf.network.arrays import Complexes, Floats, Ints, Texts
 from dssopf.problem.problem import Problem
@@ -30,10 +30,10 @@ AT_BOUND = 1e-5
 
 
 @dataclass(frozen=True)
-class Memory:
+class WarmStart:
     """What one solve hands to the next on a similar problem."""
 
-    stage: Stage
+    period: Period
     point: Point
     slopes: Slopes | None
     multipliers: Floats
@@ -44,170 +44,187 @@ class Memory:
         return type(None), ()  # a factorisation cannot be pickled, and is only a shortcut
 
 
-def _memory(problem: Problem, start: Answer | None) -> Memory | None:
+def _warm_start(problem: Problem, start: SolverResult | None) -> WarmStart | None:
     fits = start and len(start.state.volts) == len(problem.grid.nodes)
-    return start.memory if start and fits and isinstance(start.memory, Memory) else None
+    return start.warm_start if start and fits and isinstance(start.warm_start, WarmStart) else None
 
 
-def _first_x(stage: Stage, start: Answer | None) -> Floats:
-    controls = stage.problem.controls
+def _first_x(period: Period, start: SolverResult | None) -> Floats:
+    controls = period.problem.controls
     same = start and np.array_equal(start.dispatch.devices, controls.device)
-    return stage.x(start.dispatch.kva if start and same else controls.base_kva)
+    return period.x(start.dispatch.kva if start and same else controls.base_kva)
 
 
-def _first_point(stage: Stage, x: Floats, start: Answer | None, memory: Memory | None) -> Point:
+def _first_point(
+    period: Period, x: Floats, start: SolverResult | None, warm_start: WarmStart | None
+) -> Point:
     """The power flow at x, with whatever an earlier answer can lend."""
-    if start and len(start.state.volts) == len(stage.problem.grid.nodes):
+    if start and len(start.state.volts) == len(period.problem.grid.nodes):
         jacobian = None
-        if memory and _same_flow(stage, x, memory):
-            return stage.measured(x, memory.point.flow)
+        if warm_start and _same_flow(period, x, warm_start):
+            return period.measured(x, warm_start.point.flow)
         # Another tap changes a regulator's large admittance too much for the old Jacobian.
-        if memory and memory.slopes and _same_network(stage, memory):
-            jacobian = memory.slopes.jacobian
+        if warm_start and warm_start.slopes and _same_network(period, warm_start):
+            jacobian = warm_start.slopes.jacobian
         with contextlib.suppress(SolverError):
-            return stage.point(x, start.state.volts, jacobian)
-    return stage.point(x)
+            return period.point(x, start.state.volts, jacobian)
+    return period.point(x)
 
 
-def _same_network(stage: Stage, memory: Memory) -> bool:
-    return stage.equations.admittance is memory.stage.equations.admittance
+def _same_network(period: Period, warm_start: WarmStart) -> bool:
+    return period.equations.admittance is warm_start.period.equations.admittance
 
 
-def _same_flow(stage: Stage, x: Floats, memory: Memory) -> bool:
-    same = stage.equations is memory.stage.equations and stage.setpoints is memory.stage.setpoints
-    return same and abs(x - memory.point.x).max(initial=0) < 1e-12
+def _same_flow(period: Period, x: Floats, warm_start: WarmStart) -> bool:
+    same = (
+        period.equations is warm_start.period.equations
+        and period.setpoints is warm_start.period.setpoints
+    )
+    return same and abs(x - warm_start.point.x).max(initial=0) < 1e-12
 
 
 def solve_continuous(
     problems: Sequence[Problem],
     budget: Budget,
     coupling: Coupling | None,
-    starts: Sequence[Answer | None],
+    starts: Sequence[SolverResult | None],
     pins: Sequence[Ints | None] = (),
-) -> tuple[list[Answer], Descent]:
+) -> tuple[list[SolverResult], TrustRegionSQP]:
     """`pins` gives, by problem, the pieces of their laws on which some legs are to start."""
-    memories = [_memory(*pair) for pair in zip(problems, starts, strict=True)]
-    stages: list[Stage] = []
-    for problem, memory in zip(problems, memories, strict=True):
-        stages.append(Stage(problem, memory.stage if memory else stages[-1] if stages else None))
-    for stage, pinned in zip(stages, pins, strict=False):
+    warm_starts = [_warm_start(*pair) for pair in zip(problems, starts, strict=True)]
+    periods: list[Period] = []
+    for problem, warm_start in zip(problems, warm_starts, strict=True):
+        periods.append(
+            Period(problem, warm_start.period if warm_start else periods[-1] if periods else None)
+        )
+    for period, pinned in zip(periods, pins, strict=False):
         if pinned is not None:
-            stage.pin(pinned)
-    xs, y = [_first_x(*pair) for pair in zip(stages, starts, strict=True)], np.zeros(0)
+            period.pin(pinned)
+    xs, y = [_first_x(*pair) for pair in zip(periods, starts, strict=True)], np.zeros(0)
     if coupling:
-        coupling = scaled(coupling, stages)
-        xs, y = nearest_tied(coupling, stages, xs)
-    points = [_first_point(*own) for own in zip(stages, xs, starts, memories, strict=True)]
-    descent = Descent(stages, points, budget, coupling, y)
-    lent = [m for m, stage in zip(memories, stages, strict=True) if m and _alike(m.stage, stage)]
-    hessians = [memory.hessian for memory in lent if memory.hessian is not None]
-    if len(hessians) == len(stages):
-        descent.multipliers, descent.working = (
+        coupling = scaled(coupling, periods)
+        xs, y = nearest_feasible(coupling, periods, xs)
+    points = [_first_point(*own) for own in zip(periods, xs, starts, warm_starts, strict=True)]
+    sqp = TrustRegionSQP(periods, points, budget, coupling, y)
+    lent = [
+        m for m, period in zip(warm_starts, periods, strict=True) if m and _alike(m.period, period)
+    ]
+    hessians = [warm_start.hessian for warm_start in lent if warm_start.hessian is not None]
+    if len(hessians) == len(periods):
+        sqp.multipliers, sqp.working = (
             [m.multipliers for m in lent],
             [m.working for m in lent],
         )
-        descent.hessians = hessians
-        if all(_same_network(*pair) for pair in zip(stages, lent, strict=True)):
-            descent.models = [
-                Local(s, p, m.slopes) for s, p, m in zip(stages, points, lent, strict=True)
+        sqp.hessians = hessians
+        if all(_same_network(*pair) for pair in zip(periods, lent, strict=True)):
+            sqp.models = [
+                QuadraticModel(s, p, m.slopes)
+                for s, p, m in zip(periods, points, lent, strict=True)
             ]
-    descent, status = minimise(descent)
-    return [_answer(descent, k, status) for k in range(len(stages))], descent
+    sqp, status = minimise(sqp)
+    return [_answer(sqp, k, status) for k in range(len(periods))], sqp
 
 
 def solve_across_jumps(
     problems: Sequence[Problem],
     budget: Budget,
     coupling: Coupling | None,
-    starts: Sequence[Answer | None],
-) -> tuple[list[Answer], Descent]:
+    starts: Sequence[SolverResult | None],
+) -> tuple[list[SolverResult], TrustRegionSQP]:
     """Before calling a problem infeasible, try the other side of the nearest jumps in load."""
-    answers, descent = solve_continuous(problems, budget, coupling, starts)
-    if answers[0].status != "infeasible" or not any(len(point.x) for point in descent.points):
-        return answers, descent
+    answers, sqp = solve_continuous(problems, budget, coupling, starts)
+    if answers[0].status != "infeasible" or not any(len(point.x) for point in sqp.points):
+        return answers, sqp
     excesses = [p.limits.worst_excess(a.state) for p, a in zip(problems, answers, strict=True)]
     if max(excesses) > MOST_EXCESS:
-        return answers, descent
+        return answers, sqp
     sides = [
-        other_sides(stage.equations.grid, answer.state) if excess > LIMITS_MET else []
-        for stage, answer, excess in zip(descent.stages, answers, excesses, strict=True)
+        other_sides(period.equations.grid, answer.state) if excess > LIMITS_MET else []
+        for period, answer, excess in zip(sqp.periods, answers, excesses, strict=True)
     ]
-    near = [replace(answer, memory=None) for answer in answers]
+    near = [replace(answer, warm_start=None) for answer in answers]
     for pins in zip_longest(*sides):
         with contextlib.suppress(SolverError):
             found, other = solve_continuous(problems, budget, coupling, near, pins)
-            if found[0].status in SETTLED and _violation(other) < 0.999 * _violation(descent):
-                answers, descent = found, other
+            if found[0].status in SETTLED and _violation(other) < 0.999 * _violation(sqp):
+                answers, sqp = found, other
         if answers[0].status != "infeasible":
             break
-    return answers, descent
+    return answers, sqp
 
 
-def _violation(descent: Descent) -> float:
-    pairs = zip(descent.stages, descent.points, strict=True)
-    return violation([point.margins[: len(stage.limits)] for stage, point in pairs])
+def _violation(sqp: TrustRegionSQP) -> float:
+    pairs = zip(sqp.periods, sqp.points, strict=True)
+    return violation([point.margins[: len(period.limits)] for period, point in pairs])
 
 
-def _alike(old: Stage, new: Stage) -> bool:
+def _alike(old: Period, new: Period) -> bool:
     same_objective = old.problem.objective.name == new.problem.objective.name
     return (
         same_objective and np.array_equal(old.free, new.free) and len(old.limits) == len(new.limits)
     )
 
 
-def _answer(descent: Descent, k: int, status: Status) -> Answer:
-    stage, point = descent.stages[k], descent.points[k]
-    count, priced = len(stage.limits), status == "optimal" and descent.last is not None
-    memory = Memory(
-        stage,
+def _answer(sqp: TrustRegionSQP, k: int, status: Status) -> SolverResult:
+    period, point = sqp.periods[k], sqp.points[k]
+    count, priced = len(period.limits), status == "optimal" and sqp.last is not None
+    warm_start = WarmStart(
+        period,
         point,
-        descent.latest[k].slopes() if descent.latest else None,
-        descent.multipliers[k][:count],
-        descent.hessians[k] if priced else None,
-        descent.working[k][descent.working[k] < count],
+        sqp.latest[k].slopes() if sqp.latest else None,
+        sqp.multipliers[k][:count],
+        sqp.hessians[k] if priced else None,
+        sqp.working[k][sqp.working[k] < count],
     )
-    return Answer(
+    return SolverResult(
         status=status,
         message=MESSAGES[status] if len(point.x) or status != "optimal" else "a power flow",
-        dispatch=stage.problem.dispatch(stage.kva(point.x)),
+        dispatch=period.problem.dispatch(period.kva(point.x)),
         state=point.flow.state,
         objective=point.cost,
-        binding=_binding(descent, k) if priced else (),
-        details={"iterations": descent.iterations},
-        memory=memory,
+        binding=_binding(sqp, k) if priced else (),
+        details={"iterations": sqp.iterations},
+        warm_start=warm_start,
     )
 
 
-def _binding(descent: Descent, k: int) -> tuple[Binding, ...]:
-    stage, point = descent.stages[k], descent.points[k]
-    problem, limits = stage.problem, stage.limits
-    least, found = 1e-6 * descent.cost_range, []
-    multipliers = descent.multipliers[k][: len(limits)]
+def _binding(sqp: TrustRegionSQP, k: int) -> tuple[Binding, ...]:
+    period, point = sqp.periods[k], sqp.points[k]
+    problem, limits = period.problem, period.limits
+    least, found = 1e-6 * sqp.cost_range, []
+    multipliers = sqp.multipliers[k][: len(limits)]
     for row in np.flatnonzero(
         (multipliers > least) & (abs(point.margins[: len(limits)]) < AT_BOUND)
     ):
-        band, member, upper = (
-            problem.limits.bands[limits.band[row]],
+        limit_set, member, upper = (
+            problem.limits.limit_sets[limits.limit_set[row]],
             limits.member[row],
             limits.is_upper[row],
         )
-        scale, limit = band.scale[member], (band.upper if upper else band.lower)[member]
+        scale, limit = (
+            limit_set.scale[member],
+            (limit_set.upper if upper else limit_set.lower)[member],
+        )
         price = multipliers[row] / scale
-        if band.reference is not None:
-            price *= abs(band.reference[[member]] @ point.flow.volts)[0]
-        found.append(Binding(band.side(upper), band.name[member], limit * scale, band.unit, price))
+        if limit_set.reference is not None:
+            price *= abs(limit_set.reference[[member]] @ point.flow.volts)[0]
+        found.append(
+            Binding(
+                limit_set.side(upper), limit_set.name[member], limit * scale, limit_set.unit, price
+            )
+        )
     found.sort(key=lambda binding: -binding.shadow_price)
 
-    controls, prices = problem.controls, descent.last.prices[k] if descent.last else {}
+    controls, prices = problem.controls, sqp.last.prices[k] if sqp.last else {}
     names: Texts = problem.grid.devices.name[controls.device]
     sign, kva, size = (
         problem.grid.devices.table_sign[controls.device],
-        stage.kva(point.x),
+        period.kva(point.x),
         controls.size_kva,
     )
-    for side, bound in (("upper", stage.upper), ("lower", stage.lower)):
+    for side, bound in (("upper", period.upper), ("lower", period.lower)):
         for i in np.flatnonzero((prices[side] > least) & (abs(point.x - bound) < AT_BOUND)):
-            is_kvar, row = divmod(stage.free[i], len(controls))
+            is_kvar, row = divmod(period.free[i], len(controls))
             kind = ("max_" if (side == "upper") == (sign[row] > 0) else "min_") + ("kw", "kvar")[
                 is_kvar
             ]
@@ -217,13 +234,13 @@ def _binding(descent: Descent, k: int) -> tuple[Binding, ...]:
                     kind, names[row], limit, ("kW", "kvar")[is_kvar], prices[side][i] / size[row]
                 )
             )
-    for row, price in zip(controls.circled, prices.get("kva", ()), strict=False):
+    for row, price in zip(controls.kva_limited, prices.get("kva", ()), strict=False):
         if price > least and abs(kva[row]) > controls.rated_kva[row] - AT_BOUND * size[row]:
             found.append(
                 Binding("kva", names[row], controls.rated_kva[row], "kVA", price / size[row])
             )
     wedges = prices.get("lagging", 0) + prices.get("leading", np.zeros(0))
-    for row, price in zip(controls.wedged, wedges, strict=False):
+    for row, price in zip(controls.pf_limited, wedges, strict=False):
         found += _power_factor(
             names[row], controls.kvar_per_kw[row], kva[row] / size[row], price, least
         )

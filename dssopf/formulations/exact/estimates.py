@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dssopf.errors import SolverError
-from dssopf.formulations.base import Answer
+from dssopf.formulations.base import SolverResult
 from dssopf.formulations.exact.continuous import solve_across_jumps, solve_continuous
-from dssopf.formulations.exact.descent import LIMITS_MET, Budget
 from dssopf.formulations.exact.integers import Integers, Neighbourhood
-from dssopf.formulations.exact.step import WORST_WEIGHT, violation
+from dssopf.formulations.exact.subproblem import WORST_WEIGHT, violation
+from dssopf.formulations.exact.trust_region import LIMITS_MET, Budget
 from dssopf.network.arrays import Floats, Ints
 
 EASING_PU = 1e-4  # about the linear model's error over a few positions
@@ -23,7 +23,7 @@ class Solved:
     """The continuous problem's optimum at one setting."""
 
     z: Ints
-    answer: Answer
+    answer: SolverResult
     margins: Floats
     multipliers: Floats
     violation: float  # 0 if the limits are met
@@ -32,32 +32,32 @@ class Solved:
 class StepTable:
     """The settings that have been solved at one step, and a local model for the others."""
 
-    def __init__(self, integers: Integers, budget: Budget, start: Answer | None) -> None:
+    def __init__(self, integers: Integers, budget: Budget, start: SolverResult | None) -> None:
         self.integers, self.budget = integers, budget
         self.solved: dict[tuple[int, ...], Solved | None] = {}  # None where there is no power flow
         self.latest = start
         self.model: Neighbourhood | None = None
         self._taps = len(integers.problem.controls.taps)
 
-    def solve(self, z: Ints, near: Answer | None = None) -> Solved | None:
+    def solve(self, z: Ints, near: SolverResult | None = None) -> Solved | None:
         if tuple(z) not in self.solved:
             self.solved[tuple(z)] = None
             with contextlib.suppress(SolverError):
                 self.solve_anew(z, near or self.latest)
         return self.solved[tuple(z)]
 
-    def solve_anew(self, z: Ints, near: Answer | None, across_jumps: bool = False) -> None:
+    def solve_anew(self, z: Ints, near: SolverResult | None, across_jumps: bool = False) -> None:
         solve = solve_across_jumps if across_jumps else solve_continuous
-        (answer,), descent = solve([self.integers.fixed(z)], self.budget, None, [near])
-        count = len(descent.stages[0].limits)
-        margins = descent.points[0].margins[:count]
+        (answer,), sqp = solve([self.integers.fixed(z)], self.budget, None, [near])
+        count = len(sqp.periods[0].limits)
+        margins = sqp.points[0].margins[:count]
         self.latest = answer
         self.solved[tuple(z)] = Solved(
             z.copy(),
-            replace(answer, memory=None),  # thousands of factorisations would fill the memory
+            replace(answer, warm_start=None),  # thousands of factorisations would fill the memory
             margins,
-            descent.multipliers[0][:count],
-            violation([margins]) if descent.excess() > LIMITS_MET else 0.0,
+            sqp.multipliers[0][:count],
+            violation([margins]) if sqp.excess() > LIMITS_MET else 0.0,
         )
 
     def centre(self, z: Ints) -> None:
@@ -119,7 +119,10 @@ class StepTable:
         costs, violations = [], []
         for each in known:
             kva, pressure = each.answer.dispatch.kva, columns @ each.multipliers
-            dx = np.append(kva.real, kva.imag)[model.stage.free] / model.stage.scale - model.point.x
+            dx = (
+                np.append(kva.real, kva.imag)[model.period.free] / model.period.scale
+                - model.point.x
+            )
             slope = slopes + bends @ (each.z - origin) + cross @ dx
             dz, pressed = settings - each.z, each.multipliers @ each.margins
             costs.append(

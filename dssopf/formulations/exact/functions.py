@@ -108,13 +108,16 @@ class _UnitOutput:
     """The kW of the units that count in the objective but are no control, from their laws."""
 
     def __init__(self, problem: Problem) -> None:
-        legs, sums = problem.grid.legs, problem.objective.uncontrolled_legs(problem.grid)
+        device_phases, sums = (
+            problem.grid.device_phases,
+            problem.objective.uncontrolled_device_phases(problem.grid),
+        )
         own = np.unique(sums.indices)
-        self.sums, self.laws = sums[:, own], legs.laws.take(own)
-        self.rows = sp.diags_array(1 / legs.base_volts[own]) @ legs.sense[own]
+        self.sums, self.load_models = sums[:, own], device_phases.load_models.take(own)
+        self.rows = sp.diags_array(1 / device_phases.base_volts[own]) @ device_phases.sense[own]
 
     def kw(self, volts: Complexes) -> Floats:
-        return self.sums @ self.laws.power_va(abs(self.rows @ volts)).real
+        return self.sums @ self.load_models.power_va(abs(self.rows @ volts)).real
 
     def derivatives(self, volts: Complexes, weight: Floats) -> tuple[Complexes, Action]:
         """The gradient in V of Σ weight·kW, and its Hessian."""
@@ -122,7 +125,8 @@ class _UnitOutput:
         v_pu = np.maximum(abs(u), 1e-9)
         direction = (u / v_pu)[:, None]
         _, slope, bend = (
-            (weight @ self.sums * s.real)[:, None] for s in self.laws.derivatives(v_pu, order=2)
+            (weight @ self.sums * s.real)[:, None]
+            for s in self.load_models.derivatives(v_pu, order=2)
         )
 
         def act(dv: Complexes) -> Complexes:
@@ -160,34 +164,40 @@ def _square_action(rows: Sparse, z: Complexes, slope: Floats, bend: Floats | Non
 
 
 @dataclass(frozen=True, eq=False)
-class Margins:
+class ConstraintResiduals:
     """Constraints g = mix·|rows·V| + offset ≤ 0."""
 
     rows: Sparse
     mix: Sparse
     offset: Floats
-    band: Ints  # which of the limits' bands each comes from, or -1
+    limit_set: Ints  # which of the limits' bands each comes from, or -1
     member: Ints  # and its place there
     is_upper: np.ndarray
 
     @classmethod
-    def of(cls, problem: Problem, like: "Margins | None" = None) -> "Margins":
+    def of(
+        cls, problem: Problem, like: "ConstraintResiduals | None" = None
+    ) -> "ConstraintResiduals":
         blocks, entries, columns = [], [], []
         count = first = 0
-        for number, band in enumerate(problem.limits.bands):
-            for sign, bound in ((1.0, band.upper), (-1.0, band.lower)):
+        for number, limit_set in enumerate(problem.limits.limit_sets):
+            for sign, bound in ((1.0, limit_set.upper), (-1.0, limit_set.lower)):
                 member = np.flatnonzero(np.isfinite(bound) & (bound > 0))
                 index, ones = count + np.arange(len(member)), np.ones(len(member))
-                weight = sign * problem.limits.weights(band)[member]
+                weight = sign * problem.limits.weights(limit_set)[member]
                 entries.append((weight, index, first + member))
                 offset = -weight * bound[member]
-                if band.reference is not None:
-                    entries.append((offset, index, first + len(band) + member))
+                if limit_set.reference is not None:
+                    entries.append((offset, index, first + len(limit_set) + member))
                 columns.append(
-                    (offset * (band.reference is None), number * ones, member, sign * ones)
+                    (offset * (limit_set.reference is None), number * ones, member, sign * ones)
                 )
                 count += len(member)
-            blocks += [band.rows] if band.reference is None else [band.rows, band.reference]
+            blocks += (
+                [limit_set.rows]
+                if limit_set.reference is None
+                else [limit_set.rows, limit_set.reference]
+            )
             first = sum(block.shape[0] for block in blocks)
         values, row, column = map(np.concatenate, zip(*entries, strict=True))
         offset, origin, member, signs = map(np.concatenate, zip(*columns, strict=True))
@@ -203,14 +213,14 @@ class Margins:
     def __len__(self) -> int:
         return len(self.offset)
 
-    def extended(self, rows: Sparse, lower: Floats, upper: Floats) -> "Margins":
+    def extended(self, rows: Sparse, lower: Floats, upper: Floats) -> "ConstraintResiduals":
         """These constraints, then |rows·V| ≤ upper, then |rows·V| ≥ lower."""
         identity, count = sp.eye_array(len(lower)), 2 * len(lower)
-        return Margins(
+        return ConstraintResiduals(
             sp.vstack([self.rows, rows], format="csr"),
             sp.block_diag([self.mix, sp.vstack([identity, -identity])], format="csr"),
             np.concatenate([self.offset, -upper, lower]),
-            np.append(self.band, np.full(count, -1)),
+            np.append(self.limit_set, np.full(count, -1)),
             np.append(self.member, np.arange(count) % len(lower)),
             np.append(self.is_upper, np.arange(count) < len(lower)),
         )

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dssopf.errors import SolverError
-from dssopf.formulations.exact.edges import pieces_within_limits
-from dssopf.formulations.exact.stage import Local, Point, Stage
+from dssopf.formulations.exact.breakpoints import pieces_within_limits
+from dssopf.formulations.exact.single_period import Period, Point, QuadraticModel
 from dssopf.network.arrays import Bools, Complexes, Floats, Ints
 from dssopf.network.dispatch import Dispatch
 from dssopf.problem.problem import Problem
@@ -59,7 +59,7 @@ class Integers:
     def fixed(self, z: Ints) -> Problem:
         return self.problem.fixed(*self.settings(z), self.on(z))
 
-    def stage(self, z: Ints, like: Stage | None = None) -> Stage:
+    def period(self, z: Ints, like: Period | None = None) -> Period:
         """At these taps and steps, with each unit free to lie anywhere from off to its bounds."""
         problem = self.problem.fixed(*self.settings(z), np.ones(len(self.problem.controls), bool))
         controls, commit = problem.controls, self.problem.controls.commit
@@ -68,7 +68,7 @@ class Integers:
             for part in ("kw", "kvar"):
                 bound = getattr(controls, f"{key}_{part}")
                 bounds[f"{key}_{part}"] = np.where(commit, widen(bound, 0), bound)
-        return Stage(replace(problem, controls=replace(controls, **bounds)), like)
+        return Period(replace(problem, controls=replace(controls, **bounds)), like)
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Differences(NamedTuple):
     cross: Floats  # the cost's gradient in x
 
 
-class Neighbourhood(Local):
+class Neighbourhood(QuadraticModel):
     """A local model over d = [dx; dz]. A tap's or a step's column comes from true power flows."""
 
     MOST_DIRECTIONS = 16
@@ -106,9 +106,9 @@ class Neighbourhood(Local):
         near: "Neighbourhood | None" = None,
     ) -> None:
         """`near`, the model about another setting, lends its differences."""
-        stage = integers.stage(z, near.stage if near else None)
-        x = np.append(kva.real, kva.imag)[stage.free] / stage.scale
-        super().__init__(stage, stage.point(x, volts))
+        period = integers.period(z, near.period if near else None)
+        x = np.append(kva.real, kva.imag)[period.free] / period.scale
+        super().__init__(period, period.point(x, volts))
         self.integers, self.z, self.size = integers, z, len(x)
         self.reach = np.array([integers.lower - z, integers.upper - z])  # how far dz may go
         self.differences: Differences = near.differences if near else self._differences()
@@ -150,13 +150,13 @@ class Neighbourhood(Local):
         return Differences(self.z, slopes, hessian, margins, cross)
 
     def _residuals(self, point: Point) -> Floats:
-        return self.stage.cost.residuals(point.flow.volts, point.quantities)
+        return self.period.cost.residuals(point.flow.volts, point.quantities)
 
     @cached_property
     def _pins(self) -> Ints:
         """Legs that no feasible setting moves off their piece, though a step alone might."""
-        lowest, highest = pieces_within_limits(self.stage, self.point.flow.volts)
-        here = self.stage.pieces(self.point)
+        lowest, highest = pieces_within_limits(self.period, self.point.flow.volts)
+        here = self.period.pieces(self.point)
         return np.where((lowest == here) & (here == highest), here, -1)
 
     def _neighbour(self, i: int, way: int) -> tuple[Point, Floats] | None:
@@ -164,18 +164,18 @@ class Neighbourhood(Local):
         side, flow = int(way > 0), self.point.flow
         if not self.reach[side, i]:
             return None
-        stage = self.integers.stage(self.z + way * (np.arange(len(self.z)) == i), self.stage)
-        stage.pinned = self._pins
+        period = self.integers.period(self.z + way * (np.arange(len(self.z)) == i), self.period)
+        period.pinned = self._pins
         try:
-            point = stage.point(
-                self.point.x, flow.volts, stage.equations.jacobian(flow.volts, flow.injection)
+            point = period.point(
+                self.point.x, flow.volts, period.equations.jacobian(flow.volts, flow.injection)
             )
             if not self.size:
                 return point, self.gradient
             # Across a band edge the gradient jumps, which would pass for a vast curvature.
-            injection = replace(point.flow.injection, pinned=self.stage.pieces(self.point))
+            injection = replace(point.flow.injection, pinned=self.period.pieces(self.point))
             smooth = replace(point, flow=replace(point.flow, injection=injection))
-            return point, Local(stage, smooth).gradient
+            return point, QuadraticModel(period, smooth).gradient
         except SolverError:
             self.reach[side, i] = 0
             return None

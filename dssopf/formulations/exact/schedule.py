@@ -19,12 +19,12 @@ from dataclasses import replace
 import numpy as np
 
 from dssopf.errors import SolverError
-from dssopf.formulations.base import Answer, Moves, Status
+from dssopf.formulations.base import Moves, SolverResult, Status
 from dssopf.formulations.exact.continuous import MESSAGES
-from dssopf.formulations.exact.descent import Budget
-from dssopf.formulations.exact.dynamic import Axes, cheapest_schedule, moved_back
+from dssopf.formulations.exact.dynamic_programming import Axes, cheapest_schedule, moved_back
 from dssopf.formulations.exact.estimates import Solved, StepTable
 from dssopf.formulations.exact.integers import Integers
+from dssopf.formulations.exact.trust_region import Budget
 from dssopf.network.arrays import Ints, changed
 from dssopf.problem.problem import Problem
 
@@ -56,7 +56,7 @@ class Scheduler:
         problems: Sequence[Problem],
         budget: Budget,
         moves: Moves,
-        starts: Sequence[Answer | None],
+        starts: Sequence[SolverResult | None],
     ) -> None:
         self.tables = [
             StepTable(Integers(problem), budget, start)
@@ -81,7 +81,7 @@ class Scheduler:
         if (moves.made(self.best) > moves.most).any():
             self.best = np.array([table.integers.nearest(None) for table in self.tables])
 
-    def run(self, may_enumerate: bool = True) -> list[Answer]:
+    def run(self, may_enumerate: bool = True) -> list[SolverResult]:
         near = None
         for table, z in zip(self.tables, self.best, strict=True):
             table.solve_anew(z, table.latest or near)
@@ -97,7 +97,7 @@ class Scheduler:
                     table.solve_anew(solved.z, solved.answer, across_jumps=True)
         return self._answers(exhaustive)
 
-    def _answers(self, exhaustive: bool) -> list[Answer]:
+    def _answers(self, exhaustive: bool) -> list[SolverResult]:
         answers, stopped = [], self._stopped()
         tried = max(len(table.solved) for table in self.tables)
         for table, solved in zip(self.tables, self._solved(self.best), strict=True):

@@ -8,9 +8,11 @@ import scipy.sparse as sp
 from dssopf.formulations.linear.norms import Planes
 from dssopf.formulations.linear.response import Response
 from dssopf.network.arrays import Bools, Complexes, Floats, spans
-from dssopf.problem.limits import Band, Limits
+from dssopf.problem.limits import Limits, LimitSet
 
-PlanesOf = Callable[[Band, Complexes, Floats], Planes]  # from a band, its phasors and its ceiling
+PlanesOf = Callable[
+    [LimitSet, Complexes, Floats], Planes
+]  # from a band, its phasors and its ceiling
 
 GROUPS = 64
 BROKEN_BY = 1e-7
@@ -29,18 +31,20 @@ class LinearLimits:
     def __init__(
         self, limits: Limits, response: Response, x: Complexes, planes_of: PlanesOf
     ) -> None:
-        self._response, self._bands = response, limits.bands
-        bands = limits.bands
-        rows = [response.band_rows(band) for band in bands]
+        self._response, self._bands = response, limits.limit_sets
+        limit_sets = limits.limit_sets
+        rows = [response.band_rows(limit_set) for limit_set in limit_sets]
         planes, groups, tolerances = [], [], []
-        for number, (band, own) in enumerate(zip(bands, rows, strict=True)):
-            divisor = 1 if band.reference is None else abs(band.reference @ response.volts(x))
-            planes.append(planes_of(band, own @ x, band.upper * divisor))
+        for number, (limit_set, own) in enumerate(zip(limit_sets, rows, strict=True)):
+            divisor = (
+                1 if limit_set.reference is None else abs(limit_set.reference @ response.volts(x))
+            )
+            planes.append(planes_of(limit_set, own @ x, limit_set.upper * divisor))
             row, side = np.indices(planes[-1].bounds.shape).reshape(2, -1)
-            is_floor = (band.kind == "voltage") & (side == side.max(initial=0))
-            run = (2 * number + is_floor) * GROUPS + row * GROUPS // max(len(band), 1)
-            groups.append(2 * run + (limits.weights(band) > 1)[row])
-            tolerances.append(np.full(4 * GROUPS, band.tolerance))
+            is_floor = (limit_set.kind == "voltage") & (side == side.max(initial=0))
+            run = (2 * number + is_floor) * GROUPS + row * GROUPS // max(len(limit_set), 1)
+            groups.append(2 * run + (limits.weights(limit_set) > 1)[row])
+            tolerances.append(np.full(4 * GROUPS, limit_set.tolerance))
         self._shapes = [p.bounds.shape for p in planes]
         self._rows = sp.vstack(rows, format="csr")
         self._row = spans(np.concatenate([[p.bounds.shape[1]] * len(p.bounds) for p in planes]))[0]
@@ -57,13 +61,15 @@ class LinearLimits:
     def measures(self, x: Complexes) -> list[tuple[Floats, Floats]]:
         """By band, the sizes that the planes see: against the lower limits, and the upper."""
         ends, found = np.cumsum([rows * sides for rows, sides in self._shapes]), []
-        for band, shape, flat in zip(
+        for limit_set, shape, flat in zip(
             self._bands, self._shapes, np.split(self.excess(x), ends), strict=False
         ):
             excess = np.nan_to_num(flat.reshape(shape), neginf=0)  # where there is no limit
-            floors = band.kind == "voltage"
-            high = np.nan_to_num(band.upper, posinf=0) + excess[:, : shape[1] - floors].max(axis=1)
-            found.append((band.lower - excess[:, -1] if floors else high, high))
+            floors = limit_set.kind == "voltage"
+            high = np.nan_to_num(limit_set.upper, posinf=0) + excess[:, : shape[1] - floors].max(
+                axis=1
+            )
+            found.append((limit_set.lower - excess[:, -1] if floors else high, high))
         return found
 
     def slopes(self, kept: Bools) -> Floats:

@@ -18,17 +18,17 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dssopf.formulations.base import Answer, refuse_discrete
+from dssopf.formulations.base import SolverResult, refuse_discrete
 from dssopf.formulations.convex.loads import zp_terms
 from dssopf.formulations.convex.model import ConvexOptions
 from dssopf.formulations.linear import norms
-from dssopf.formulations.linear.model import LinearModel, refuse_floating_legs
+from dssopf.formulations.linear.model import LinearModel, refuse_floating_device_phases
 from dssopf.formulations.linear.response import Expansion, Response, flat_volts, without_banks
 from dssopf.network.arrays import GROUND, Complexes, Floats, Sparse
 from dssopf.network.grid import Grid
-from dssopf.network.laws import Laws
+from dssopf.network.load_models import LoadModels
 from dssopf.network.nodes import PHASE
-from dssopf.problem.limits import Band
+from dssopf.problem.limits import LimitSet
 from dssopf.problem.problem import Problem
 
 CURRENT_SIDES = 8
@@ -44,7 +44,7 @@ class Options(ConvexOptions):
 
 def check(problem: Problem) -> None:
     refuse_discrete(problem)
-    refuse_floating_legs(problem)
+    refuse_floating_device_phases(problem)
 
 
 def build(problem: Problem, options: Options) -> "LinDistFlow":
@@ -57,11 +57,13 @@ def bank_correction(grid: Grid, flat: Complexes) -> Sparse:
     across, to_earth = sp.triu(banks, k=1).tocoo(), banks.sum(axis=1)
     earthed = np.flatnonzero(to_earth)
     start, end = np.append(across.row, earthed), np.append(across.col, GROUND + 0 * earthed)
-    legs = grid.nodes.differences(start, end, 1.0)
+    device_phases = grid.nodes.differences(start, end, 1.0)
     siemens = np.append(-across.data, to_earth[earthed])
-    u = legs @ flat
+    u = device_phases @ flat
     live = abs(u) > LIVE_PU * grid.nodes.base_volts[start]
-    return legs.T @ sp.diags_array(live * siemens * norms.direction(u) ** 2) @ legs
+    return (
+        device_phases.T @ sp.diags_array(live * siemens * norms.direction(u) ** 2) @ device_phases
+    )
 
 
 class LinDistFlow(LinearModel):
@@ -78,7 +80,7 @@ class LinDistFlow(LinearModel):
         grid = self._grid(z)
         self._flat = flat_volts(grid)
         self._banks = bank_correction(grid, self._flat)
-        self._flat_u = grid.legs.sense @ self._flat / grid.legs.base_volts
+        self._flat_u = grid.device_phases.sense @ self._flat / grid.device_phases.base_volts
         self._expand(z, abs(self._flat_u))
         self.relinearise(z)
 
@@ -86,12 +88,12 @@ class LinDistFlow(LinearModel):
         grid, flat_pu = self._grid(z), abs(self._flat_u)
         constant_va, impedance_va = (
             va * (flat_pu > LIVE_PU)
-            for va in zp_terms(grid.legs.laws, self.options.load_model, v_pu)
+            for va in zp_terms(grid.device_phases.load_models, self.options.load_model, v_pu)
         )
-        self._tangent_pu, self._zp = v_pu, Laws.of_zp(constant_va, impedance_va)
+        self._tangent_pu, self._zp = v_pu, LoadModels.of_zp(constant_va, impedance_va)
         va, siemens = (
             constant_va + impedance_va * flat_pu**2,
-            impedance_va / grid.legs.base_volts**2,
+            impedance_va / grid.device_phases.base_volts**2,
         )
         at = Expansion(grid, z, self._flat, va, siemens, False, self._banks)
         self.response = Response(self.decisions, at)
@@ -99,10 +101,12 @@ class LinDistFlow(LinearModel):
     def relinearise(self, z: Floats) -> bool:
         if self.options.load_model != "linearised" or self.rounds > LOAD_ROUNDS:
             return True
-        response, legs = self.response, self.response.grid.legs
+        response, device_phases = self.response, self.response.grid.device_phases
         before = response.volts(response.x(z))
-        v_pu = np.sqrt(_squared(self._flat_u, legs.sense @ before / legs.base_volts))
-        true_va = legs.laws.power_va(v_pu)
+        v_pu = np.sqrt(
+            _squared(self._flat_u, device_phases.sense @ before / device_phases.base_volts)
+        )
+        true_va = device_phases.load_models.power_va(v_pu)
         if abs(self._zp.power_va(v_pu) - true_va).sum() <= LOADS_SETTLED * abs(true_va).sum():
             return True
         self._expand(z, v_pu)
@@ -115,13 +119,13 @@ class LinDistFlow(LinearModel):
     def _flat_limited(self) -> Complexes:
         return self.problem.limits.voltage.rows @ self._flat
 
-    def planes(self, band: Band, u: Complexes, upper: Floats) -> norms.Planes:
-        if band.kind != "voltage":
+    def planes(self, limit_set: LimitSet, u: Complexes, upper: Floats) -> norms.Planes:
+        if limit_set.kind != "voltage":
             return norms.inscribed(u, upper, CURRENT_SIDES)
         # |u|² is 2·Re(conj(ū)·u) − |ū|², so each limit bounds u's projection on ū.
         axis, size = norms.direction(self._flat_limited), np.maximum(abs(self._flat_limited), 1e-6)
-        lower, upper = ((limit**2 + size**2) / (2 * size) for limit in (band.lower, upper))
-        return norms.between(axis[:, None], axis, lower * (band.lower > 0), upper)
+        lower, upper = ((limit**2 + size**2) / (2 * size) for limit in (limit_set.lower, upper))
+        return norms.between(axis[:, None], axis, lower * (limit_set.lower > 0), upper)
 
     def node_volts(self, x: Complexes) -> Complexes:
         volts = self.response.volts(x).copy()
@@ -147,10 +151,10 @@ class LinDistFlow(LinearModel):
     def source_curves(self) -> bool:
         return True
 
-    def described(self, answer: Answer) -> Answer:
-        dispatched = self.problem.grid.dispatched(answer.dispatch).legs.laws
+    def described(self, answer: SolverResult) -> SolverResult:
+        dispatched = self.problem.grid.dispatched(answer.dispatch).device_phases.load_models
         terms = zp_terms(dispatched, self.options.load_model, self._tangent_pu)
-        return replace(answer, load_laws=Laws.of_zp(*terms))
+        return replace(answer, load_models=LoadModels.of_zp(*terms))
 
 
 def _squared(flat: Complexes, u: Complexes) -> Floats:

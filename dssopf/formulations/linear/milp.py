@@ -24,19 +24,19 @@ import cvxpy as cp
 import numpy as np
 
 from dssopf.errors import InputError, SolverError, listing
-from dssopf.formulations.base import Answer
+from dssopf.formulations.base import SolverResult
 from dssopf.formulations.convex.loads import zp_terms
 from dssopf.formulations.convex.model import Constraint, ConvexOptions, Expression
 from dssopf.formulations.linear import norms
-from dssopf.formulations.linear.model import LinearModel, refuse_floating_legs
+from dssopf.formulations.linear.model import LinearModel, refuse_floating_device_phases
 from dssopf.formulations.linear.response import Expansion, Response, flat_volts
 from dssopf.network.arrays import Complexes, Floats, Sparse, Texts
 from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
-from dssopf.network.laws import Laws
+from dssopf.network.load_models import LoadModels
 from dssopf.powerflow.equations import TINY_VOLTS
 from dssopf.powerflow.solver import solve_flow
-from dssopf.problem.limits import Band
+from dssopf.problem.limits import LimitSet
 from dssopf.problem.problem import Problem
 
 ACCURATE_PU = 5e-7
@@ -76,7 +76,7 @@ def build(problem: Problem, options: Options) -> "Milp":
     if faults := [rule for rule, holds in rules.items() if not holds]:
         raise InputError("bad_setting", f"options of milp: {'; '.join(faults)}")
     if options.form == "published":
-        refuse_floating_legs(problem)
+        refuse_floating_device_phases(problem)
     return Milp(problem, options)
 
 
@@ -144,15 +144,15 @@ class Milp(LinearModel):
         grid = self.problem.grid.dispatched(self.decisions.dispatch(z))
         if self.options.load_model == "linearised":
             return grid
-        laws = grid.legs.laws
-        terms = zp_terms(laws, self.options.load_model, np.ones(len(laws)))
-        return grid.with_laws(Laws.of_zp(*terms))
+        load_models = grid.device_phases.load_models
+        terms = zp_terms(load_models, self.options.load_model, np.ones(len(load_models)))
+        return grid.with_load_models(LoadModels.of_zp(*terms))
 
     def _expand(self, grid: Grid, z: Floats, volts: Complexes) -> None:
-        legs = grid.legs
-        u = abs(legs.sense @ volts + TINY_VOLTS)
-        va, slope = legs.laws.derivatives(u / legs.base_volts)
-        siemens = self._rotated * slope / (2 * u * legs.base_volts)
+        device_phases = grid.device_phases
+        u = abs(device_phases.sense @ volts + TINY_VOLTS)
+        va, slope = device_phases.load_models.derivatives(u / device_phases.base_volts)
+        siemens = self._rotated * slope / (2 * u * device_phases.base_volts)
         at = Expansion(grid, z, volts, va, siemens, newton=self._rotated)
         self.response = Response(self.decisions, at)
 
@@ -193,9 +193,9 @@ class Milp(LinearModel):
         """The middle of each limited voltage's angle range."""
         return norms.direction(u) if self._rotated else np.exp(1j * np.radians(self._nominal_deg))
 
-    def planes(self, band: Band, u: Complexes, upper: Floats) -> norms.Planes:
+    def planes(self, limit_set: LimitSet, u: Complexes, upper: Floats) -> norms.Planes:
         options = self.options
-        if band.kind != "voltage":
+        if limit_set.kind != "voltage":
             sides = options.current_planes
             return (
                 norms.inscribed(u, upper, sides) if self._rotated else norms.polygon(upper, sides)
@@ -205,19 +205,21 @@ class Milp(LinearModel):
             a, b, _ = norms.fit_norms(0.0, options.angle_range_deg)
             # The floor leaves out b·|y|, which would make it non-convex.
             ceilings = np.outer(axis, 1 + np.array([1j, -1j]) * b / (a + b))
-            return norms.between(ceilings, axis, band.lower, upper)
+            return norms.between(ceilings, axis, limit_set.lower, upper)
         fits = [norms.fit_norms(angle, options.angle_range_deg) for angle in self._nominal_deg]
         a_each, b_each, _ = np.reshape(fits, (-1, 3)).T
         ends = axis[:, None] * np.exp(np.array([1j, -1j]) * np.radians(options.angle_range_deg))
         ceilings = norms.mixed_normal(ends, a_each[:, None], b_each[:, None])
-        return norms.between(ceilings, norms.mixed_normal(u, a_each, b_each), band.lower, upper)
+        return norms.between(
+            ceilings, norms.mixed_normal(u, a_each, b_each), limit_set.lower, upper
+        )
 
-    def described(self, answer: Answer) -> Answer:
-        band, options = self.problem.limits.voltage, self.options
-        axis = self._axis(band.rows @ self.response.volts(self._x))
+    def described(self, answer: SolverResult) -> SolverResult:
+        limit_set, options = self.problem.limits.voltage, self.options
+        axis = self._axis(limit_set.rows @ self.response.volts(self._x))
         z = self.decisions.vector(answer.dispatch)
         return replace(
             answer,
-            load_laws=None if answer.follows_band else self._grid(z).legs.laws,
-            check_replay=AngleCheck(band.name, band.rows, axis, options.angle_range_deg),
+            load_models=None if answer.follows_band else self._grid(z).device_phases.load_models,
+            check_replay=AngleCheck(limit_set.name, limit_set.rows, axis, options.angle_range_deg),
         )

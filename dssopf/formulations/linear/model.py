@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dssopf.errors import InputError, SolverError, UnsupportedError, listing
-from dssopf.formulations.base import Answer, Status
+from dssopf.formulations.base import SolverResult, Status
 from dssopf.formulations.convex.model import Constraint, ConvexModel, ConvexOptions, Expression
 from dssopf.formulations.linear.decisions import Decisions
 from dssopf.formulations.linear.limits import LinearLimits
@@ -20,7 +20,7 @@ from dssopf.formulations.linear.response import Response
 from dssopf.network.arrays import GROUND, Complexes, Floats, with_ground
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.network.zones import OPEN_SIEMENS
-from dssopf.problem.limits import Band
+from dssopf.problem.limits import LimitSet
 from dssopf.problem.objectives import Term
 from dssopf.problem.problem import Problem
 
@@ -29,18 +29,18 @@ SETTLED = 1e-6  # of the objective's scale
 FAR_OUTSIDE = 2e-3  # an answer that breaks a missing plane by more is no place to linearise
 
 
-def refuse_floating_legs(problem: Problem) -> None:
+def refuse_floating_device_phases(problem: Problem) -> None:
     """A current that does not follow its voltage needs a path to return by."""
     grid = problem.grid.dispatched(problem.dispatch(problem.controls.base_kva))
-    legs, nodes = grid.legs, grid.nodes
+    device_phases, nodes = grid.device_phases, grid.nodes
     floating = with_ground(abs(grid.admittance.diagonal()) <= OPEN_SIEMENS, False)
     unearthed = with_ground(nodes.floating, False)
-    stranded = floating[legs.start] | floating[legs.end]
-    stranded |= (unearthed[legs.start] | unearthed[legs.end]) & (
-        (legs.start == GROUND) | (legs.end == GROUND)
+    stranded = floating[device_phases.start] | floating[device_phases.end]
+    stranded |= (unearthed[device_phases.start] | unearthed[device_phases.end]) & (
+        (device_phases.start == GROUND) | (device_phases.end == GROUND)
     )
     if stranded.any():
-        names = listing(dict.fromkeys(grid.devices.name[legs.device[stranded]]))
+        names = listing(dict.fromkeys(grid.devices.name[device_phases.device[stranded]]))
         raise UnsupportedError(
             "floating_star",
             f"it fixes the voltage that a device's current is taken at, and {names} "
@@ -77,7 +77,7 @@ class LinearModel(ConvexModel):
         """Move `response` to z, if it is to move. True if the last one was accurate there."""
 
     @abstractmethod
-    def planes(self, band: Band, u: Complexes, upper: Floats) -> Planes:
+    def planes(self, limit_set: LimitSet, u: Complexes, upper: Floats) -> Planes:
         """A band's planes, for phasors near u."""
 
     @abstractmethod
@@ -99,7 +99,7 @@ class LinearModel(ConvexModel):
         """Which units are on, and what makes the discrete entries of z discrete."""
         return 1.0, []
 
-    def described(self, answer: Answer) -> Answer:
+    def described(self, answer: SolverResult) -> SolverResult:
         """The answer with the formulation's own remarks, while `response` is still its own."""
         return answer
 
@@ -115,7 +115,7 @@ class LinearModel(ConvexModel):
             self._start_at(self.decisions.dispatch(self._centre))
         self._visited: list[Floats] = []
         self._moves = MoveLimits(self.decisions)
-        self._answer: Answer | None = None
+        self._answer: SolverResult | None = None
         self._recentre(self._centre)
         self._kept = self._limits.nearest(self._x)
 
@@ -124,7 +124,7 @@ class LinearModel(ConvexModel):
         self._limits = LinearLimits(self.problem.limits, self.response, self._x, self.planes)
         self._objective: Quadratic | None = None
 
-    def restart(self, start: Answer) -> None:
+    def restart(self, start: SolverResult) -> None:
         z = self.decisions.vector(start.dispatch)
         try:
             self.relinearise(z)
@@ -147,7 +147,9 @@ class LinearModel(ConvexModel):
             return np.array([value]), slope[None]
         if name == "uncontrolled_kw":
             objective = self.problem.objective
-            slope = response.law_slope(objective.uncontrolled_legs(response.grid)).real
+            slope = response.load_model_slope(
+                objective.uncontrolled_device_phases(response.grid)
+            ).real
             return response.device_kva(x).real[objective.uncontrolled], slope
         part = np.imag if name.endswith("kvar") else np.real
         if name.startswith("source"):
@@ -202,7 +204,7 @@ class LinearModel(ConvexModel):
     def circles(self, p: Expression, q: Expression, radius: Floats) -> Constraint:
         if self.squares:
             return super().circles(p, q, radius)
-        kva = self.decisions.kva(self._centre)[self.problem.controls.circled]
+        kva = self.decisions.kva(self._centre)[self.problem.controls.kva_limited]
         normals, bounds = inscribed(kva, radius, CIRCLE_SIDES, turned=False)
         row = np.indices(bounds.shape)[0].ravel()
         along = cp.multiply(normals.real.ravel(), p[row]) + cp.multiply(
@@ -212,7 +214,7 @@ class LinearModel(ConvexModel):
 
     def _on_polygon(self, kva: Complexes, x: Complexes) -> bool:
         """Whether a polygon binds, so that its finer corners at this answer may allow a better."""
-        at, apothem = self.problem.controls.circled, np.cos(np.pi / CIRCLE_SIDES)
+        at, apothem = self.problem.controls.kva_limited, np.cos(np.pi / CIRCLE_SIDES)
         full = abs(kva[at]) >= (apothem - SETTLED) * self.problem.controls.rated_kva[at]
         return self._limits.circle_binds(x) or bool(full.any() and not self.squares)
 
@@ -278,7 +280,7 @@ class LinearModel(ConvexModel):
         accurate &= abs(self._value(self._x) - expected) <= SETTLED * self.objective_scale
         return accurate and self._limits.agrees(self._x, limits, x), gain
 
-    def _predicted(self, dispatch: Dispatch, x: Complexes) -> Answer:
+    def _predicted(self, dispatch: Dispatch, x: Complexes) -> SolverResult:
         response = self.response
         state = State(
             volts=self.node_volts(x),
@@ -289,18 +291,18 @@ class LinearModel(ConvexModel):
         )
         details = {"rounds": self.rounds, "planes_used": int(self._kept.sum())}
         follows_band = self.options.load_model == "linearised"
-        return Answer(
+        return SolverResult(
             "optimal", "", dispatch, state, self._value(x), (), details, follows_band=follows_band
         )
 
-    def measures(self, answer: Answer) -> list[tuple[Floats, Floats]]:
+    def measures(self, answer: SolverResult) -> list[tuple[Floats, Floats]]:
         return self._measures if self._answer else self._limits.measures(self._x)
 
     def has_answer(self) -> bool:
         # The starting point will do, unless the user has constraints that it may break.
         return self._answer is not None or not self.constraints
 
-    def answer(self, status: Status, message: str) -> Answer:
+    def answer(self, status: Status, message: str) -> SolverResult:
         if not self.has_answer():
             raise SolverError("solver_failed", f"the solver stopped with no answer: {message}")
         if self._answer is None:

@@ -14,9 +14,9 @@ from scipy.sparse.linalg import splu
 from dssopf.formulations.linear.decisions import Decisions
 from dssopf.network.arrays import Bools, Complexes, Floats, Sparse, sum_by
 from dssopf.network.grid import Grid
-from dssopf.network.laws import Laws
+from dssopf.network.load_models import LoadModels
 from dssopf.powerflow.equations import TINY_VOLTS, Equations, singular
-from dssopf.problem.limits import Band
+from dssopf.problem.limits import LimitSet
 
 # The share of its rated admittance that a load keeps at "no load", to place its star point.
 TRACE_OF_LOAD = 1e-9
@@ -28,9 +28,11 @@ def without_banks(grid: Grid) -> Grid:
 
 def flat_volts(grid: Grid) -> Complexes:
     """The flat start: the source's voltage carried through every ratio and phase shift."""
-    laws = grid.legs.laws
-    trace_va = TRACE_OF_LOAD * laws.power_va(np.ones(len(laws)))
-    unloaded = Equations(without_banks(grid).with_laws(Laws.of_zp(0 * trace_va, trace_va)))
+    load_models = grid.device_phases.load_models
+    trace_va = TRACE_OF_LOAD * load_models.power_va(np.ones(len(load_models)))
+    unloaded = Equations(
+        without_banks(grid).with_load_models(LoadModels.of_zp(0 * trace_va, trace_va))
+    )
     return unloaded.nominal_lu.solve(unloaded.source_amps)
 
 
@@ -56,22 +58,22 @@ class Response:
 
     def __init__(self, decisions: Decisions, at: Expansion) -> None:
         self.decisions, self.at, self.grid = decisions, at, at.grid
-        grid, legs, nodes = at.grid, at.grid.legs, len(at.grid.nodes)
+        grid, device_phases, nodes = at.grid, at.grid.device_phases, len(at.grid.nodes)
         winding_volts, switched_amps = decisions.port_slopes(grid, at.volts)
         self.port_volts = self.padded(grid.incidence)
         self.port_amps = sp.hstack([grid.port_admittance, switched_amps], format="csr")
         self._winding_volts = sp.hstack([grid.incidence, winding_volts], format="csr")
         self._own_amps = grid.elements.amps(np.zeros(nodes))
 
-        self._u = u = legs.sense @ at.volts + TINY_VOLTS
-        spread = legs.incidence.T
+        self._u = u = device_phases.sense @ at.volts + TINY_VOLTS
+        spread = device_phases.incidence.T
         mirrored = np.conj((at.siemens * abs(u) ** 2 - at.newton * at.va) / u**2)
-        direct = grid.admittance - spread @ sp.diags_array(at.siemens.conj()) @ legs.sense
-        mirrored = -spread @ sp.diags_array(mirrored) @ legs.sense.conj()
+        direct = grid.admittance - spread @ sp.diags_array(at.siemens.conj()) @ device_phases.sense
+        mirrored = -spread @ sp.diags_array(mirrored) @ device_phases.sense.conj()
         if at.mirrored_siemens is not None:
             mirrored = mirrored + at.mirrored_siemens
         mismatch = grid.injection_amps + spread @ np.conj(at.va / u) - grid.admittance @ at.volts
-        driven = spread @ (sp.diags_array(1 / u) @ self._leg_va_slope).conj()
+        driven = spread @ (sp.diags_array(1 / u) @ self._phase_va_slope).conj()
         driven -= sp.diags_array(1.0 * grid.nodes.solved) @ grid.incidence.T @ switched_amps
         solved = _solve(
             grid, direct, mirrored, sp.hstack([driven, sp.csr_array(mismatch[:, None])])
@@ -80,21 +82,21 @@ class Response:
         self._origin = np.append(at.volts + solved[:, -1], np.zeros(decisions.count))
 
     @cached_property
-    def _leg_va_slope(self) -> Sparse:
+    def _phase_va_slope(self) -> Sparse:
         device, devices = self.decisions.controls.device, self.grid.devices
         share = 1e3 / devices.phases[device], (device, np.arange(len(device)))
         by_device = sp.csr_array(share, shape=(len(devices), len(device)))
-        return by_device[self.grid.legs.device] @ self.decisions.kva_slope
+        return by_device[self.grid.device_phases.device] @ self.decisions.kva_slope
 
     def padded(self, rows: Sparse) -> Sparse:
         """Rows over the nodes, as rows over x."""
         return sp.hstack([rows, sp.csr_array((rows.shape[0], self.decisions.count))], format="csr")
 
-    def band_rows(self, band: Band) -> Sparse:
+    def band_rows(self, limit_set: LimitSet) -> Sparse:
         """The rows over x that give the phasors which a band limits."""
-        if band.ports is None:
-            return self.padded(band.rows)
-        return sp.diags_array(1 / band.scale) @ self.port_amps[band.ports]
+        if limit_set.ports is None:
+            return self.padded(limit_set.rows)
+        return sp.diags_array(1 / limit_set.scale) @ self.port_amps[limit_set.ports]
 
     def x(self, z: Floats) -> Complexes:
         return self._origin + self.slope @ (z - self.at.z)
@@ -106,14 +108,14 @@ class Response:
         return self.port_amps @ x + self._own_amps
 
     def device_kva(self, x: Complexes) -> Complexes:
-        legs, u = self.grid.legs, self._u
-        rise = 2 * (u.conj() * (legs.sense @ self.volts(x) - u)).real
-        va = self.at.va + self.at.siemens * rise + self._leg_va_slope @ x[len(self.grid.nodes) :]
-        return sum_by(legs.device, va / 1e3, len(self.grid.devices))
+        device_phases, u = self.grid.device_phases, self._u
+        rise = 2 * (u.conj() * (device_phases.sense @ self.volts(x) - u)).real
+        va = self.at.va + self.at.siemens * rise + self._phase_va_slope @ x[len(self.grid.nodes) :]
+        return sum_by(device_phases.device, va / 1e3, len(self.grid.devices))
 
-    def law_slope(self, sums: Sparse) -> Complexes:
+    def load_model_slope(self, sums: Sparse) -> Complexes:
         """The slope in z of sums over the legs of the power that follows their voltages."""
-        pull = sp.diags_array(2 * self._u.conj()) @ self.grid.legs.sense
+        pull = sp.diags_array(2 * self._u.conj()) @ self.grid.device_phases.sense
         used = np.unique(sums.indices)
         rise = (self.padded(sp.csr_array(pull)[used]) @ self.slope).real
         return sums[:, used] @ (self.at.siemens[used, None] * rise)

@@ -26,12 +26,12 @@ from itertools import zip_longest
 import numpy as np
 
 from dssopf.errors import SolverError
-from dssopf.formulations.base import Answer, Coupling, DirectModel, Moves, refuse_discrete
+from dssopf.formulations.base import Coupling, DirectModel, Moves, SolverResult, refuse_discrete
 from dssopf.formulations.jumps import MOST_EXCESS, other_sides
 from dssopf.formulations.least_violation import meets_limits, solve_or_violate_least
 from dssopf.formulations.nlp.program import Effort, Pins, run_ipopt
 from dssopf.network.arrays import Ints
-from dssopf.powerflow.solver import solve_flow, swinging_legs
+from dssopf.powerflow.solver import solve_flow, swinging_device_phases
 from dssopf.problem.problem import Problem
 
 SAME_FLOW_PU = 1e-5
@@ -55,11 +55,11 @@ def solve_coupled(
     options: Options,
     coupling: Coupling | None,
     moves: Moves | None,
-    starts: Sequence[Answer | None],
-) -> list[Answer]:
+    starts: Sequence[SolverResult | None],
+) -> list[SolverResult]:
     def solve(
-        posed: Sequence[Problem], near: Sequence[Answer | None], seconds: float
-    ) -> list[Answer]:
+        posed: Sequence[Problem], near: Sequence[SolverResult | None], seconds: float
+    ) -> list[SolverResult]:
         effort = Effort(options.tolerance, options.max_iterations, time.perf_counter() + seconds)
         return _Tries(posed, effort, coupling).solve(near)
 
@@ -79,7 +79,7 @@ class _Tries:
     effort: Effort
     coupling: Coupling | None
 
-    def solve(self, starts: Sequence[Answer | None]) -> list[Answer]:
+    def solve(self, starts: Sequence[SolverResult | None]) -> list[SolverResult]:
         free, answers = [None] * len(self.problems), None
         with contextlib.suppress(SolverError):
             answers = self._run(starts, False, free)
@@ -92,7 +92,7 @@ class _Tries:
             return answers
         return self._across_jumps(answers)
 
-    def _across_jumps(self, first: list[Answer]) -> list[Answer]:
+    def _across_jumps(self, first: list[SolverResult]) -> list[SolverResult]:
         best = first
         for pieces in self._sides(first):
             for margin_pu in JUMP_MARGINS_PU:
@@ -109,14 +109,16 @@ class _Tries:
                 break
         return best
 
-    def _sides(self, answers: list[Answer]) -> Iterator[list[Ints]]:
+    def _sides(self, answers: list[SolverResult]) -> Iterator[list[Ints]]:
         """Each leg that has a jump on its present piece; then with some on the other side."""
         present, others = [], []
         for problem, answer in zip(self.problems, answers, strict=True):
             grid = problem.grid.dispatched(answer.dispatch)
-            legs = grid.legs
-            piece = legs.laws.piece(abs(legs.sense @ answer.state.volts) / legs.base_volts)
-            present.append(np.where(legs.laws.jumps.any(axis=1), piece, -1))
+            device_phases = grid.device_phases
+            piece = device_phases.load_models.piece(
+                abs(device_phases.sense @ answer.state.volts) / device_phases.base_volts
+            )
+            present.append(np.where(device_phases.load_models.jumps.any(axis=1), piece, -1))
             others.append(other_sides(grid, answer.state))
         if not any(others):
             return
@@ -126,8 +128,8 @@ class _Tries:
             yield [now if new is None else np.where(new < 0, now, new) for now, new in pairs]
 
     def _run(
-        self, starts: Sequence[Answer | None], elastic: bool, pins: Sequence[Pins | None]
-    ) -> list[Answer]:
+        self, starts: Sequence[SolverResult | None], elastic: bool, pins: Sequence[Pins | None]
+    ) -> list[SolverResult]:
         """One run. Its answers hold power flows, even if Ipopt stopped short of one."""
         found = run_ipopt(self.problems, self.effort, self.coupling, starts, elastic, pins)
         answers = list(map(_as_power_flow, self.problems, found))
@@ -139,31 +141,36 @@ class _Tries:
             status = "infeasible"
         return [replace(answer, status=status, message=message) for answer in answers]
 
-    def _excess(self, answers: list[Answer]) -> float:
+    def _excess(self, answers: list[SolverResult]) -> float:
         """The worst excess over a limit, or 0 if a validation would pass every one."""
         pairs = zip(self.problems, answers, strict=True)
         broken = [p.limits.worst_excess(a.state) for p, a in pairs if not meets_limits(p, a.state)]
         return max(broken, default=0.0)
 
-    def _rank(self, answers: list[Answer]) -> tuple[bool, bool, float, bool, float]:
+    def _rank(self, answers: list[SolverResult]) -> tuple[bool, bool, float, bool, float]:
         """Within the limits first; else converged and least violating; then optimal and cheap."""
         status, total = answers[0].status, 0.0
         if broken := bool(self._excess(answers)):
             for problem, answer in zip(self.problems, answers, strict=True):
-                for band in problem.limits.bands:
-                    total += problem.limits.weights(band) @ band.excess(answer.state).clip(min=0)
+                for limit_set in problem.limits.limit_sets:
+                    total += problem.limits.weights(limit_set) @ limit_set.excess(
+                        answer.state
+                    ).clip(min=0)
         cost = sum(answer.objective for answer in answers)
         return broken, broken and status != "infeasible", total, status != "optimal", cost
 
 
-def _as_power_flow(problem: Problem, answer: Answer) -> Answer:
+def _as_power_flow(problem: Problem, answer: SolverResult) -> SolverResult:
     """The answer itself if its state is the power flow that a replay finds, else with that flow."""
     grid = problem.grid.dispatched(answer.dispatch)
-    if answer.status in ("optimal", "infeasible") and not grid.legs.laws.jumps.any():
+    if (
+        answer.status in ("optimal", "infeasible")
+        and not grid.device_phases.load_models.jumps.any()
+    ):
         return answer
     flow = solve_flow(grid)
     same = flow.equations.step_pu(flow.volts - answer.state.volts) < SAME_FLOW_PU
-    if same and not swinging_legs(flow).any():
+    if same and not swinging_device_phases(flow).any():
         return answer
     state = flow.state
     return replace(answer, state=state, objective=problem.value(state), binding=())

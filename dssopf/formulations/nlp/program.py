@@ -11,14 +11,14 @@ import scipy.sparse as sp
 
 from dssopf.errors import SolverError
 from dssopf.formulations.base import (
-    Answer,
     Binding,
     Coupling,
+    SolverResult,
     Status,
 )
 from dssopf.network.arrays import Complexes, Floats, Ints, Sparse
 from dssopf.network.grid import Grid
-from dssopf.network.laws import BAND, CUTOFF_STEEPNESS, LOWEST, Laws
+from dssopf.network.load_models import BAND, CUTOFF_STEEPNESS, LOWEST, LoadModels
 from dssopf.powerflow.solver import solve_flow
 from dssopf.problem.problem import Problem
 
@@ -70,23 +70,25 @@ def _squared(vector: Pair) -> Symbol:
     return vector[0] ** 2 + vector[1] ** 2
 
 
-def _law(laws: Laws, v_pu: Symbol, pins: Pins | None) -> Pair:
+def _load_model(load_models: LoadModels, v_pu: Symbol, pins: Pins | None) -> Pair:
     """Each leg's power, with a switch on its voltage for the piece."""
-    above = [v_pu > edge for edge in laws.edges_pu.T]
+    above = [v_pu > edge for edge in load_models.edges_pu.T]
     if pins:
         free = ca.DM(1.0 * (pins.pieces < 0))
         above = [free * own + ca.DM(1.0 * (pins.pieces > k)) for k, own in enumerate(above)]
     on_piece = [1 - above[0], above[0] - above[1], above[1] - above[2], above[2]]
     parts = []
     for k, part in enumerate((np.real, np.imag)):
-        coefficients = [ca.DM(part(laws.polynomial_va[:, i]) / BASE_VA) for i in range(4)]
+        coefficients = [ca.DM(part(load_models.polynomial_va[:, i]) / BASE_VA) for i in range(4)]
         pieces = [c[:, 0] + v_pu * (c[:, 1] + v_pu * c[:, 2]) for c in coefficients]
-        if laws.exponential_va.any():
-            pieces[BAND] += v_pu ** laws.exponents[:, k] * (part(laws.exponential_va) / BASE_VA)
+        if load_models.exponential_va.any():
+            pieces[BAND] += v_pu ** load_models.exponents[:, k] * (
+                part(load_models.exponential_va) / BASE_VA
+            )
         power = sum(on * piece for on, piece in zip(on_piece, pieces, strict=True))
-        if laws.cutoff_pu.any():
-            kept = (1 + ca.tanh(CUTOFF_STEEPNESS * (v_pu - laws.cutoff_pu))) / 2
-            power *= 1 + (kept - 1) * np.sign(laws.cutoff_pu) * (1 - on_piece[LOWEST])
+        if load_models.cutoff_pu.any():
+            kept = (1 + ca.tanh(CUTOFF_STEEPNESS * (v_pu - load_models.cutoff_pu))) / 2
+            power *= 1 + (kept - 1) * np.sign(load_models.cutoff_pu) * (1 - on_piece[LOWEST])
         parts.append(power)
     return parts[0], parts[1]
 
@@ -149,19 +151,19 @@ class _Snapshot:
     """One problem's part of the programme."""
 
     def __init__(
-        self, program: _Program, problem: Problem, start: Answer | None, pins: Pins | None
+        self, program: _Program, problem: Problem, start: SolverResult | None, pins: Pins | None
     ) -> None:
         self.problem, controls = problem, problem.controls
         fits = start is not None and np.array_equal(start.dispatch.devices, controls.device)
         kva = controls.nearest(start.dispatch.kva if start and fits else controls.base_kva)
         flow = solve_flow(problem.grid.dispatched(problem.dispatch(kva)))
         self.grid = grid = problem.grid.dispatched(problem.dispatch(0 * kva))
-        legs, size = grid.legs, controls.size_kva
+        device_phases, size = grid.device_phases, controls.size_kva
         self.to_volts = to_volts = sp.diags_array(grid.nodes.base_volts)
-        self.amp_base = BASE_VA / legs.base_volts
+        self.amp_base = BASE_VA / device_phases.base_volts
 
         self.v = program.phasor(flow.volts / grid.nodes.base_volts)
-        self.i = i = program.phasor(flow.equations.leg_amps(flow.volts) / self.amp_base)
+        self.i = i = program.phasor(flow.equations.phase_amps(flow.volts) / self.amp_base)
         p = program.variable(kva.real / size, controls.min_kw / size, controls.max_kw / size)
         q = program.variable(kva.imag / size, controls.min_kvar / size, controls.max_kvar / size)
         self.kw, self.kvar = p * size, q * size
@@ -181,11 +183,16 @@ class _Snapshot:
         per_unit = sp.diags_array(grid.nodes.base_volts * grid.nodes.solved / BASE_VA)
         drawn = self._amps(per_unit @ grid.incidence.T)
         dead = 1.0 * ~grid.nodes.solved
-        injected = _times(per_unit @ legs.incidence.T @ sp.diags_array(self.amp_base), i)
-        u = _times(sp.diags_array(1 / legs.base_volts) @ legs.incidence @ to_volts, self.v)
-        power = _law(legs.laws, ca.sqrt(_squared(u) + 1e-24), pins)
+        injected = _times(per_unit @ device_phases.incidence.T @ sp.diags_array(self.amp_base), i)
+        u = _times(
+            sp.diags_array(1 / device_phases.base_volts) @ device_phases.incidence @ to_volts,
+            self.v,
+        )
+        power = _load_model(device_phases.load_models, ca.sqrt(_squared(u) + 1e-24), pins)
         if pins and len(at := np.flatnonzero(pins.pieces >= 0)):
-            edges = np.pad(legs.laws.edges_pu, ((0, 0), (1, 1)), constant_values=(0, 100))
+            edges = np.pad(
+                device_phases.load_models.edges_pu, ((0, 0), (1, 1)), constant_values=(0, 100)
+            )
             lowest, highest = edges[at, pins.pieces[at]], edges[at, pins.pieces[at] + 1]
             inside = (lowest + pins.margin_pu) ** 2, (highest - pins.margin_pu) ** 2
             program.require(_squared(u)[at], inside[0], np.maximum(*inside))
@@ -196,31 +203,33 @@ class _Snapshot:
             ),
             shape=(len(grid.devices), len(controls)),
         )
-        spread, self.law_watts = _matrix(share[legs.device]), BASE_VA * power[0]
+        spread, self.load_model_watts = _matrix(share[device_phases.device]), BASE_VA * power[0]
         program.require(drawn[0] - injected[0] + self.v[0] * dead)
         program.require(drawn[1] - injected[1] + self.v[1] * dead)
         program.require(u[0] * i[0] + u[1] * i[1] - power[0] - spread @ self.kw)
         program.require(u[1] * i[0] - u[0] * i[1] - power[1] - spread @ self.kvar)
 
-        if len(at := controls.circled):
+        if len(at := controls.kva_limited):
             program.require(p[at] ** 2 + q[at] ** 2, -np.inf, (controls.rated_kva / size)[at] ** 2)
-        for sign in (1, -1) if len(at := controls.wedged) else ():
+        for sign in (1, -1) if len(at := controls.pf_limited) else ():
             program.require(sign * q[at] - p[at] * controls.kvar_per_kw[at], -np.inf)
         self.limit_rows = []
-        for band in problem.limits.bands:
-            if band.ports is None:
-                value = self._square(band.rows)
+        for limit_set in problem.limits.limit_sets:
+            if limit_set.ports is None:
+                value = self._square(limit_set.rows)
             else:
-                ports = sp.eye_array(len(grid.elements.node), format="csr")[band.ports]
-                value = _squared(self._amps(sp.diags_array(1 / band.scale) @ ports))
-            value = value if band.reference is None else value / self._square(band.reference)
+                ports = sp.eye_array(len(grid.elements.node), format="csr")[limit_set.ports]
+                value = _squared(self._amps(sp.diags_array(1 / limit_set.scale) @ ports))
+            value = (
+                value if limit_set.reference is None else value / self._square(limit_set.reference)
+            )
             # Over twice the limit, so that a change in this is one in the magnitude.
             scale, lower = (
-                0.5 / np.minimum(band.upper, 1),
-                np.where(band.lower > 0, band.lower**2, -np.inf),
+                0.5 / np.minimum(limit_set.upper, 1),
+                np.where(limit_set.lower > 0, limit_set.lower**2, -np.inf),
             )
-            bounds = scale * lower, scale * band.upper**2
-            rows = program.limit(value * scale, *bounds, problem.limits.weights(band))
+            bounds = scale * lower, scale * limit_set.upper**2
+            rows = program.limit(value * scale, *bounds, problem.limits.weights(limit_set))
             self.limit_rows.append((rows, scale))
         self.cost = problem.objective.value(
             self._quantity, lambda weight, x: ca.dot(ca.DM(weight), x)
@@ -242,7 +251,10 @@ class _Snapshot:
         if name in ("kw", "kvar"):
             return getattr(self, name)
         if name == "uncontrolled_kw":
-            return _matrix(self.problem.objective.uncontrolled_legs(self.grid)) @ self.law_watts
+            return (
+                _matrix(self.problem.objective.uncontrolled_device_phases(self.grid))
+                @ self.load_model_watts
+            )
         if name in self.problem.square_rows:
             return self._square(self.problem.square_rows[name])
         grid, elements = self.grid, self.grid.elements
@@ -259,22 +271,32 @@ class _Snapshot:
 
     def answer(
         self, values: list[Floats], prices: Floats, status: Status, message: str, iterations: int
-    ) -> Answer:
+    ) -> SolverResult:
         problem = self.problem
         v, i, kva = (values[k] + 1j * values[k + 1] for k in (0, 2, 4))
         state = self.grid.state(self.to_volts @ v, i * self.amp_base)
         binding = []
-        for band, (rows, scale) in zip(problem.limits.bands, self.limit_rows, strict=True):
-            for k in np.flatnonzero(abs(band.excess(state)) < 1e-6) if status == "optimal" else ():
+        for limit_set, (rows, scale) in zip(
+            problem.limits.limit_sets, self.limit_rows, strict=True
+        ):
+            for k in (
+                np.flatnonzero(abs(limit_set.excess(state)) < 1e-6) if status == "optimal" else ()
+            ):
                 upper = prices[rows][k] > 0
-                limit = (band.upper if upper else band.lower)[k]
-                price = abs(prices[rows][k]) * 2 * scale[k] * limit / band.scale[k]
+                limit = (limit_set.upper if upper else limit_set.lower)[k]
+                price = abs(prices[rows][k]) * 2 * scale[k] * limit / limit_set.scale[k]
                 binding.append(
-                    Binding(band.side(upper), band.name[k], limit * band.scale[k], band.unit, price)
+                    Binding(
+                        limit_set.side(upper),
+                        limit_set.name[k],
+                        limit * limit_set.scale[k],
+                        limit_set.unit,
+                        price,
+                    )
                 )
         binding.sort(key=lambda found: -found.shadow_price)
         dispatch = problem.dispatch(problem.controls.nearest(kva))
-        return Answer(
+        return SolverResult(
             status,
             f"Ipopt: {message}",
             dispatch,
@@ -289,10 +311,10 @@ def run_ipopt(
     problems: Sequence[Problem],
     effort: Effort,
     coupling: Coupling | None,
-    starts: Sequence[Answer | None],
+    starts: Sequence[SolverResult | None],
     elastic: bool,
     pins: Sequence[Pins | None],
-) -> list[Answer]:
+) -> list[SolverResult]:
     """With `elastic`, the limits may be violated at a price. Raises SolverError if Ipopt fails."""
     program = _Program(elastic)
     snapshots = [_Snapshot(program, *own) for own in zip(problems, starts, pins, strict=True)]

@@ -13,7 +13,7 @@ from typing import Any
 from dss import DSSException
 
 from dssopf.opendss.commands import number, quoted
-from dssopf.opendss.snapshot import WOUND, Item, Reader, Snapshot
+from dssopf.opendss.engine_state import WOUND, EngineState, Item, Reader
 from dssopf.opendss.transcript import (
     CONDUCTOR_LISTS,
     EMPTY,
@@ -77,7 +77,7 @@ def _same_admittance(first: Item, second: Item) -> bool:
 class _Pair:
     """One object, as the user's engine holds it and as ours does."""
 
-    def __init__(self, name: str, wanted: Snapshot, ours: Snapshot) -> None:
+    def __init__(self, name: str, wanted: EngineState, ours: EngineState) -> None:
         self.name, self.kind = name, name.partition(".")[0]
         self.wanted, self.ours = wanted.items[name], ours.items[name]
         self.ignored = f"{UNCOMPARED['*']} {UNCOMPARED.get(self.kind, '')}".split()
@@ -123,7 +123,7 @@ def _superseded(pair: _Pair, current: bool) -> tuple[str, ...]:
     return SEQUENCE_VALUES
 
 
-def _forget(wanted: Snapshot, superseded: dict[str, tuple[str, ...]]) -> None:
+def _forget(wanted: EngineState, superseded: dict[str, tuple[str, ...]]) -> None:
     for name, keys in superseded.items():
         for key in keys:
             del wanted.items[name].values[key]
@@ -133,7 +133,7 @@ def _is_balanced(matrix: str) -> bool:
     return len({round(float(x), 9) for x in _NUMBER.findall(matrix)}) <= 2
 
 
-def _pairs(wanted: Snapshot, ours: Snapshot) -> list[_Pair]:
+def _pairs(wanted: EngineState, ours: EngineState) -> list[_Pair]:
     return [
         _Pair(name, wanted, ours)
         for name, item in wanted.items.items()
@@ -143,12 +143,12 @@ def _pairs(wanted: Snapshot, ours: Snapshot) -> list[_Pair]:
     ]
 
 
-def _built(reader: Reader) -> Snapshot:
+def _built(reader: Reader) -> EngineState:
     session.circuit.Solution.BuildYMatrix(2, True)
     return reader.snapshot()
 
 
-def _switching(wanted: Snapshot, ours: Snapshot) -> list[str]:
+def _switching(wanted: EngineState, ours: EngineState) -> list[str]:
     commands = []
     for name in wanted.items.keys() & ours.items.keys():
         opened, has = wanted.items[name].opened, ours.items[name].opened
@@ -159,7 +159,7 @@ def _switching(wanted: Snapshot, ours: Snapshot) -> list[str]:
     return sorted(commands)
 
 
-def repairs(folder: Path, wanted: Snapshot) -> tuple[list[str], dict[str, tuple[str, ...]]]:
+def repairs(folder: Path, wanted: EngineState) -> tuple[list[str], dict[str, tuple[str, ...]]]:
     """The commands to add to the script, and the properties of lines that are not in force."""
     session.compile_script(folder)
     reader, commands = Reader(CONTEXT), []
@@ -185,13 +185,13 @@ def repairs(folder: Path, wanted: Snapshot) -> tuple[list[str], dict[str, tuple[
     return commands, superseded
 
 
-def _handles(reader: Reader, circuit: Snapshot) -> list[Any]:
+def _handles(reader: Reader, circuit: EngineState) -> list[Any]:
     kinds = dict.fromkeys(name.partition(".")[0] for name in circuit.items)
     return [handle for kind in kinds for handle in reader.handles(kind)]
 
 
 def differences(
-    folder: Path, wanted: Snapshot, superseded: dict[str, tuple[str, ...]]
+    folder: Path, wanted: EngineState, superseded: dict[str, tuple[str, ...]]
 ) -> tuple[dict[str, str], dict[str, complex]]:
     """What differs on each element that does and, if the wanted circuit is solved, our voltages."""
     session.compile_script(folder)
@@ -213,6 +213,6 @@ def differences(
     return found, reader.volts()
 
 
-def snapshot(folder: Path) -> Snapshot:
+def snapshot(folder: Path) -> EngineState:
     session.compile_script(folder)
     return _built(Reader(CONTEXT))

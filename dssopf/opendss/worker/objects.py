@@ -9,7 +9,7 @@ from dss import dss
 from dss_python_backend import ffi, lib
 from numpy.typing import NDArray
 
-from dssopf.opendss.intake.names import PROPERTIES
+from dssopf.opendss.preprocessor.names import PROPERTIES
 
 CONTEXT = lib.ctx_Get_Prime()
 _CLASS = {name.lower(): number for number, name in enumerate(dss.Classes, 1)}

@@ -15,7 +15,7 @@ from dss import DSSException, dss
 from dss_python_backend import lib
 
 from dssopf.opendss.commands import PROGRESS_FILE, SET_BASES
-from dssopf.opendss.intake.names import former_name_hint
+from dssopf.opendss.preprocessor.names import former_name_hint
 from dssopf.opendss.repeating import repeating
 from dssopf.opendss.worker import inverter_controls
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dssopf.report.plots import style
 from dssopf.report.plots.style import Spec
-from dssopf.report.results import Snapshot, floats
+from dssopf.report.results import ResultStep, floats
 from dssopf.report.wording import error_size
 
 LEAST_ERROR = 1e-16  # a logarithmic axis has no zero
@@ -22,7 +22,7 @@ class Quantity(NamedTuple):
     rows: pd.DataFrame  # with `label`, `model`, `opendss` and `error`
 
 
-def _predicted(step: Snapshot) -> list[Quantity]:
+def _predicted(step: ResultStep) -> list[Quantity]:
     found = []
     for name, unit, counted, table, key in (
         ("Voltage", "pu", "Nodes", step.voltages, "pu"),
@@ -53,7 +53,7 @@ def _apart_from_neutrals(quantities: list[Quantity]) -> list[Quantity]:
     return panels or quantities
 
 
-def parity(step: Snapshot) -> Spec:
+def parity(step: ResultStep) -> Spec:
     quantities, traces, layout = _apart_from_neutrals(_predicted(step)), list[Spec](), Spec()
     for panel, (name, unit, _, rows) in enumerate(quantities):
         shown, axes = _thinned(rows), style.axes_of(panel)
@@ -91,7 +91,7 @@ def _thinned(rows: pd.DataFrame) -> pd.DataFrame:
     return ranked.iloc[np.union1d(np.arange(worst), np.unique(stretch, return_index=True)[1])]
 
 
-def errors(step: Snapshot) -> Spec:
+def errors(step: ResultStep) -> Spec:
     quantities, traces, layout = _predicted(step), [], Spec()
     for panel, (name, unit, counted, rows) in enumerate(quantities):
         size = abs(floats(rows["error"]))

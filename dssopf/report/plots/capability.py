@@ -7,7 +7,7 @@ import pandas as pd
 
 from dssopf.report.plots import style
 from dssopf.report.plots.style import Spec
-from dssopf.report.results import Snapshot, floats
+from dssopf.report.results import ResultStep, floats
 
 RATINGS = ["min_kw", "max_kw", "min_kvar", "max_kvar", "rated_kva"]
 MOST_PANELS, MOST_COLUMNS = 15, 5
@@ -15,7 +15,7 @@ SHADE = "rgba(0, 114, 178, 0.1)"
 MISSED = 1e-4  # of the unit's size, as in the verdict
 
 
-def capability(step: Snapshot) -> Spec:
+def capability(step: ResultStep) -> Spec:
     units = step.dispatch[step.dispatch[RATINGS].notna().any(axis=1)]
     if units.empty:
         raise style.nothing_to_plot("the dispatch has no generator, PV system or storage")

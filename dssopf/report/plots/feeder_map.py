@@ -8,7 +8,7 @@ import pandas as pd
 from dssopf.errors import InputError
 from dssopf.report.plots import places, style
 from dssopf.report.plots.style import Spec
-from dssopf.report.results import Snapshot, excess_pu, floats
+from dssopf.report.results import ResultStep, excess_pu, floats
 
 # No scale passes through white, where a branch would vanish.
 DIVERGING = ("#1a3e8c", "#3b8fd0", "#b4bcc4", "#eb9a3c", "#b3261e")
@@ -36,7 +36,7 @@ class Colouring:
     outside: np.ndarray  # by bus: a limit is broken there
 
 
-def feeder_map(step: Snapshot, colour: str = "voltage") -> Spec:
+def feeder_map(step: ResultStep, colour: str = "voltage") -> Spec:
     known = {"voltage": _by_voltage, "error": _by_error, "loading": _by_loading}
     if not isinstance(colour, str) or colour not in known:
         raise InputError("bad_setting", f"colour must be voltage, error or loading, not {colour!r}")
@@ -80,7 +80,7 @@ def _path(start: np.ndarray, end: np.ndarray) -> str:
     )
 
 
-def _buses(step: Snapshot, at: np.ndarray, colouring: Colouring, large: bool) -> list[Spec]:
+def _buses(step: ResultStep, at: np.ndarray, colouring: Colouring, large: bool) -> list[Spec]:
     names, valued = style.texts(step.buses["bus"]), np.isfinite(colouring.value)
     labels = np.array([f"<b>{a}</b><br>{b}" for a, b in zip(names, colouring.label, strict=True)])
     pointing = {"hovertext": labels.astype(object), "hoverinfo": "text", "showlegend": False}
@@ -141,7 +141,7 @@ def _apart(at: np.ndarray) -> list[int]:
     return kept
 
 
-def _branches(step: Snapshot) -> pd.DataFrame:
+def _branches(step: ResultStep) -> pd.DataFrame:
     """A row for each pair of joined buses, with `end` the further from the source."""
     ports = step.currents.assign(end=places.rows_of(step.buses, step.currents["bus"]))
     ends = ports.groupby(["element", "end"], sort=False, as_index=False)["opendss_amps"].max()
@@ -158,13 +158,13 @@ def _branches(step: Snapshot) -> pd.DataFrame:
     return pd.DataFrame(columns)[start != end].groupby(["start", "end"], as_index=False).max()
 
 
-def _largest(step: Snapshot, table: pd.DataFrame, size: np.ndarray) -> pd.DataFrame:
+def _largest(step: ResultStep, table: pd.DataFrame, size: np.ndarray) -> pd.DataFrame:
     """For each bus, its row of the table with the largest size; blank if it has none."""
     ranked = table.assign(size=size).dropna(subset="size").sort_values("size", ascending=False)
     return ranked.drop_duplicates("bus").set_index("bus").reindex(step.buses["bus"])
 
 
-def _by_voltage(step: Snapshot) -> Colouring:
+def _by_voltage(step: ResultStep) -> Colouring:
     pu, excess = floats(step.voltages["limited_pu"]), excess_pu(step.voltages)
     broken = excess > style.VOLTAGE_TOLERANCE_PU
     rows = _largest(step, step.voltages.assign(excess=excess), abs(pu - 1) + broken)
@@ -181,7 +181,7 @@ def _by_voltage(step: Snapshot) -> Colouring:
     return Colouring(title, value, label, 1 - reach, 1 + reach, DIVERGING, bar, outside)
 
 
-def _by_error(step: Snapshot) -> Colouring:
+def _by_error(step: ResultStep) -> Colouring:
     error_pu = floats(_largest(step, step.voltages, abs(floats(step.voltages["error_pu"])))["size"])
     if np.isnan(error_pu).all():
         raise style.nothing_to_plot("no voltage was predicted")
@@ -195,7 +195,7 @@ def _by_error(step: Snapshot) -> Colouring:
     return Colouring(title, value, label, low, high, RISING, bar, np.zeros(len(value), bool))
 
 
-def _by_loading(step: Snapshot) -> Colouring:
+def _by_loading(step: ResultStep) -> Colouring:
     loading_pct, enforced = floats(step.currents["loading_pct"]), step.currents["enforced"]
     broken = enforced.to_numpy(bool) & (loading_pct > 100.1)
     rows = _largest(step, step.currents.assign(broken=broken), loading_pct + 1e9 * broken)

@@ -5,13 +5,13 @@ import pandas as pd
 
 from dssopf.report.plots import places, style
 from dssopf.report.plots.style import Spec
-from dssopf.report.results import Snapshot, excess_pu, floats
+from dssopf.report.results import ResultStep, excess_pu, floats
 
 LOW_VOLTAGE_VOLTS = 1000.0
 SAME_PU = 1e-6
 
 
-def profile(step: Snapshot) -> Spec:
+def profile(step: ResultStep) -> Spec:
     nodes = step.voltages[step.voltages["limited_pu"].notna()].reset_index(drop=True)
     if nodes.empty:
         raise style.nothing_to_plot("no bus has a supply")

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.linalg import null_space
 
 from dssopf.errors import SolverError
-from dssopf.formulations.base import Answer
+from dssopf.formulations.base import SolverResult
 from dssopf.formulations.exact.continuous import solve_continuous
-from dssopf.formulations.exact.descent import WHOLE_RANGE, Descent
-from dssopf.formulations.exact.stage import Local
-from dssopf.formulations.exact.step import Subproblem
+from dssopf.formulations.exact.single_period import QuadraticModel
+from dssopf.formulations.exact.subproblem import Subproblem
+from dssopf.formulations.exact.trust_region import WHOLE_RANGE, TrustRegionSQP
 from dssopf.network.arrays import Floats
 
 MOST_SETPOINTS = 200
@@ -23,37 +23,39 @@ DIRECTIONS, ROUNDS, MOVES = 2, 4, 3
 WORTH = 10  # times the tolerance
 
 
-def best_corner(answer: Answer, descent: Descent) -> Answer:
+def escape_vertex(answer: SolverResult, sqp: TrustRegionSQP) -> SolverResult:
     """Move to better corners while the quadratic model sees one and the descent confirms it."""
-    problem, budget = descent.stages[0].problem, descent.budget
+    problem, budget = sqp.periods[0].problem, sqp.budget
     with contextlib.suppress(SolverError):
         for _ in range(MOVES):
-            stage, point = descent.stages[0], descent.points[0]
-            least_gain = WORTH * budget.tolerance * descent.size()
-            if len(point.x) > MOST_SETPOINTS or stage.pinned is not None or not answer.binding:
+            period, point = sqp.periods[0], sqp.points[0]
+            least_gain = WORTH * budget.tolerance * sqp.size()
+            if len(point.x) > MOST_SETPOINTS or period.pinned is not None or not answer.binding:
                 break
-            dx = _far_step(descent, least_gain)
+            dx = _far_step(sqp, least_gain)
             if dx is None:
                 break
-            start = replace(answer, dispatch=problem.dispatch(stage.kva(point.x + dx)), memory=None)
-            (other,), descent = solve_continuous([problem], budget, None, [start])
+            start = replace(
+                answer, dispatch=problem.dispatch(period.kva(point.x + dx)), warm_start=None
+            )
+            (other,), sqp = solve_continuous([problem], budget, None, [start])
             if other.status != "optimal" or other.objective > answer.objective - least_gain:
                 break
             answer = other
     return answer
 
 
-def _far_step(descent: Descent, least_gain: float) -> Floats | None:
+def _far_step(sqp: TrustRegionSQP, least_gain: float) -> Floats | None:
     """The convex-concave procedure on the true Hessian, from far along its steepest bends."""
-    if descent.points[0].margins.max(initial=-1) < -1e-5:
+    if sqp.points[0].margins.max(initial=-1) < -1e-5:
         return None
-    model = Local(descent.stages[0], descent.points[0])
-    hessian = model.true_hessian(descent.multipliers[0])
-    bends = _bends(model, hessian, descent.multipliers[0], least_gain)
+    model = QuadraticModel(sqp.periods[0], sqp.points[0])
+    hessian = model.true_hessian(sqp.multipliers[0])
+    bends = _bends(model, hessian, sqp.multipliers[0], least_gain)
     values, vectors = np.linalg.eigh(hessian)
     concave = (vectors * np.minimum(values, 0)) @ vectors.T
     subproblem = Subproblem(
-        [model], [hessian - concave], list(descent.working), None, descent.y, descent.cost_range
+        [model], [hessian - concave], list(sqp.working), None, sqp.y, sqp.cost_range
     )
     best, found = -least_gain, None
     for direction in (*bends, *-bends):
@@ -71,10 +73,12 @@ def _far_step(descent: Descent, least_gain: float) -> Floats | None:
     return found
 
 
-def _bends(model: Local, hessian: Floats, multipliers: Floats, least_gain: float) -> Floats:
+def _bends(
+    model: QuadraticModel, hessian: Floats, multipliers: Floats, least_gain: float
+) -> Floats:
     """The directions along the binding limits that bend down most, in setpoints cheap to move."""
     active = np.flatnonzero(multipliers)
-    rows, width = model.rows(active), model.stage.upper - model.stage.lower
+    rows, width = model.rows(active), model.period.upper - model.period.lower
     price = abs(model.gradient + multipliers[active] @ rows)
     loose = np.arange(len(price))
     while True:

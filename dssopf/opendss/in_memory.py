@@ -10,8 +10,8 @@ from dssopf.errors import InputError, UnsupportedError, listing
 from dssopf.opendss import engine
 from dssopf.opendss.commands import quoted
 from dssopf.opendss.feeder import Feeder
-from dssopf.opendss.intake import script_from_text
-from dssopf.opendss.intake.syntax import split
+from dssopf.opendss.preprocessor import script_from_text
+from dssopf.opendss.preprocessor.syntax import split
 from dssopf.opendss.script import Script
 from dssopf.opendss.writeback import stand_in
 
@@ -39,13 +39,13 @@ def _context(dss: Any) -> Any:
 
 def _snapshot(dss: Any) -> Any:
     context = _context(dss)
-    from dssopf.opendss import snapshot  # loads the engine, which this user has done already
+    from dssopf.opendss import engine_state  # loads the engine, which this user has done already
 
-    if not snapshot.lib.ctx_DSS_Get_NumCircuits(context):
+    if not engine_state.lib.ctx_DSS_Get_NumCircuits(context):
         raise InputError("no_circuit", "the engine holds no circuit; compile one first")
     try:
-        return snapshot.Reader(context).snapshot()
-    except snapshot.DuplicateError as fault:
+        return engine_state.Reader(context).engine_state()
+    except engine_state.DuplicateError as fault:
         raise InputError("duplicate_name", f"{NAME}: {fault}") from None
 
 
@@ -132,7 +132,7 @@ def apply(dss: Any, feeder: Feeder, text: str) -> None:
     """Run a dispatch's text in the user's engine, once a trial has shown that it works there."""
     held, timeout_s = _snapshot(dss), feeder.timeout_s
     loaded = engine.call("mirror:snapshot", feeder.script, timeout_s)
-    stand_ins = {stand_in(name): name for name in feeder.quirks}
+    stand_ins = {stand_in(name): name for name in feeder.engine_details}
     _check_elements(held, loaded, stand_ins)
     lines = _undoing(held, loaded, stand_ins) + _rewritten(held, text)
 
@@ -153,7 +153,7 @@ def _different(evidence: str) -> InputError:
 
 
 def _check_elements(held: Any, loaded: Any, stand_ins: dict[str, str]) -> None:
-    from dssopf.opendss.snapshot import SWITCHABLE
+    from dssopf.opendss.engine_state import SWITCHABLE
 
     names = (held.items.keys() ^ loaded.items.keys()) - stand_ins.keys()
     if unmatched := sorted(name for name in names if name.partition(".")[0] in SWITCHABLE):
@@ -188,9 +188,9 @@ def _rewritten(held: Any, text: str) -> list[str]:
 
 
 def _run(dss: Any, lines: list[str]) -> None:
-    from dssopf.opendss import snapshot
+    from dssopf.opendss import engine_state
 
-    reader = snapshot.Reader(_context(dss))
+    reader = engine_state.Reader(_context(dss))
     for line in lines:
         if fault := reader.run(line):
             raise InputError("dispatch_error", f"{NAME}: OpenDSS refused '{line}': {fault}")

@@ -4,17 +4,17 @@ import re
 from collections.abc import Iterator, Mapping
 
 from dssopf.errors import suggest
-from dssopf.opendss.intake import paths, policy
-from dssopf.opendss.intake.data import capture_array, capture_values
-from dssopf.opendss.intake.names import (
+from dssopf.opendss.preprocessor import paths, policy
+from dssopf.opendss.preprocessor.data import capture_array, capture_values
+from dssopf.opendss.preprocessor.names import (
     OPTIONS,
     PROPERTIES,
     former_name_hint,
     option_index,
     property_index,
 )
-from dssopf.opendss.intake.state import State
-from dssopf.opendss.intake.syntax import Param
+from dssopf.opendss.preprocessor.state import ScriptState
+from dssopf.opendss.preprocessor.syntax import Param
 
 # These take names or counts, so `bus1=1,2` and `phases=3,671` are two values each.
 _NEVER_DECIMAL = re.compile(
@@ -32,7 +32,7 @@ _MIXED_ARRAY = re.compile(r"[ |]*(?:[-+]?\d+(?:,\d+)?(?:[ |]+|$))+")
 _PAIRS = re.compile(r" *\d+,\d+(?:[,;] *\d+,\d+)+ *")  # 12,47, 0,48
 
 
-def properties(state: State, kind: str, params: list[Param], start: int = 0) -> list[Param]:
+def properties(state: ScriptState, kind: str, params: list[Param], start: int = 0) -> list[Param]:
     """The properties to pass on. An unnamed first value sets property number `start`."""
     kept = []
     names, index = PROPERTIES[kind], property_index(kind)
@@ -57,7 +57,7 @@ def properties(state: State, kind: str, params: list[Param], start: int = 0) -> 
     return kept
 
 
-def options(state: State, params: list[Param]) -> list[Param]:
+def options(state: ScriptState, params: list[Param]) -> list[Param]:
     """The options of Set or Solve to pass on."""
     kept = []
     threading = [param for param in params if param.name.lower() in policy.DIAKOPTICS_OPTIONS]
@@ -73,7 +73,7 @@ def options(state: State, params: list[Param]) -> list[Param]:
     return kept
 
 
-def value(state: State, param: Param) -> Param:
+def value(state: ScriptState, param: Param) -> Param:
     """An ordinary value, with the file captured if it is an array such as `(file=x.csv)`."""
     text = param.value
     if "@" in text:
@@ -83,7 +83,7 @@ def value(state: State, param: Param) -> Param:
     return param
 
 
-def change_folder(state: State, reference: str, must_exist: bool) -> None:
+def change_folder(state: ScriptState, reference: str, must_exist: bool) -> None:
     """Follows CD, or Set DataPath, which takes a folder that does not exist yet."""
     folder = paths.find(state.folder, reference)
     if folder and folder.is_dir():
@@ -96,7 +96,7 @@ def change_folder(state: State, reference: str, must_exist: bool) -> None:
         state.folder /= reference.replace("\\", "/")
 
 
-def _action(state: State, kind: str, word: str) -> list[Param]:
+def _action(state: ScriptState, kind: str, word: str) -> list[Param]:
     harmless, writing = policy.ACTIONS.get(kind, policy.SWITCH_ACTIONS)
     # The engine goes by the first letter.
     action = next((a for a in harmless + writing if a[0] == word[:1].lower()), None)
@@ -113,7 +113,7 @@ def _action(state: State, kind: str, word: str) -> list[Param]:
 
 
 def _named(
-    state: State,
+    state: ScriptState,
     params: list[Param],
     names: tuple[str, ...],
     index: Mapping[str, int],
@@ -148,7 +148,7 @@ def _named(
         yield Param(name, param.value, param.quote)
 
 
-def _check_commas(state: State, name: str, params: list[Param], i: int) -> None:
+def _check_commas(state: ScriptState, name: str, params: list[Param], i: int) -> None:
     """Commas also separate values, so only those that make up one whole number are faults."""
     param = params[i]
     text = param.value

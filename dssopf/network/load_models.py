@@ -21,7 +21,7 @@ CUTOFF_STEEPNESS = 500.0
 
 
 @dataclass(frozen=True, eq=False)
-class Laws(Frozen):
+class LoadModels(Frozen):
     """The power that each leg injects, in VA."""
 
     edges_pu: Floats  # (legs, 3)
@@ -34,7 +34,7 @@ class Laws(Frozen):
         return len(self.edges_pu)
 
     @classmethod
-    def of_zp(cls, constant_va: Complexes, impedance_va: Complexes) -> "Laws":
+    def of_zp(cls, constant_va: Complexes, impedance_va: Complexes) -> "LoadModels":
         """The laws s = constant + impedance·v², at every voltage."""
         count, zero = len(constant_va), np.zeros(len(constant_va), complex)
         polynomial = np.stack([constant_va, zero, impedance_va], axis=1)[:, None].repeat(4, axis=1)
@@ -42,8 +42,8 @@ class Laws(Frozen):
             np.tile([0.0, 0.0, 10.0], (count, 1)), polynomial, zero, np.zeros((count, 2)), zero.real
         )
 
-    def take(self, legs: Ints) -> "Laws":
-        return Laws(*(getattr(self, field.name)[legs] for field in fields(self)))
+    def take(self, device_phases: Ints) -> "LoadModels":
+        return LoadModels(*(getattr(self, field.name)[device_phases] for field in fields(self)))
 
     @cached_property
     def _special(self) -> tuple[Ints, Ints]:
@@ -74,22 +74,30 @@ class Laws(Frozen):
             s += [c1 + 2 * v_pu * c2, 2 * c2][:order]
         exponential, cut = self._special
         if len(exponential):
-            legs = exponential[piece[exponential] == BAND]
-            v, exponents, a = v_pu[legs, None], self.exponents[legs], self.exponential_va[legs]
+            device_phases = exponential[piece[exponential] == BAND]
+            v, exponents, a = (
+                v_pu[device_phases, None],
+                self.exponents[device_phases],
+                self.exponential_va[device_phases],
+            )
             term = v**exponents
             for k, derivative in enumerate(s):
-                derivative[legs] += a.real * term[:, 0] + 1j * a.imag * term[:, 1]
+                derivative[device_phases] += a.real * term[:, 0] + 1j * a.imag * term[:, 1]
                 term = term * (exponents - k) / v
         if len(cut):
-            legs = cut[piece[cut] != LOWEST]
-            t = np.tanh(CUTOFF_STEEPNESS * (v_pu[legs] - self.cutoff_pu[legs]))
+            device_phases = cut[piece[cut] != LOWEST]
+            t = np.tanh(CUTOFF_STEEPNESS * (v_pu[device_phases] - self.cutoff_pu[device_phases]))
             y0, y1 = (1 + t) / 2, CUTOFF_STEEPNESS * (1 - t * t) / 2
             y2 = -2 * CUTOFF_STEEPNESS * t * y1
             if order > 1:
-                s[2][legs] = s[2][legs] * y0 + 2 * s[1][legs] * y1 + s[0][legs] * y2
+                s[2][device_phases] = (
+                    s[2][device_phases] * y0
+                    + 2 * s[1][device_phases] * y1
+                    + s[0][device_phases] * y2
+                )
             if order:
-                s[1][legs] = s[1][legs] * y0 + s[0][legs] * y1
-            s[0][legs] *= y0
+                s[1][device_phases] = s[1][device_phases] * y0 + s[0][device_phases] * y1
+            s[0][device_phases] *= y0
         return s
 
     @cached_property
@@ -102,15 +110,17 @@ class Laws(Frozen):
         return jumps
 
 
-def device_laws(devices: Devices) -> Laws:
+def device_load_models(devices: Devices) -> LoadModels:
     """The law of one leg of each device."""
     count = len(devices)
     low, vmin, vmax = devices.edges_pu.T
     is_load, is_generator = devices.kind == "load", devices.kind == "generator"
-    one_delta_leg = devices.one_delta_leg
+    one_delta_phase = devices.one_delta_phase
     limited = ~is_load & (devices.model == 7)
     # The engine takes a delta inverter's current limit as a line current, even on one phase.
-    vmin = np.maximum(vmin * np.where(limited & one_delta_leg & ~is_generator, np.sqrt(3), 1), low)
+    vmin = np.maximum(
+        vmin * np.where(limited & one_delta_phase & ~is_generator, np.sqrt(3), 1), low
+    )
     vmax = np.maximum(vmax, vmin)
     # The engine takes an edge of 0 as 1 when it scales the impedance beyond it.
     under, over = np.where(vmin > 0, vmin, 1.0), np.where(vmax > 0, vmax, 1.0)
@@ -154,14 +164,14 @@ def device_laws(devices: Devices) -> Laws:
     polynomial = va.real[:, None, None] * p + 1j * var[:, :, None] * q
 
     # The engine divides a delta unit's admittance by three even when it has a single phase.
-    polynomial[one_delta_leg, :, 2] /= 3
+    polynomial[one_delta_phase, :, 2] /= 3
     regulating = is_generator & (devices.model == 3)
     polynomial[regulating] = va[regulating, None, None] * [1, 0, 0]
     polynomial[limited, BAND:] = va[limited, None, None] * [1, 0, 0]
     held_va = np.where(is_generator, va.conj(), va)  # a generator's Q changes sign there
     polynomial[limited, :BAND] = (held_va / under)[limited, None, None] * [0, 1, 0]
 
-    return Laws(
+    return LoadModels(
         edges_pu=np.stack([low, vmin, vmax], axis=1),
         polynomial_va=polynomial,
         exponential_va=np.where(model == 4, va, 0),

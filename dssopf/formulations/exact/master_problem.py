@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from dssopf.formulations.base import Moves
-from dssopf.formulations.exact.descent import LIMITS_MET, WHOLE_RANGE
+from dssopf.formulations.exact.highs_program import Mixed
 from dssopf.formulations.exact.integers import Neighbourhood
-from dssopf.formulations.exact.mixed import Mixed
-from dssopf.formulations.exact.step import (
+from dssopf.formulations.exact.subproblem import (
     ELASTIC_ROUNDS,
     ROW_SCALE,
     Step,
     Subproblem,
     add_capability,
 )
+from dssopf.formulations.exact.trust_region import LIMITS_MET, WHOLE_RANGE
 from dssopf.network.arrays import Floats, Ints, spans
 
 MOST_SEARCHED = 30  # whole numbers, over several stages
@@ -26,7 +26,7 @@ TANGENTS = np.outer([-1, 1], 2.0 ** -np.arange(7)).ravel()
 
 
 @dataclass
-class Proposal(Subproblem):
+class MasterProblem(Subproblem):
     """A step in the setpoints and the whole numbers together."""
 
     models: list[Neighbourhood]  # type: ignore[assignment]
@@ -93,14 +93,15 @@ class Proposal(Subproblem):
         for model, own, (low, high, whole) in zip(self.models, columns, self.boxes, strict=True):
             x, z = own[: model.size], own[model.size :]
             program.bound(z, low, high, whole)
-            add_capability(program, model.stage, model.point.x, x, radius)
+            add_capability(program, model.period, model.point.x, x, radius)
             _add_commitment(program, model, x, z)
             _add_curvature(
                 program,
                 model,
                 own,
                 np.append(
-                    model.stage.upper - model.stage.lower, abs(model.reach).max(axis=0).clip(max=8)
+                    model.period.upper - model.period.lower,
+                    abs(model.reach).max(axis=0).clip(max=8),
                 ),
                 weight,
             )
@@ -122,7 +123,9 @@ def _add_commitment(program: Mixed, model: Neighbourhood, x: Ints, z: Ints) -> N
     """bound·on ≤ setpoint ≤ bound·on."""
     integers, controls = model.integers, model.integers.problem.controls
     units, on = integers.units, slice(integers.switches, None)
-    for place, part in zip(model.stage.place.reshape(2, -1)[:, units], ("kw", "kvar"), strict=True):
+    for place, part in zip(
+        model.period.place.reshape(2, -1)[:, units], ("kw", "kvar"), strict=True
+    ):
         free = place >= 0
         for sign, key in ((1.0, "max"), (-1.0, "min")):
             bound = (getattr(controls, f"{key}_{part}") / controls.size_kva)[units][free]

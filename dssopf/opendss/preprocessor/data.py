@@ -4,15 +4,15 @@ import re
 from pathlib import Path
 
 from dssopf.errors import InputError
-from dssopf.opendss.intake.state import State
-from dssopf.opendss.intake.syntax import Param, split
+from dssopf.opendss.preprocessor.state import ScriptState
+from dssopf.opendss.preprocessor.syntax import Param, split
 
 _NOT_PLAIN = re.compile(r"[^A-Za-z0-9_]+")
 _WHOLE_NUMBERS = re.compile(r"[-+\d,\s]+")
 _SPLIT_DECIMAL = re.compile(r"(?:^|[ \t])([-+]?\d+),\d+(?=\s|$)", re.MULTILINE)
 
 
-def capture_values(state: State, reference: str, binary: bool) -> str:
+def capture_values(state: ScriptState, reference: str, binary: bool) -> str:
     """Captures a file of numbers or names, and gives the name that the engine will find."""
     path = state.require(reference)
     if binary:
@@ -26,7 +26,7 @@ def capture_values(state: State, reference: str, binary: bool) -> str:
     return _keep(state, path, data, "bin" if binary else "txt")
 
 
-def capture_optional(state: State, reference: str) -> str:
+def capture_optional(state: ScriptState, reference: str) -> str:
     """Captures coordinates, which no result depends on; gives no name if it cannot."""
     try:
         path = state.find(reference)
@@ -38,7 +38,7 @@ def capture_optional(state: State, reference: str) -> str:
         return ""
 
 
-def capture_array(state: State, value: str) -> str | None:
+def capture_array(state: ScriptState, value: str) -> str | None:
     """The new text for an array such as `file=x.csv, col=2`, or None if it names no file."""
     first, *rest = split(value) or [Param("", "")]
     key = first.name.lower()
@@ -50,7 +50,7 @@ def capture_array(state: State, value: str) -> str | None:
     return " ".join([f"{kind}={name}", *(str(p._replace(quote="")) for p in rest if p.value)])
 
 
-def _keep(state: State, path: Path, data: bytes, suffix: str) -> str:
+def _keep(state: ScriptState, path: Path, data: bytes, suffix: str) -> str:
     # The digest keeps apart files of the same name, also across scripts.
     stem = _NOT_PLAIN.sub("_", path.stem)[:40]
     name = f"{stem}-{state.digests[path][:12]}.{suffix}"
@@ -67,7 +67,7 @@ def _commas(text: str) -> str:
     return text.replace(",", ".").replace(";", ",")
 
 
-def _check_decimals(state: State, path: Path, text: str) -> None:
+def _check_decimals(state: ScriptState, path: Path, text: str) -> None:
     """Warns of `0,5`, `0,7`, ...: as two columns, the first would not repeat itself."""
     if "," not in text or "." in text:
         return

@@ -7,8 +7,8 @@ import numpy as np
 
 from dssopf.errors import SolverError
 from dssopf.formulations.base import Coupling, Status
-from dssopf.formulations.exact.stage import Local, Point, Stage
-from dssopf.formulations.exact.step import (
+from dssopf.formulations.exact.single_period import Period, Point, QuadraticModel
+from dssopf.formulations.exact.subproblem import (
     ELASTIC_PRICE,
     FEASIBLE,
     WORST_WEIGHT,
@@ -35,10 +35,10 @@ class Budget:
 
 
 @dataclass
-class Descent:
+class TrustRegionSQP:
     """The state of the search. The merit is the cost plus a price times the violation."""
 
-    stages: list[Stage]
+    periods: list[Period]
     points: list[Point]
     budget: Budget
     coupling: Coupling | None = None
@@ -46,8 +46,8 @@ class Descent:
     multipliers: list[Floats] = field(default_factory=list)
     hessians: list[Floats] = field(default_factory=list)
     working: list[Ints] = field(default_factory=list)
-    models: list[Local] = field(default_factory=list)
-    latest: list[Local] = field(default_factory=list)  # the models that were last used
+    models: list[QuadraticModel] = field(default_factory=list)
+    latest: list[QuadraticModel] = field(default_factory=list)  # the models that were last used
     last: Step | None = None
     cost_range: float = 0.0
     price: float = 0.0
@@ -55,8 +55,8 @@ class Descent:
     inflated: bool = False  # the multipliers are an elastic step's, and price violation alone
 
     def __post_init__(self) -> None:
-        self.multipliers = self.multipliers or [np.zeros(len(s.margins)) for s in self.stages]
-        self.working = self.working or [np.zeros(0, int) for _ in self.stages]
+        self.multipliers = self.multipliers or [np.zeros(len(s.margins)) for s in self.periods]
+        self.working = self.working or [np.zeros(0, int) for _ in self.periods]
 
     def cost(self, points: list[Point], y: Floats) -> float:
         return sum(point.cost for point in points) + (
@@ -68,7 +68,7 @@ class Descent:
 
     def size(self) -> float:
         """What tolerances on the cost are relative to: itself, or its range where it is near 0."""
-        span = self.cost_range * len(self.stages)
+        span = self.cost_range * len(self.periods)
         return max(abs(self.cost(self.points, self.y)), 1e-3 * span)
 
     def excess(self) -> float:
@@ -162,7 +162,9 @@ class Descent:
     def _subproblem(self, trusted: bool) -> Subproblem:
         moved, lent = not self.models, any(model.approximate for model in self.latest)
         if moved:
-            self.models = [Local(*pair) for pair in zip(self.stages, self.points, strict=True)]
+            self.models = [
+                QuadraticModel(*pair) for pair in zip(self.periods, self.points, strict=True)
+            ]
         if moved and trusted and self._rows_last():
             self.models[0].keep_rows(self.latest[0], self.multipliers[0])
         self.latest = self.models
@@ -176,7 +178,7 @@ class Descent:
                 abs(m.gradient).sum() + h.trace()
                 for m, h in zip(self.models, self.hessians, strict=True)
             )
-            self.cost_range = float(slopes) / len(self.stages) or 1.0
+            self.cost_range = float(slopes) / len(self.periods) or 1.0
         return Subproblem(
             self.models, self.hessians, self.working, self.coupling, self.y, self.cost_range
         )
@@ -214,11 +216,11 @@ class Descent:
         """The true outcome of a step, and its share of the expected gain."""
         points = []
         for model, dx, volts in zip(self.models, step.dx, step.volts, strict=True):
-            stage = model.stage
+            period = model.period
             try:
                 points.append(
-                    stage.point(
-                        stage.x(stage.kva(model.point.x + dx)), volts, model.sensitivity.jacobian
+                    period.point(
+                        period.x(period.kva(model.point.x + dx)), volts, model.sensitivity.jacobian
                     )
                 )
             except SolverError:
@@ -241,23 +243,27 @@ class Descent:
     def _pin_crossings(self, trial: list[Point]) -> bool:
         """A short step that fails has crossed a kink: keep those legs on their present side."""
         found = False
-        for k, stage in enumerate(self.stages):
-            here, pins = stage.pieces(self.points[k]), self.pins(k)
-            crossed = (here != stage.pieces(trial[k])) & (pins < 0)
+        for k, period in enumerate(self.periods):
+            here, pins = period.pieces(self.points[k]), self.pins(k)
+            crossed = (here != period.pieces(trial[k])) & (pins < 0)
             if crossed.any():
                 self.repin(k, changed(pins, crossed, here[crossed]))
                 found = True
         return found
 
     def pins(self, k: int) -> Ints:
-        stage = self.stages[k]
-        return np.full(len(stage.equations.legs), -1) if stage.pinned is None else stage.pinned
+        period = self.periods[k]
+        return (
+            np.full(len(period.equations.device_phases), -1)
+            if period.pinned is None
+            else period.pinned
+        )
 
     def repin(self, k: int, pins: Ints) -> None:
-        stage, count = self.stages[k], len(self.stages[k].limits)
-        stage.pin(pins)
-        self.points[k] = stage.remeasured(self.points[k])
-        added = len(stage.margins) - count
+        period, count = self.periods[k], len(self.periods[k].limits)
+        period.pin(pins)
+        self.points[k] = period.remeasured(self.points[k])
+        added = len(period.margins) - count
         self.multipliers[k] = np.append(self.multipliers[k][:count], np.zeros(added))
         near = count + np.flatnonzero(self.points[k].margins[count:] > -5e-3)
         self.working[k] = np.append(self.working[k][self.working[k] < count], near)

@@ -9,7 +9,7 @@ from dssopf.network.zones import components
 SHARED = -1  # in no one part
 
 
-def node_parts(grid: Grid) -> Ints:
+def node_subnetworks(grid: Grid) -> Ints:
     """A label for each node, equal where branches join them without passing a source's bus."""
     nodes, elements = grid.nodes, grid.elements
     driven = elements.node[elements.source_ports & (elements.node != GROUND)]

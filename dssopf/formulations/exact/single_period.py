@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from dssopf.errors import SolverError
-from dssopf.formulations.exact.functions import Cost, Margins
+from dssopf.formulations.exact.functions import ConstraintResiduals, Cost
 from dssopf.network.arrays import Complexes, Floats, Ints
 from dssopf.powerflow.equations import Equations, Injection, Jacobian
-from dssopf.powerflow.parts import turns, within
 from dssopf.powerflow.sensitivity import Sensitivity, Setpoints
 from dssopf.powerflow.solver import Flow, find_volts, newton
+from dssopf.powerflow.subnetworks import turns, within
 from dssopf.problem.problem import Problem
 
 JUMP_MARGIN_PU = 1e-5  # how far a pinned leg stays from an edge where its power jumps
@@ -32,10 +32,10 @@ class Point:
     margins: Floats  # positive where a constraint is violated
 
 
-class Stage:
+class Period:
     """A problem with no discrete choice left. x holds the free kW, then kvar, over unit size."""
 
-    def __init__(self, problem: Problem, like: "Stage | None" = None) -> None:
+    def __init__(self, problem: Problem, like: "Period | None" = None) -> None:
         """`like`, the stage of a similar problem, lends whatever the two have in common."""
         self.problem, controls = problem, problem.controls
         low = np.append(controls.min_kw, controls.min_kvar)
@@ -62,14 +62,16 @@ class Stage:
             kva = self.scale * 1j**is_kvar
             self.setpoints = Setpoints(self.equations.grid, controls.device[row], kva)
         self.cost: Cost = Cost(problem, like.cost if like else None)
-        self.limits: Margins = Margins.of(problem, like.limits if like else None)
+        self.limits: ConstraintResiduals = ConstraintResiduals.of(
+            problem, like.limits if like else None
+        )
         self.margins = self.limits
         self.pinned: Ints | None = None
         self.edge_margin_pu = JUMP_MARGIN_PU
 
-    def _moves_like(self, other: "Stage") -> bool:
+    def _moves_like(self, other: "Period") -> bool:
         ours, theirs = (
-            (s.free, s.scale, s.problem.controls.device, s.problem.grid.devices.leg_device)
+            (s.free, s.scale, s.problem.controls.device, s.problem.grid.devices.phase_device)
             for s in (self, other)
         )
         return all(map(np.array_equal, ours, theirs))
@@ -89,7 +91,7 @@ class Stage:
         self, x: Floats, volts: Complexes | None = None, jacobian: Jacobian | None = None
     ) -> Point:
         """Solve the power flow: by Newton given a nearby Jacobian, else as OpenDSS would."""
-        injection = Injection(self.setpoints.leg_va @ x, self.pinned)
+        injection = Injection(self.setpoints.phase_va @ x, self.pinned)
         if jacobian is None or volts is None:
             solved = find_volts(self.equations, injection, volts)
         elif (found := newton(self.equations, injection, volts, jacobian)) is not None:
@@ -105,21 +107,23 @@ class Stage:
 
     def pieces(self, point: Point) -> Ints:
         """The piece of its law that each leg's voltage lies on."""
-        legs = self.equations.legs
-        return legs.laws.piece(abs(legs.sense @ point.flow.volts) / legs.base_volts)
+        device_phases = self.equations.device_phases
+        return device_phases.load_models.piece(
+            abs(device_phases.sense @ point.flow.volts) / device_phases.base_volts
+        )
 
     def pin(self, pinned: Ints) -> None:
         """Keep legs on the given pieces of their laws (-1 frees one), which removes the kinks."""
-        legs, at = self.equations.legs, np.flatnonzero(pinned >= 0)
+        device_phases, at = self.equations.device_phases, np.flatnonzero(pinned >= 0)
         if not len(at):
             self.pinned, self.margins = None, self.limits
             return
         pad = ((0, 0), (1, 1))
-        edges = np.pad(legs.laws.edges_pu[at], pad, constant_values=(0, 100))
-        clear = np.pad(legs.laws.jumps[at], pad) * self.edge_margin_pu
+        edges = np.pad(device_phases.load_models.edges_pu[at], pad, constant_values=(0, 100))
+        clear = np.pad(device_phases.load_models.jumps[at], pad) * self.edge_margin_pu
         row, piece = np.arange(len(at)), pinned[at]
         lower, upper = (edges + clear)[row, piece], (edges - clear)[row, piece + 1]
-        rows = sp.diags_array(1 / legs.base_volts[at]) @ legs.sense[at]
+        rows = sp.diags_array(1 / device_phases.base_volts[at]) @ device_phases.sense[at]
         self.pinned, self.margins = pinned, self.limits.extended(rows, lower, upper)
 
     def remeasured(self, point: Point) -> Point:
@@ -135,22 +139,22 @@ class Slopes(NamedTuple):
     rows: Mapping[int, Floats]  # by constraint
 
 
-class Local:
+class QuadraticModel:
     """The objective to second order and the constraints to first, about one point."""
 
-    def __init__(self, stage: Stage, point: Point, lent: Slopes | None = None) -> None:
+    def __init__(self, period: Period, point: Point, lent: Slopes | None = None) -> None:
         """With `lent`, the derivatives are those of a point nearby, and so only approximate."""
-        self.stage, self.point, self.margins = stage, point, stage.margins
+        self.period, self.point, self.margins = period, point, period.margins
         volts = point.flow.volts
-        self.sensitivity = Sensitivity(point.flow, stage.setpoints, lent and lent.jacobian)
-        self._in_volts, self._actions = stage.cost.in_volts(volts, point.quantities)
-        slope, self._bend = stage.cost.in_setpoints(point.quantities)
-        self.gradient = slope[stage.free] * stage.scale + self.sensitivity.adjoint(self._in_volts)
+        self.sensitivity = Sensitivity(point.flow, period.setpoints, lent and lent.jacobian)
+        self._in_volts, self._actions = period.cost.in_volts(volts, point.quantities)
+        slope, self._bend = period.cost.in_setpoints(point.quantities)
+        self.gradient = slope[period.free] * period.scale + self.sensitivity.adjoint(self._in_volts)
         self._rows: dict[int, Floats] = dict(lent.rows) if lent else {}
         self.approximate = lent is not None
         self.tilt: Floats | float = 0.0  # added to the gradient in a step
 
-    def keep_rows(self, earlier: "Local", multipliers: Floats) -> None:
+    def keep_rows(self, earlier: "QuadraticModel", multipliers: Floats) -> None:
         """Go on with the rows of a point nearby. A tilt keeps the Lagrangian's gradient exact."""
         active = np.flatnonzero(multipliers)
         rows = earlier.rows(active)
@@ -158,7 +162,7 @@ class Local:
         self.tilt = self.combined_row(multipliers) - multipliers[active] @ rows
 
     def slopes(self) -> Slopes:
-        rows = {k: row for k, row in self._rows.items() if k < len(self.stage.limits)}
+        rows = {k: row for k, row in self._rows.items() if k < len(self.period.limits)}
         return Slopes(self.sensitivity.jacobian, rows)
 
     @cached_property
@@ -210,8 +214,8 @@ class Local:
         if multipliers.any():
             gradient = gradient + self._pushed(multipliers)
             actions = [*actions, self.margins.curvature(self.point.flow.volts, multipliers)]
-        stage, size = self.stage, len(self.point.x)
-        hessian = np.diag(self._bend[stage.free] * stage.scale**2)
+        period, size = self.period, len(self.point.x)
+        hessian = np.diag(self._bend[period.free] * period.scale**2)
         if actions and size:
             hessian += self.sensitivity.hessian(
                 gradient, lambda dv: sum((act(dv) for act in actions[1:]), actions[0](dv))

@@ -5,8 +5,8 @@ from functools import cache
 from typing import NamedTuple
 
 from dssopf.errors import InputError
-from dssopf.opendss.intake.names import PROPERTIES
-from dssopf.opendss.intake.policy import GUARDED_PROPERTIES
+from dssopf.opendss.preprocessor.names import PROPERTIES
+from dssopf.opendss.preprocessor.policy import GUARDED_PROPERTIES
 
 _CLOSERS = {"(": ")", "[": "]", "{": "}", '"': '"', "'": "'"}
 _WORD = re.compile(r"[^ \t,=!/]*(?:/(?!/)[^ \t,=!/]*)*")

@@ -7,9 +7,9 @@ import numpy as np
 
 from dssopf.errors import SolverError
 from dssopf.formulations.base import Coupling
-from dssopf.formulations.exact.dense import solve_dense
+from dssopf.formulations.exact.dense_qp import solve_dense
 from dssopf.formulations.exact.programs import Cone, Conic, Program
-from dssopf.formulations.exact.stage import Local, Stage
+from dssopf.formulations.exact.single_period import Period, QuadraticModel
 from dssopf.network.arrays import Bools, Complexes, Floats, Ints, changed
 
 FEASIBLE = 1e-8  # a constraint's margin, in pu or as a share of a rating
@@ -44,7 +44,7 @@ class Step:
 class Subproblem:
     """Only constraints that have been violated are rows; more are added until none is."""
 
-    models: list[Local]
+    models: list[QuadraticModel]
     hessians: list[Floats]
     working: list[Ints]
     coupling: Coupling | None
@@ -120,7 +120,7 @@ class Subproblem:
         for own, hessian in zip(columns, self.hessians, strict=True):
             program.add_hessian(own, weight * hessian)
         return [
-            add_capability(program, m.stage, m.point.x, own, radius)
+            add_capability(program, m.period, m.point.x, own, radius)
             for m, own in zip(self.models, columns, strict=True)
         ]
 
@@ -129,17 +129,22 @@ class Subproblem:
 
     def solve_directly(self, now: list[Floats], radius: float) -> Step | None:
         """The common case of one stage with plain bounds, which needs no general solver."""
-        model, stage, working = self.models[0], self.models[0].stage, self.working[0]
-        controls, x = stage.problem.controls, model.point.x
-        if self.coupling or len(self.models) > 1 or len(controls.circled) or len(controls.wedged):
+        model, period, working = self.models[0], self.models[0].period, self.working[0]
+        controls, x = period.problem.controls, model.point.x
+        if (
+            self.coupling
+            or len(self.models) > 1
+            or len(controls.kva_limited)
+            or len(controls.pf_limited)
+        ):
             return None
         found = solve_dense(
             self.hessians[0],
             model.gradient + model.tilt,
             ROW_SCALE * model.rows(working),
             -ROW_SCALE * now[0][working],
-            np.maximum(stage.lower - x, -radius),
-            np.minimum(stage.upper - x, radius),
+            np.maximum(period.lower - x, -radius),
+            np.minimum(period.upper - x, radius),
         )
         if found is None:
             return None
@@ -233,18 +238,18 @@ def _add_slacks(program: Program, rows: Ints) -> int:
 
 
 def add_capability(
-    program: Program, stage: Stage, x: Floats, columns: Ints, radius: float
+    program: Program, period: Period, x: Floats, columns: Ints, radius: float
 ) -> dict[str, Ints]:
     """Bounds within the trust region, power factors, and circles: exact where cones are allowed."""
-    controls = stage.problem.controls
+    controls = period.problem.controls
     rows = {
-        "upper": program.add_rows(np.minimum(stage.upper - x, radius)),
-        "lower": program.add_rows(np.minimum(x - stage.lower, radius)),
+        "upper": program.add_rows(np.minimum(period.upper - x, radius)),
+        "lower": program.add_rows(np.minimum(x - period.lower, radius)),
     }
     program.put(rows["upper"], columns, 1.0)
     program.put(rows["lower"], columns, -1.0)
-    (kw, kvar), size = stage.place.reshape(2, -1), controls.size_kva
-    if len(at := controls.circled):
+    (kw, kvar), size = period.place.reshape(2, -1), controls.size_kva
+    if len(at := controls.kva_limited):
         pairs, rated = np.stack([kw[at], kvar[at]], axis=1), controls.rated_kva[at] / size[at]
         if isinstance(program, Conic):
             circles = program.add_rows(
@@ -261,8 +266,8 @@ def add_capability(
                     columns[pairs],
                     normal,
                 )
-    if len(at := controls.wedged):
-        now, slope, free = stage.kva(x)[at] / size[at], controls.kvar_per_kw[at], kvar[at] >= 0
+    if len(at := controls.pf_limited):
+        now, slope, free = period.kva(x)[at] / size[at], controls.kvar_per_kw[at], kvar[at] >= 0
         for name, sign in (("lagging", 1.0), ("leading", -1.0)):
             rows[name] = program.add_rows(slope * now.real - sign * now.imag)
             program.put(rows[name], columns[kw[at]], -slope)

@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 
 from dssopf.errors import SolverError
-from dssopf.formulations.base import Answer, Coupling, Moves, Status
-from dssopf.formulations.exact.basins import has_ridge, walk
+from dssopf.formulations.base import Coupling, Moves, SolverResult, Status
 from dssopf.formulations.exact.continuous import MESSAGES, solve_across_jumps, solve_continuous
-from dssopf.formulations.exact.descent import LIMITS_MET, Budget
 from dssopf.formulations.exact.estimates import EASING_PU
 from dssopf.formulations.exact.integers import Integers, Neighbourhood
-from dssopf.formulations.exact.proposal import MOST_SEARCHED, Proposal
+from dssopf.formulations.exact.intertemporal import scaled
+from dssopf.formulations.exact.master_problem import MOST_SEARCHED, MasterProblem
+from dssopf.formulations.exact.multistart import has_breakpoint, walk
 from dssopf.formulations.exact.schedule import NOT_EXHAUSTIVE, Scheduler
-from dssopf.formulations.exact.step import Step, violation
-from dssopf.formulations.exact.ties import scaled
+from dssopf.formulations.exact.subproblem import Step, violation
+from dssopf.formulations.exact.trust_region import LIMITS_MET, Budget
 from dssopf.network.arrays import Floats, Ints, changed
 from dssopf.problem.problem import Problem
 
@@ -40,7 +40,7 @@ MOST_SAMPLES, SAMPLED_NODES = 60, 20_000  # at each radius; samples times nodes
 @dataclass(frozen=True)
 class Candidate:
     zs: list[Ints]
-    answers: list[Answer]
+    answers: list[SolverResult]
     y: Floats
     margins: list[Floats]
     cost: float
@@ -81,7 +81,7 @@ class Search:
         self.tried: list[list[Ints]] = []
         self.working = [np.zeros(0, int) for _ in problems]
 
-    def run(self, starts: Sequence[Answer | None]) -> list[Answer]:
+    def run(self, starts: Sequence[SolverResult | None]) -> list[SolverResult]:
         zs = [
             own.nearest(start.dispatch if start else None)
             for own, start in zip(self.integers, starts, strict=True)
@@ -156,7 +156,7 @@ class Search:
             return False
         model = self.models[0]
         switches = model.integers.switches and not best.violation
-        return bool(switches) and has_ridge(model.stage, model.point.flow.volts)
+        return bool(switches) and has_breakpoint(model.period, model.point.flow.volts)
 
     def _surveyed(self, best: Candidate) -> Candidate:
         """Sample settings far and then near, and descend from the best of each lot."""
@@ -186,28 +186,28 @@ class Search:
         self.status = status
         return best
 
-    def _evaluate(self, zs: list[Ints], starts: Sequence[Answer | None]) -> Candidate:
+    def _evaluate(self, zs: list[Ints], starts: Sequence[SolverResult | None]) -> Candidate:
         self.tried.append(zs)
         return self._solved(zs, starts)
 
     def _solved(
-        self, zs: list[Ints], starts: Sequence[Answer | None], across_jumps: bool = False
+        self, zs: list[Ints], starts: Sequence[SolverResult | None], across_jumps: bool = False
     ) -> Candidate:
         problems = [own.fixed(z) for own, z in zip(self.integers, zs, strict=True)]
         solve = solve_across_jumps if across_jumps else solve_continuous
-        answers, descent = solve(problems, self.budget, self.coupling, starts)
+        answers, sqp = solve(problems, self.budget, self.coupling, starts)
         margins = [
-            point.margins[: len(stage.limits)]
-            for stage, point in zip(descent.stages, descent.points, strict=True)
+            point.margins[: len(period.limits)]
+            for period, point in zip(sqp.periods, sqp.points, strict=True)
         ]
-        cost = descent.cost(descent.points, descent.y) + self._moving_cost(zs)
+        cost = sqp.cost(sqp.points, sqp.y) + self._moving_cost(zs)
         return Candidate(
             zs,
             answers,
-            descent.y,
+            sqp.y,
             margins,
             cost,
-            violation(margins) if descent.excess() > LIMITS_MET else 0.0,
+            violation(margins) if sqp.excess() > LIMITS_MET else 0.0,
         )
 
     def _moves_made(self, zs: list[Ints]) -> Floats:
@@ -217,7 +217,7 @@ class Search:
     def _moving_cost(self, zs: list[Ints]) -> float:
         return float(self.moves.price @ self._moves_made(zs)) if self.moves else 0.0
 
-    def _proposal(self, best: Candidate, stale: bool) -> Proposal:
+    def _proposal(self, best: Candidate, stale: bool) -> MasterProblem:
         lenders = self.models if stale else [None] * len(best.zs)
         self.models = models = [
             Neighbourhood(own, z, answer.dispatch.kva, answer.state.volts, near)
@@ -226,14 +226,14 @@ class Search:
             )
         ]
         cost_range = float(np.mean([abs(model.gradient).sum() for model in models])) or 1.0
-        return Proposal(
+        return MasterProblem(
             models=models,
             hessians=[],
             working=[
                 rows[abs(m.point.margins[rows]) < 0.01]
                 for rows, m in zip(self.working, models, strict=True)
             ],
-            coupling=self.coupling and scaled(self.coupling, [model.stage for model in models]),
+            coupling=self.coupling and scaled(self.coupling, [model.period for model in models]),
             y=best.y,
             cost_range=cost_range,
             moves=self.moves,
@@ -279,7 +279,7 @@ class Search:
         return None
 
     def _promising(
-        self, proposal: Proposal, best: Candidate, elastic: bool, shifts: list[Floats]
+        self, proposal: MasterProblem, best: Candidate, elastic: bool, shifts: list[Floats]
     ) -> tuple[list[Ints], Step] | None:
         """A new setting that the local model expects to beat the best."""
         tried = [zs[0] for zs in self.tried if len(zs) == 1]

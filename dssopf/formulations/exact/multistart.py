@@ -11,13 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from dssopf.errors import SolverError
-from dssopf.formulations.base import Answer
+from dssopf.formulations.base import SolverResult
+from dssopf.formulations.exact.breakpoints import pieces_within_limits
 from dssopf.formulations.exact.continuous import solve_across_jumps, solve_continuous
-from dssopf.formulations.exact.corners import best_corner
-from dssopf.formulations.exact.descent import Budget, Descent
-from dssopf.formulations.exact.edges import pieces_within_limits
 from dssopf.formulations.exact.integers import Neighbourhood
-from dssopf.formulations.exact.stage import Stage
+from dssopf.formulations.exact.negative_curvature import escape_vertex
+from dssopf.formulations.exact.single_period import Period
+from dssopf.formulations.exact.trust_region import Budget, TrustRegionSQP
 from dssopf.network.arrays import Complexes, Ints
 from dssopf.problem.objectives import Term
 from dssopf.problem.problem import Problem
@@ -26,33 +26,37 @@ SCOUTING_STEPS = 3
 SLACK_PU = 1e-3  # for the linear model's error
 
 
-def has_ridge(stage: Stage, volts: Complexes) -> bool:
+def has_breakpoint(period: Period, volts: Complexes) -> bool:
     """Whether the law of some load has a kink or a jump well inside the voltage limits."""
-    legs = stage.equations.legs
-    lowest, highest = pieces_within_limits(stage, volts)
-    piece = np.arange(legs.laws.edges_pu.shape[1])
+    device_phases = period.equations.device_phases
+    lowest, highest = pieces_within_limits(period, volts)
+    piece = np.arange(device_phases.load_models.edges_pu.shape[1])
     crossed = (lowest[:, None] <= piece) & (piece < highest[:, None])
-    differs = np.diff(legs.laws.polynomial_va, axis=1).any(axis=2)
-    return bool((crossed & differs)[stage.equations.grid.devices.kind[legs.device] == "load"].any())
+    differs = np.diff(device_phases.load_models.polynomial_va, axis=1).any(axis=2)
+    return bool(
+        (crossed & differs)[
+            period.equations.grid.devices.kind[device_phases.device] == "load"
+        ].any()
+    )
 
 
-def solve_widely(problem: Problem, budget: Budget, start: Answer | None) -> Answer:
+def solve_multistart(problem: Problem, budget: Budget, start: SolverResult | None) -> SolverResult:
     """Descend, then look for a better optimum where the objective is known to have several."""
-    (first,), descent = solve_across_jumps([problem], budget, None, [start])
-    if first.status != "optimal" or not len(descent.points[0].x):
+    (first,), sqp = solve_across_jumps([problem], budget, None, [start])
+    if first.status != "optimal" or not len(sqp.points[0].x):
         return first
     outputs = ("kw", "uncontrolled_kw")
     if all(term.quantity in outputs and term.target is None for term in problem.objective.terms):
-        return best_corner(first, descent)
-    return _from_low_voltage(first, descent)
+        return escape_vertex(first, sqp)
+    return _from_low_voltage(first, sqp)
 
 
-def _from_low_voltage(first: Answer, descent: Descent) -> Answer:
+def _from_low_voltage(first: SolverResult, sqp: TrustRegionSQP) -> SolverResult:
     """Where the source's power is paid for, descend from there too, and keep the better."""
-    stage, point, budget = descent.stages[0], descent.points[0], descent.budget
-    problem, terms = stage.problem, stage.problem.objective.terms
+    period, point, budget = sqp.periods[0], sqp.points[0], sqp.budget
+    problem, terms = period.problem, period.problem.objective.terms
     price = sum(t.weight.sum() for t in terms if t.quantity == "source_kw" and t.target is None)
-    if price <= 0 or not has_ridge(stage, point.flow.volts):
+    if price <= 0 or not has_breakpoint(period, point.flow.volts):
         return first
     # The scout takes the whole demand to fall with the square of the voltage.
     demand_kw = -first.state.device_kva.real[problem.grid.devices.kind == "load"].sum()
@@ -64,7 +68,7 @@ def _from_low_voltage(first: Answer, descent: Descent) -> Answer:
         (low,), scout = solve_continuous(
             [replace(problem, objective=objective)], brief, None, [first]
         )
-        if not np.array_equal(stage.pieces(scout.points[0]), stage.pieces(point)):
+        if not np.array_equal(period.pieces(scout.points[0]), period.pieces(point)):
             (second,), _ = solve_continuous([problem], budget, None, [low])
             least_gain = budget.tolerance * abs(first.objective)
             if second.status == "optimal" and second.objective < first.objective - least_gain:

@@ -30,7 +30,7 @@ def omissions(record: Record, grid: Grid) -> tuple[tuple[str, ...], list[str]]:
     groups["dead"] += [f"node {name}" for name in dead_nodes]
     notes = [f"left out, {why}: {listing(names)}" for why, names in groups.items() if names]
     dead = with_ground(grid.nodes.role == DEAD, False)
-    cut = np.unique(devices.leg_device[dead[devices.leg_start] | dead[devices.leg_end]])
+    cut = np.unique(devices.phase_device[dead[devices.phase_start] | dead[devices.phase_end]])
     if partly := listing(devices.name[cut[devices.active[cut]]]):
         notes.append(f"on a dead conductor, and so never a control: {partly}")
     if earths := listing(grid.earthing_units):
@@ -86,11 +86,13 @@ def _opened(elements: Elements) -> list[str]:
 
 def oddities(grid: Grid, volts: Complexes) -> list[str]:
     """Notes on what OpenDSS takes without a word, and dssopf follows."""
-    legs, elements, notes = grid.legs, grid.elements, []
-    v_pu = abs(legs.incidence @ volts) / legs.base_volts
+    device_phases, elements, notes = grid.device_phases, grid.elements, []
+    v_pu = abs(device_phases.incidence @ volts) / device_phases.base_volts
     dead = with_ground(grid.nodes.role == DEAD, False)
-    off = ((v_pu < RATED_RANGE_PU[0]) | (v_pu > RATED_RANGE_PU[1])) & ~dead[legs.start]
-    if names := listing(grid.devices.name[np.unique(legs.device[off & ~dead[legs.end]])]):
+    off = ((v_pu < RATED_RANGE_PU[0]) | (v_pu > RATED_RANGE_PU[1])) & ~dead[device_phases.start]
+    if names := listing(
+        grid.devices.name[np.unique(device_phases.device[off & ~dead[device_phases.end]])]
+    ):
         notes.append(f"far from their rated voltage, so check each kv: {names}")
     if grid.nodes.floating.any():
         floats = with_ground(grid.nodes.floating & (grid.nodes.role != DEAD), False)[elements.node]

@@ -9,10 +9,10 @@ from pathlib import Path
 
 from dssopf.errors import InputError
 from dssopf.files.text import nearest_file, shown, tidy
-from dssopf.opendss.intake import paths
-from dssopf.opendss.intake.flatten import Flattener
-from dssopf.opendss.intake.policy import COMMAND_TABLE
-from dssopf.opendss.intake.state import MAX_WARNINGS, State
+from dssopf.opendss.preprocessor import paths
+from dssopf.opendss.preprocessor.flatten import Flattener
+from dssopf.opendss.preprocessor.policy import COMMAND_TABLE
+from dssopf.opendss.preprocessor.state import MAX_WARNINGS, ScriptState
 from dssopf.opendss.script import Script
 
 __all__ = ["COMMAND_TABLE", "read_script", "script_from_text"]
@@ -30,7 +30,7 @@ def read_script(path: str | os.PathLike[str]) -> Script:
         found = paths.master_script(found)
         notes.append(f"Read {shown(found.name)}, the master script of {shown(given)}")
     found = found.parent.resolve() / found.name
-    state = State(found.parent)
+    state = ScriptState(found.parent)
     state.notes += notes
     flat = Flattener(state)
     flat.file(found)
@@ -44,7 +44,7 @@ def script_from_text(text: str, name: str, folder: Path | None = None) -> Script
     """As `read_script`, for a text. Relative paths start at `folder`, and need one."""
     if "\0" in text:
         raise InputError("binary_file", f"{name} is not text")
-    flat = Flattener(State(Path(folder).resolve() if folder is not None else None))
+    flat = Flattener(ScriptState(Path(folder).resolve() if folder is not None else None))
     flat.text(tidy(text), name)
     return _script(flat, name, None)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dssopf.errors import InputError, UnsupportedError
 from dssopf.files.text import decode, read_bytes, shown
-from dssopf.opendss.intake import paths
+from dssopf.opendss.preprocessor import paths
 
 MAX_TOTAL_BYTES = 2**30
 MAX_READS = 200_000
@@ -21,7 +21,7 @@ _BUILT_IN = frozenset(
 )
 
 
-class State:
+class ScriptState:
     """The position in the user's files, the engine's variables, and all that was captured."""
 
     def __init__(self, folder: Path | None) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from dssopf.opendss.intake.names import OPTIONS
+from dssopf.opendss.preprocessor.names import OPTIONS
 
 
 class Rule(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from dss_python_backend import ffi, lib
 from numpy.typing import NDArray
 
-from dssopf.opendss.intake.names import PROPERTIES
+from dssopf.opendss.preprocessor.names import PROPERTIES
 
 # Results, commands and file names. What a file held is in the object's arrays.
 _UNREAD = """like action refuel wdgcurrents debugtrace csvfile sngfile dblfile pqcsvfile
@@ -48,7 +48,7 @@ class Item:
 
 
 @dataclass
-class Snapshot:
+class EngineState:
     name: str
     options: dict[str, str]
     items: dict[str, Item]  # by "class.name"
@@ -180,7 +180,7 @@ class Reader:
         phasors = self._floats(lib.ctx_Circuit_Get_YNodeVarray, self.context).view(complex)
         return dict(zip(nodes, phasors.tolist(), strict=True))
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self) -> EngineState:
         context, items = self.context, dict[str, Item]()
         current = not lib.ctx_YMatrix_Get_SystemYChanged(context)
         for handle in self.handles("pvsystem"):
@@ -195,7 +195,7 @@ class Reader:
                 raise DuplicateError(f"two {kind} objects share a name")
             items |= found
         solved = current and lib.ctx_Solution_Get_Converged(context)
-        return Snapshot(
+        return EngineState(
             name=_text(lib.ctx_Circuit_Get_Name(context)),
             options={name: self.option(name) for name in OPTIONS},
             items=items,

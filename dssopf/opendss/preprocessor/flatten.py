@@ -5,11 +5,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from dssopf.errors import InputError, suggest
-from dssopf.opendss.intake import paths, policy, settings
-from dssopf.opendss.intake.data import capture_optional
-from dssopf.opendss.intake.names import COMMANDS, PROPERTIES, command_index
-from dssopf.opendss.intake.state import State
-from dssopf.opendss.intake.syntax import Param, attention, split, whole
+from dssopf.opendss.preprocessor import paths, policy, settings
+from dssopf.opendss.preprocessor.data import capture_optional
+from dssopf.opendss.preprocessor.names import COMMANDS, PROPERTIES, command_index
+from dssopf.opendss.preprocessor.state import ScriptState
+from dssopf.opendss.preprocessor.syntax import Param, attention, split, whole
 
 MAX_DEPTH = 64
 
@@ -24,7 +24,7 @@ _RENAMING = frozenset({"reduce", "remove", "obfuscate"})
 class Flattener:
     """Gives one output line for each input line, so that line numbers carry over."""
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: ScriptState) -> None:
         self.state = state
         self.chunks: list[str] = []  # each line is preceded by its line end
         self.origins: list[tuple[int, str, int]] = []

@@ -1,0 +1,124 @@
+"""Crossing the kinks and jumps at the edges of the loads' voltage bands.
+
+The descent stops at a kink by pinning the leg to one side. The other side may be better, so it
+is tried. At a jump both sides can be a solution at once, so a leg must stay far enough from the
+edge for OpenDSS to find the side that was meant.
+"""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from dssopf.errors import SolverError
+from dssopf.formulations.base import Status
+from dssopf.formulations.exact.single_period import Period, Point
+from dssopf.formulations.exact.subproblem import ELASTIC_PRICE
+from dssopf.formulations.exact.trust_region import TrustRegionSQP
+from dssopf.network.arrays import Complexes, Ints, changed
+from dssopf.powerflow.equations import Injection
+from dssopf.powerflow.solver import SWINGING_PU, as_opendss, swinging_device_phases
+
+SETTLED = ("optimal", "infeasible", "stalled")
+SHORT_RADIUS = 0.1
+AT_JUMP_PU = 2e-4  # a voltage limit at the edge of a band holds a leg this near, with no pin
+INSIDE_PU = 2e-3  # an edge nearer than this to a limit leaves no room for another optimum
+PHASE_SPANS = np.array([1, np.sqrt(3), 2])  # over the bus's base: wye, delta, and split phase
+
+
+def pieces_within_limits(period: Period, volts: Complexes) -> tuple[Ints, Ints]:
+    """The lowest and the highest piece of its law that the voltage limits leave to each leg."""
+    grid, device_phases, limit_set = (
+        period.equations.grid,
+        period.equations.device_phases,
+        period.problem.limits.voltage,
+    )
+    bus_volts = grid.buses.base_volts[grid.devices.bus[device_phases.device]]
+    ratio = abs(device_phases.sense @ volts) / bus_volts
+    span = PHASE_SPANS[abs(ratio[:, None] - PHASE_SPANS).argmin(axis=1)]
+    phase_pu = span * bus_volts / device_phases.base_volts
+    low, high = (
+        limit_set.lower.min(initial=np.inf) + INSIDE_PU,
+        limit_set.upper.max(initial=0) - INSIDE_PU,
+    )
+    return device_phases.load_models.piece(low * phase_pu), device_phases.load_models.piece(
+        high * phase_pu
+    )
+
+
+def minimise(sqp: TrustRegionSQP) -> tuple[TrustRegionSQP, Status]:
+    """Descend, then cross edges while that pays. The final points lie on the true laws."""
+    status = sqp.run()
+    for _ in range(10):
+        other = _crossed(sqp) if status in SETTLED else None
+        if other is None:
+            break
+        outcome = other.run(SHORT_RADIUS)
+        sqp.iterations = other.iterations
+        price = ELASTIC_PRICE * sqp.cost_range if "infeasible" in (status, outcome) else 0.0
+        before, after = (d.merit(price, d.points, d.y) for d in (sqp, other))
+        if outcome not in SETTLED or not after < before - sqp.budget.tolerance * abs(before):
+            break
+        sqp, status = other, outcome
+
+    for attempt in range(6):
+        natural = [_unpinned(*pair) for pair in zip(sqp.periods, sqp.points, strict=True)]
+        strayed = [_stray(sqp, k, point) for k, point in enumerate(natural) if attempt < 5]
+        if not any(strayed):
+            break
+        status = sqp.run(SHORT_RADIUS)
+    sqp.points = natural
+    return sqp, sqp.judged(status)
+
+
+def _crossed(sqp: TrustRegionSQP) -> TrustRegionSQP | None:
+    """The search with each leg that presses on an edge moved to the far side, if any does."""
+    other = copy.copy(sqp)
+    other.periods = [copy.copy(period) for period in sqp.periods]
+    other.points, other.working = list(sqp.points), list(sqp.working)
+    other.multipliers = list(sqp.multipliers)
+    found = False
+    for k, period in enumerate(other.periods):
+        pins, count = sqp.pins(k), len(period.limits)
+        pressed = sqp.multipliers[k][count:].reshape(2, -1) > 0
+        if pressed.any():
+            at, move = np.flatnonzero(pins >= 0), pressed[0].astype(int) - pressed[1]
+            other.repin(k, changed(pins, at, np.where(move, np.clip(pins[at] + move, 0, 3), -1)))
+            try:
+                other.points[k] = period.point(other.points[k].x, other.points[k].flow.volts)
+            except SolverError:
+                return None
+            found = True
+    return other if found else None
+
+
+def _unpinned(period: Period, point: Point) -> Point:
+    """The point on the true laws, reached as the replay will reach it if there is any doubt."""
+    free, natural = copy.copy(period), point
+    free.pin(np.zeros(0, int))
+    try:
+        if period.pinned is not None:
+            natural = free.point(point.x, point.flow.volts)
+        flow = as_opendss(natural.flow)
+    except SolverError:
+        return point
+    return natural if flow is natural.flow else free.measured(point.x, flow)
+
+
+def _stray(sqp: TrustRegionSQP, k: int, natural: Point) -> bool:
+    """If legs land or swing across a jump, hold them further from it on the side meant."""
+    period, point = sqp.periods[k], sqp.points[k]
+    meant = period.pieces(point)
+    strayed = np.zeros(len(meant), bool)
+    if period.equations.step_pu(natural.flow.volts - point.flow.volts) >= 1e-7:
+        strayed = (
+            meant != period.pieces(natural)
+        ) & period.equations.device_phases.load_models.jumps.any(axis=1)
+    if not strayed.any() and len(point.x):
+        within_pu = AT_JUMP_PU if period.pinned is None else SWINGING_PU
+        unpinned = Injection(natural.flow.injection.added_va)
+        strayed = swinging_device_phases(replace(natural.flow, injection=unpinned), within_pu)
+    if strayed.any():
+        period.edge_margin_pu *= 5
+        sqp.repin(k, changed(sqp.pins(k), strayed, meant[strayed]))
+    return bool(strayed.any())
