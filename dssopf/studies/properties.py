@@ -2,7 +2,7 @@
 
 The engine misreads many wrong values in silence: `enabled=1` means no. A key is a property, or
 `class.property` where a class differs from the rest. An unlisted property takes one number.
-tests/test_batch_scenarios.py compares this with the installed engine's schema.
+tests/studies/test_batch_scenarios.py compares this with the installed engine's schema.
 """
 
 from typing import NamedTuple

@@ -1,7 +1,7 @@
 """The engine's commands, options and properties, in the engine's order.
 
 The order decides what an abbreviation means and which property an unnamed value sets.
-tests/test_intake_engine.py compares these lists with the installed engine.
+tests/opendss/test_preprocessor_engine.py compares these lists with the installed engine.
 """
 
 from collections.abc import Mapping

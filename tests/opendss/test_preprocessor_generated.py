@@ -7,7 +7,7 @@ import pytest
 from feeders.plain import folder_hash
 from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
-from test_intake_engine import ROOT, run_captured, run_plain, write
+from test_preprocessor_engine import ROOT, run_captured, run_plain, write
 
 from dssopf.opendss.preprocessor import read_script
 from dssopf.opendss.preprocessor.names import PROPERTIES, property_index

@@ -11,7 +11,7 @@ import dssopf
 from dssopf.cli.app import run_command
 from dssopf.opendss import engine
 
-FAULTS = Path(__file__).parent / "feeders" / "faults"
+FAULTS = Path(__file__).parents[1] / "feeders" / "faults"
 TOWN = "new load.town bus1=far kv=12.47 kw=1400 pf=0.95\n"
 pytestmark = pytest.mark.filterwarnings("ignore::dssopf.DssopfWarning")
 

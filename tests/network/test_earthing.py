@@ -10,7 +10,7 @@ import dssopf
 
 pytestmark = pytest.mark.filterwarnings("ignore:no stated voltage base fits")
 
-FAULTS = Path(__file__).parent / "feeders" / "faults"
+FAULTS = Path(__file__).parents[1] / "feeders" / "faults"
 DELTA = (
     "new transformer.t phases=3 buses=[far {bus}] conns=[delta delta] kvs=[12.47 0.48] kva=500\n"
 )

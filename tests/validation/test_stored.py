@@ -9,7 +9,7 @@ import pytest
 
 import dssopf
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 FEEDER, STUDY, RESULT = STORED / "feeder.dss", STORED / "study-1.toml", STORED / "result-1"
 DAY_FEEDER, DAY_STUDY, DAY = (STORED / name for name in ("day.dss", "day-1.toml", "day-1"))
 TABLES = ("voltages", "currents", "dispatch", "buses")

@@ -10,7 +10,7 @@ import dssopf
 from dssopf.errors import SolverError
 from dssopf.powerflow.equations import factorise
 
-FAULTS = Path(__file__).parent / "feeders" / "faults"
+FAULTS = Path(__file__).parents[1] / "feeders" / "faults"
 TOWN = "new load.town bus1=far kv=12.47 kw=900 pf=0.95\n"
 
 

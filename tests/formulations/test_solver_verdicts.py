@@ -8,7 +8,7 @@ import dssopf
 from dssopf.errors import SolverError
 from dssopf.formulations.exact.subproblem import Subproblem
 
-FAULTS = Path(__file__).parent / "feeders" / "faults"
+FAULTS = Path(__file__).parents[1] / "feeders" / "faults"
 EVERY = ["exact", "nlp", "lindistflow", "milp", "socp", "sdp-bfm"]
 
 

@@ -11,7 +11,7 @@ from dssopf.formulations.base import Moves
 from dssopf.formulations.exact import schedule
 from dssopf.formulations.exact.dynamic_programming import cheapest_schedule
 
-CAPS = Path(__file__).parent / "feeders" / "faults" / "caps_over_day.dss"
+CAPS = Path(__file__).parents[1] / "feeders" / "faults" / "caps_over_day.dss"
 REGULATOR = """edit line.l2 bus1=reg
 new transformer.reg phases=3 buses=[a reg] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.1
 new regcontrol.reg transformer=reg winding=2 vreg=120 ptratio=60 band=2

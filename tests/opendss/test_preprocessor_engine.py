@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from dssopf.opendss.preprocessor import COMMAND_TABLE, names, policy
 from dssopf.opendss.preprocessor.syntax import attention, split
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 
 
 @cache

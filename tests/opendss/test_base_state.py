@@ -8,7 +8,7 @@ from feeders import plain
 
 import dssopf
 
-FAULTS = Path(__file__).parent / "feeders" / "faults"
+FAULTS = Path(__file__).parents[1] / "feeders" / "faults"
 FEEDER = """\
 new loadshape.day npts=4 interval=6 mult=[0.3 0.6 1 0.2]
 new line.tie bus1=src bus2=far linecode=oh length=1 units=km

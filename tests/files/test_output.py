@@ -19,7 +19,7 @@ from dssopf.files.manifest import MANIFEST
 from dssopf.files.output import check_writable, staged
 from dssopf.validation.result import RESULT_FILES
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 FEEDER = STORED / "feeder.dss"
 RELEASED = ("result-1", "day-1", "comparison-1", "batch-1")  # written before there was a manifest
 SCENARIOS = "name,load_mult\nlow,0.5\n=high,1.1\n"  # those of batch-1

@@ -8,7 +8,7 @@ from dss import DSS
 
 import dssopf
 
-FAULTS = Path(__file__).parent / "feeders" / "faults"
+FAULTS = Path(__file__).parents[1] / "feeders" / "faults"
 FORMULATIONS = ["exact", "nlp", "sdp-bfm", "lindistflow", "milp"]
 LOAD = "new load.d bus1=far kv=12.47 kw=1200 kvar=700 vminpu=0.8"
 BATTERY = "new storage.b bus1=far kv=12.47 kwrated=500 kva=600 kwhrated=1000 %stored=60"

@@ -9,7 +9,7 @@ import unicodedata
 
 import pytest
 from feeders.plain import folder_hash
-from test_intake_engine import ROOT, run_captured, run_plain, write
+from test_preprocessor_engine import ROOT, run_captured, run_plain, write
 
 from dssopf.errors import InputError, UnsupportedError
 from dssopf.files import text as text_files

@@ -203,7 +203,7 @@ def test_a_wrong_source_is_caught_and_named(small, monkeypatch):
 
 
 def test_the_manual_lists_every_class():
-    manual = (Path(__file__).parents[1] / "docs" / "opendss.md").read_text("utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "opendss.md").read_text("utf-8")
     rows = re.findall(r"^\| (?:modelled|skipped|refused) \|([^|]*)", manual, re.MULTILINE)
     assert set(PROPERTIES) <= set(re.findall(r"`(\w+)`", " ".join(rows).lower()))
 

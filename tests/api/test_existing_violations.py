@@ -11,7 +11,7 @@ from feeders import plain
 import dssopf
 from dssopf.cli.app import run_command
 
-FAULTS = Path(__file__).parent / "feeders" / "faults"
+FAULTS = Path(__file__).parents[1] / "feeders" / "faults"
 OVERLOADED = FAULTS / "least_violation_adds_overvoltage.dss"
 # The far end sags to about 0.93 pu, and the trunk carries more than its 100 A.
 SAGGING = """
