@@ -18,7 +18,7 @@ from dssopf.opendss.replay import Replay
 from dssopf.opendss.writeback import write_dispatch
 from dssopf.problem.problem import Problem
 from dssopf.report.wording import NOTHING_TO_CONTROL
-from dssopf.validation import tables
+from dssopf.validation import setpoints, tables
 
 MEANINGS = {
     "infeasible": "no dispatch that meets the limits was found; this one violates them least",
@@ -69,8 +69,8 @@ def current_table(grid: Grid, state: State) -> pd.DataFrame:
 
 def dispatch_table(problem: Problem, answer: SolverResult) -> pd.DataFrame:
     as_asked = Replay(answer.state, answer.dispatch.taps, answer.dispatch.states)
-    columns = tables.dispatch_columns(problem, answer.dispatch, as_asked, answer.state)
-    return pd.DataFrame({key: columns[key] for key in tables.DISPATCH_COLUMNS[:6]})
+    columns = setpoints.dispatch_columns(problem, answer.dispatch, as_asked, answer.state)
+    return pd.DataFrame({key: columns[key] for key in setpoints.DISPATCH_COLUMNS[:6]})
 
 
 @dataclass(frozen=True, eq=False, repr=False)

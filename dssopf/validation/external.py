@@ -20,7 +20,7 @@ from dssopf.network.grid import Grid
 from dssopf.network.switching import Capacitor, Regulator
 from dssopf.problem.problem import Problem
 from dssopf.validation.capability import base_kva, rated_ranges, tap_in_range
-from dssopf.validation.tables import DISPATCH_COLUMNS
+from dssopf.validation.setpoints import DISPATCH_COLUMNS
 
 MOST_HINTS = 20  # the search for a near name is slow on a large feeder
 SETTINGS = ("kw", "kvar", "tap", "states")

@@ -12,7 +12,7 @@ from dssopf.network.topology import Topology
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.replay import Replay
 from dssopf.problem.problem import Problem
-from dssopf.validation import existing, tables, violations
+from dssopf.validation import existing, setpoints, tables, violations
 from dssopf.validation.claim import Claim
 from dssopf.validation.result import RESULT_FORMAT, Validation
 from dssopf.version import VERSION
@@ -43,7 +43,7 @@ def judge(
     errors = tables.error_statistics(voltages, currents)
     worst = {(row["quantity"], row["unit"]): row["max"] for row in errors}
     found = violations.broken_limits(problem.limits, truth)
-    found += violations.missed_setpoints(problem, claim.dispatch, replay)
+    found += setpoints.missed_setpoints(problem, claim.dispatch, replay)
     found += also_broken
     limited_pu = problem.limits.voltage.measure(truth)
     summary: dict[str, Any] = {
@@ -104,7 +104,7 @@ def judge(
             "min_voltage_pu": finite(live_pu.min(initial=np.inf)),
             "max_voltage_pu": finite(live_pu.max(initial=-np.inf)),
             "objective": problem.value(live.state),
-            "moved": violations.moved(problem, replay, live),
+            "moved": setpoints.moved(problem, replay, live),
         }
         summary["violations"] = found + [row | {"kind": f"live {row['kind']}"} for row in broken]
         summary["validated"] = not summary["violations"]
@@ -113,7 +113,7 @@ def judge(
     frames = {
         "voltages": voltages,
         "currents": currents,
-        "dispatch": tables.dispatch_columns(problem, claim.dispatch, replay, feeder.base),
+        "dispatch": setpoints.dispatch_columns(problem, claim.dispatch, replay, feeder.base),
         "buses": tables.bus_columns(problem.grid, topology),
     }
     inputs = (*feeder.script.digests, *claim.inputs)

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 
 from dssopf.network.arrays import GROUND, Floats, Ints, with_ground
-from dssopf.network.dispatch import Dispatch, State
+from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
 from dssopf.network.nodes import PHASE, ROLES
 from dssopf.network.topology import Topology
-from dssopf.opendss.replay import Replay
 from dssopf.problem.problem import Problem
 from dssopf.validation.claim import Prediction
 
@@ -99,61 +98,6 @@ def current_columns(problem: Problem, model: Prediction, truth: State) -> Column
     if limits.before_moving:
         columns["limit_amps"] = limit_amps[ports]
     return columns
-
-
-def states_text(states: tuple[int, ...]) -> str:
-    return " ".join(map(str, states))
-
-
-def dispatch_columns(
-    problem: Problem, dispatch: Dispatch, replay: Replay, before: State
-) -> Columns:
-    """A row for each device, then each regulator, then each bank, with blanks elsewhere."""
-    grid, at = problem.grid, dispatch.devices
-    devices, sign = grid.devices, grid.devices.table_sign[at]
-    taps, banks = list(dispatch.taps), list(dispatch.states)
-    of_device = {"element": devices.name[at]}
-    for prefix, kva in (
-        ("", dispatch.kva),
-        ("opendss_", replay.state.device_kva[at]),
-        ("before_", before.device_kva[at]),
-    ):
-        of_device |= {f"{prefix}kw": sign * kva.real + 0.0, f"{prefix}kvar": sign * kva.imag + 0.0}
-    is_unit = devices.is_unit[at]
-    for key in ("min_kw", "max_kw", "min_kvar", "max_kvar", "rated_kva"):
-        values = getattr(devices, key)[at]
-        of_device[key] = np.where(is_unit & np.isfinite(values), values, np.nan)
-    regulators = [grid.regulators[name] for name in taps]
-    of_regulator = {
-        "element": taps,
-        "tap": [dispatch.taps[name] for name in taps],
-        "tap_position": [r.position(dispatch.taps[r.name]) for r in regulators],
-        "opendss_tap": [replay.taps.get(name, np.nan) for name in taps],
-        "before_tap": [regulator.tap for regulator in regulators],
-    }
-    of_bank = {
-        "element": banks,
-        "states": [states_text(dispatch.states[name]) for name in banks],
-        "opendss_states": [states_text(replay.states.get(name, ())) for name in banks],
-        "before_states": [states_text(grid.capacitors[name].states) for name in banks],
-    }
-    columns = {}
-    for name in DISPATCH_COLUMNS:
-        kind = object if name == "element" or name.endswith("states") else float
-        blank = None if kind is object else np.nan
-        parts: list[Columns] = [of_device, of_regulator, of_bank]
-        columns[name] = np.concatenate(
-            [np.array(part.get(name, [blank] * len(part["element"])), kind) for part in parts]
-        )
-    return columns
-
-
-DISPATCH_COLUMNS = (
-    *("element", "kw", "kvar", "tap", "states", "tap_position"),
-    *("opendss_kw", "opendss_kvar", "opendss_tap", "opendss_states"),
-    *("before_kw", "before_kvar", "before_tap", "before_states"),
-    *("min_kw", "max_kw", "min_kvar", "max_kvar", "rated_kva"),
-)
 
 
 def bus_columns(grid: Grid, topology: Topology) -> Columns:
