@@ -13,11 +13,12 @@ from dssopf.api.network import Network
 from dssopf.api.solution import Solution, current_table, dispatch_table, in_words, voltage_table
 from dssopf.errors import InputError, UnsupportedError
 from dssopf.formulations.base import Binding, Bound, SolverResult
-from dssopf.formulations.horizon import move_cost, moves_made, moves_of, scheduled, solve_steps
+from dssopf.formulations.horizon import moves_of, solve_steps
 from dssopf.network.arrays import Floats
 from dssopf.opendss import engine
 from dssopf.opendss.horizon import Shapes, Timeline, read_timeline
 from dssopf.problem.clock import Clock
+from dssopf.problem.intertemporal import move_cost, moves_made, scheduled
 from dssopf.problem.problem import Problem, make_problem
 from dssopf.problem.profiles import make_profiles
 from dssopf.problem.study import Study

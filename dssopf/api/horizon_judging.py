@@ -14,10 +14,9 @@ from dssopf.api.network import Network
 from dssopf.api.settings import unbounded
 from dssopf.api.solution import Solution
 from dssopf.errors import InputError
-from dssopf.formulations.energy import end_kwh
-from dssopf.formulations.horizon import move_cost, moves_made, scheduled
 from dssopf.network.arrays import Floats
 from dssopf.opendss.schedule import replay_schedule, write_schedule
+from dssopf.problem.intertemporal import end_kwh, move_cost, moves_made, scheduled
 from dssopf.problem.problem import Problem, make_problem
 from dssopf.problem.study import Study
 from dssopf.validation import capability, existing, external, horizon, timetable

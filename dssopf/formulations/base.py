@@ -7,7 +7,7 @@ A formulation is a module with three names:
 - `build(problem, options)`, which returns a `BuiltModel`.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -55,6 +55,8 @@ class SolverResult:
     load_models: LoadModels | None = None  # by leg of the dispatched grid, if not the true laws
     follows_band: bool = True  # the load model knows that laws change outside the band
     check_replay: Callable[[State], list[str]] | None = None  # warnings; must be picklable
+    # For repair, by limit set: the values that the model held against the lower and upper limits
+    limit_values: Sequence[tuple[Floats, Floats]] | None = None
     warm_start: Any = None  # whatever speeds up a solve that starts from this answer
 
 

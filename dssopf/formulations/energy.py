@@ -29,6 +29,7 @@ from dssopf.errors import InputError
 from dssopf.formulations.base import Coupling, SolverResult
 from dssopf.network.arrays import Floats, Sparse, changed
 from dssopf.network.storage import StorageUnit
+from dssopf.problem.intertemporal import end_kwh
 from dssopf.problem.problem import Problem
 
 Solver = Callable[[Sequence[Problem], Coupling, Sequence[SolverResult | None]], list[SolverResult]]
@@ -66,9 +67,9 @@ class StoragePlan:
         far_kw = np.array([-1.0, 1.0]) * store.limit_kw + store.idle_kw
         self.slope = np.outer(store.drain_kw(far_kw) / (far_kw - store.idle_kw), np.ones(count))
         self.sides: Floats | None = None  # once the capacity needs F
-        self._check_reach()
+        self.check_reach()
 
-    def _check_reach(self) -> None:
+    def check_reach(self) -> None:
         """Follow the least and the most that the unit can hold within its bounds."""
         store, slack_kwh = self.store, self.slack_kwh
         least_kwh = most_kwh = store.initial_kwh
@@ -104,7 +105,7 @@ class StoragePlan:
         if step < len(plan.floor_kwh):
             plan.floor_kwh[step - 1 :] = np.maximum(plan.floor_kwh[step - 1 :], store.reserve_kwh)
         try:
-            plan._check_reach()
+            plan.check_reach()
         except InputError:
             return None
         return plan if (plan.bounds[0] <= plan.bounds[1]).all() else None
@@ -185,11 +186,6 @@ class StoragePlan:
         )
         self.window = np.clip(window, *self.bounds)
         return bent and not pressed.any()
-
-
-def end_kwh(store: StorageUnit, end_pct: float | None) -> float:
-    """The least that a unit may hold at the end."""
-    return store.initial_kwh if end_pct is None else store.capacity_kwh * end_pct / 100
 
 
 def solve_with_storage(

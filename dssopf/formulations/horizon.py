@@ -12,22 +12,14 @@ from dssopf import formulations
 from dssopf.errors import SolverError
 from dssopf.formulations.base import Coupling, Moves, SolverResult
 from dssopf.formulations.capability import solve_within_capability
-from dssopf.formulations.energy import StoragePlan, end_kwh, solve_with_storage
+from dssopf.formulations.energy import StoragePlan, solve_with_storage
 from dssopf.formulations.step_back import base_after_failure, no_worse_than_base
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.storage import StorageUnit
+from dssopf.problem.intertemporal import end_kwh, move_cost, move_prices, scheduled
 from dssopf.problem.problem import Problem
 
 ENERGY_SLACK = 2e-5  # of the capacity
-
-
-def scheduled(problems: Sequence[Problem], stores: Sequence[StorageUnit]) -> list[StorageUnit]:
-    """The storage whose kW is a control, even if its bounds leave it only one value."""
-    chosen: set[int] = set()
-    for controls in (problem.controls for problem in problems):
-        moved = ~controls.is_fixed[0] | (controls.max_kw != controls.base_kva.real)
-        chosen.update(controls.device[moved].tolist())
-    return [store for store in stores if store.device in chosen]
 
 
 def moves_of(problem: Problem, step_h: float) -> Moves | None:
@@ -38,22 +30,9 @@ def moves_of(problem: Problem, step_h: float) -> Moves | None:
     moves = Moves(
         controls.positions(problem.grid, Dispatch()).round(),
         np.repeat(np.array(most, float), counts),
-        np.repeat([study.tap_move_cost or 0.0, study.cap_move_cost or 0.0], counts) / step_h,
+        move_prices(problem) / step_h,
     )
     return moves if np.isfinite(moves.most).any() or moves.price.any() else None
-
-
-def moves_made(problem: Problem, dispatches: Sequence[Dispatch]) -> dict[str, int]:
-    """The positions that each tap group moves in all, then the steps that each bank switches."""
-    controls = problem.controls
-    positions = np.array([controls.positions(problem.grid, d) for d in (Dispatch(), *dispatches)])
-    made = abs(np.diff(positions.round(), axis=0)).sum(axis=0).astype(int).tolist()
-    return dict(zip([*(group[0] for group in controls.taps), *controls.caps], made, strict=True))
-
-
-def move_cost(problem: Problem, dispatches: Sequence[Dispatch]) -> float:
-    moves = moves_of(problem, 1.0)
-    return float(moves.price @ list(moves_made(problem, dispatches).values())) if moves else 0.0
 
 
 def _keeps_energy(

@@ -83,7 +83,8 @@ class Nodes(Frozen):
         """
         other = self.measured_from
         between_lines = (self.role == PHASE) & with_ground(self.role == PHASE, False)[other]
-        across = (volts - with_ground(volts)[other]) / np.where(between_lines, np.sqrt(3), 1)
+        other_volts = np.where(other == GROUND, 0, volts[..., other])
+        across = (volts - other_volts) / np.where(between_lines, np.sqrt(3), 1)
         return np.where(self.floating & (self.role == DEAD), np.nan, across)
 
     def differences(self, start: Ints, end: Ints, scale: Floats | Complexes | float) -> Sparse:

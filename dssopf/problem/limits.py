@@ -21,6 +21,7 @@ from dssopf.network.arrays import (
 from dssopf.network.dispatch import State
 from dssopf.network.grid import ROTATION, Grid
 from dssopf.network.nodes import NEUTRAL, PHASE, next_in_group
+from dssopf.network.states import States
 from dssopf.problem.study import BusRule, Study, or_else, ruled
 
 VOLTAGE_TOLERANCE_PU = 1e-4
@@ -53,11 +54,14 @@ class LimitSet(Frozen):
         """What tables call the upper or the lower limit."""
         return ("vmax" if upper else "vmin") if self.kind == "voltage" else self.kind
 
-    def measure(self, state: State) -> Floats:
+    def measure(self, state: State | States) -> Floats:
+        """The limited ratios in one state, or a row of them for each step."""
         if self.ports is not None:
-            return abs(state.amps[self.ports]) / self.scale
-        values = abs(self.rows @ state.volts)
-        return values if self.reference is None else values / abs(self.reference @ state.volts)
+            return abs(state.amps[..., self.ports]) / self.scale
+        values = abs(self.rows @ state.volts.T)
+        if self.reference is not None:
+            values = values / abs(self.reference @ state.volts.T)
+        return values.T
 
     def excess(self, state: State) -> Floats:
         """How far each value lies beyond its limits; negative inside them."""
@@ -107,9 +111,14 @@ class Limits(Frozen):
         return max(float(limit_set.excess(state).max(initial=0)) for limit_set in self.limit_sets)
 
 
-def make_limits(grid: Grid, base: State, study: Study, rating_amps: Floats) -> Limits:
-    """`rating_amps` holds the study's rating for each element, or NaN."""
-    limits = _given_limits(grid, study, rating_amps)
+def make_limits(
+    grid: Grid, base: State, study: Study, rating_amps: Floats, shared: Limits | None = None
+) -> Limits:
+    """`rating_amps` holds the study's rating for each element, or NaN.
+
+    `shared` holds the limits of another step of the same horizon, whose arrays are reused.
+    """
+    limits = shared.as_given if shared else _given_limits(grid, study, rating_amps)
     voltage, *others = (
         replace(limit_set, base_values=limit_set.measure(base)) for limit_set in limits.limit_sets
     )

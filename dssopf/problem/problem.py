@@ -72,8 +72,11 @@ class Problem(Frozen):
         return replace(self, grid=grid, limits=limits, controls=self.controls.fixed(on))
 
 
-def make_problem(grid: Grid, base: State, study: Study) -> Problem:
-    """`base` is the base state: whatever is not a control keeps the power that it has there."""
+def make_problem(grid: Grid, base: State, study: Study, shared: Limits | None = None) -> Problem:
+    """`base` is the base state: whatever is not a control keeps the power that it has there.
+
+    `shared` holds the limits of another step of the same horizon, whose arrays are reused.
+    """
     devices = grid.devices
     nameable = devices.is_unit | ((devices.kind == "load") & ("loads" in (study.control or ())))
     units = {}
@@ -82,7 +85,7 @@ def make_problem(grid: Grid, base: State, study: Study) -> Problem:
         units[key][nameable] = values
     branches = ruled(study.branches, BranchRule, grid.elements.name, "branches")
     controls, notes = make_controls(grid, base, study, units, branches["control"] != 0)
-    limits = make_limits(grid, base, study, branches["rating_amps"])
+    limits = make_limits(grid, base, study, branches["rating_amps"], shared)
     objective = make_objective(grid, base, study, controls, limits, units["cost_per_kwh"])
     if study.objective == "cost" and study.source_cost_per_kwh is None:
         notes.append("source_cost_per_kwh is not given, and is taken as 1")

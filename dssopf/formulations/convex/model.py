@@ -3,7 +3,7 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -60,7 +60,7 @@ class ConvexProgram(ABC):
         self.constraints: list[Constraint] = []
         self.elastic = False  # limits may be violated, at a price
         self.rounds = 0
-        self._slacks: list[Expression] = []
+        self.slacks: list[Expression] = []
         self._slack_weights: list[Floats] = []
         self._exposed: dict[str, Expression] = {}
 
@@ -102,9 +102,9 @@ class ConvexProgram(ABC):
         """
         if not self.elastic:
             return value <= bound
-        self._slacks.append(cp.Variable((value - bound).shape, nonneg=True))
+        self.slacks.append(cp.Variable((value - bound).shape, nonneg=True))
         self._slack_weights.append(np.where(held, self.problem.limits.held_weight, 1.0))
-        return value <= bound + self._slacks[-1]
+        return value <= bound + self.slacks[-1]
 
     def capability(self, on: Expression = 1.0) -> list[Constraint]:
         """Bounds times `on`, power factors and circles."""
@@ -143,14 +143,14 @@ class ConvexProgram(ABC):
 
     def program(self) -> tuple[Expression, list[Constraint]]:
         """This round's scaled objective and constraints."""
-        self._slacks, self._slack_weights = [], []
+        self.slacks, self._slack_weights = [], []
         constraints = [*self.equations(), *self.constraints]
         for name, variable in self._exposed.items():
             value = self.quantity(name)
             constraints.append(variable == value if value.is_affine() else variable >= value)
         cost = self.cost()
         violation = sum(
-            w @ slack for w, slack in zip(self._slack_weights, self._slacks, strict=True)
+            w @ slack for w, slack in zip(self._slack_weights, self.slacks, strict=True)
         )
         return cost / self.objective_scale + self.penalty() + ELASTIC_PRICE * violation, constraints
 
@@ -204,10 +204,14 @@ def solve_together(
 
     try:
         seconds = models[0].options.time_limit
-        return solve_or_violate_least(solve, given, [None] * len(models), seconds)
+        answers = solve_or_violate_least(solve, given, [None] * len(models), seconds)
     finally:
         for model, problem in zip(models, given, strict=True):
             model.problem = problem
+    if not given[0].study.repair:
+        return answers
+    pairs = zip(models, answers, strict=True)
+    return [replace(answer, limit_values=model.measures(answer)) for model, answer in pairs]
 
 
 def _solve_in_rounds(
@@ -241,7 +245,7 @@ def _solve_in_rounds(
         if status == "infeasible" or status in BROKEN:  # limits barely out of reach break solvers
             outcome = solve_round(elastic=True)
             violated = outcome.solved and any(
-                s.value.max() > 1e-6 for m in models for s in m._slacks
+                s.value.max() > 1e-6 for m in models for s in m.slacks
             )
             status = "infeasible" if violated and outcome.status == "optimal" else outcome.status
         if not outcome.solved and status == "time_limit" and all(m.has_answer() for m in models):
