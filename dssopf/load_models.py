@@ -49,7 +49,7 @@ def bam(*, z: float = 0, i: float = 0, p: float = 0, exponent: float | None = No
     The load is z·v² + i·v + p, plus v^exponent if that is given.
     """
     value, slope = z + i + p + (exponent is not None), 2 * z + i + (exponent or 0)
-    return _tangent(1.0, value, slope)
+    return zp_tangent(1.0, value, slope)
 
 
 def lrm(
@@ -64,7 +64,7 @@ def lrm(
 
     The load is as for `bam`.
     """
-    fit = _regression(
+    fit = zp_regression(
         lambda v: z * v**2 + i * v + p + (0 if exponent is None else v**exponent), range_pu
     )
     return ZP(float(fit.p), float(fit.z))
@@ -80,13 +80,15 @@ def preset(number: int) -> str:
     return f"batchedit load..* model=8 zipv=[{' '.join(map(str, _PRESETS[number]))} 0]"
 
 
-def _tangent(v_pu: Any, value: Any, slope: Any) -> ZP:
+def zp_tangent(v_pu: Any, value: Any, slope: Any) -> ZP:
+    """The ZP load with this value, and this slope in v, at `v_pu`."""
     return ZP(value - slope * v_pu / 2, slope / (2 * v_pu))
 
 
-def _regression(
+def zp_regression(
     load_model: Callable[[float], Any], range_pu: tuple[float, float] = _LRM_RANGE_PU
 ) -> ZP:
+    """The least-squares ZP fit to a function of the per-unit voltage."""
     low, high = range_pu
     if not 0 < low < high < np.inf:
         raise InputError("bad_setting", f"range_pu must rise from above 0, not {range_pu}")

@@ -31,7 +31,7 @@ Status = Literal[
 
 
 class Binding(NamedTuple):
-    """A limit that holds the optimum back."""
+    """A constraint that is active at the optimum, with its shadow price."""
 
     kind: str  # "vmax", "current", "max_kvar", ...
     where: str
@@ -45,19 +45,19 @@ class SolverResult:
     """A dispatch, with the formulation's own prediction of what it does."""
 
     status: Status
-    message: str  # the solver's words
+    message: str  # the solver's own message
     dispatch: Dispatch
     state: State
     objective: float
     binding: tuple[Binding, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)  # plain data for summary.json
     notes: tuple[str, ...] = ()
-    load_models: LoadModels | None = None  # by leg of the dispatched grid, if not the true laws
-    follows_band: bool = True  # the load model knows that laws change outside the band
+    load_models: LoadModels | None = None  # by device phase, if not OpenDSS's own
+    follows_band: bool = True  # the model covers voltages outside vminpu to vmaxpu
     check_replay: Callable[[State], list[str]] | None = None  # warnings; must be picklable
     # For repair, by limit set: the values that the model held against the lower and upper limits
     limit_values: Sequence[tuple[Floats, Floats]] | None = None
-    warm_start: Any = None  # whatever speeds up a solve that starts from this answer
+    warm_start: Any = None  # solver data for a later solve from this result
 
 
 @dataclass(frozen=True)
@@ -67,12 +67,12 @@ class Bound:
     value: float | None
     assumptions: tuple[str, ...] = ()
     reason: str = ""
-    floor: float = 1e-12  # a gap is relative to at least this, since it means nothing about 0
+    floor: float = 1e-12  # the least denominator of a relative gap
 
 
 @dataclass(frozen=True)
 class Coupling:
-    """Linear ties between problems, with more variables y that add cost·y to the objective.
+    """Linear intertemporal constraints, with extra variables y that add cost·y to the objective.
 
     lower ≤ matrix·[the first problem's kW; its kvar; the next problem's kW; ...; y] ≤ upper
     """
@@ -85,7 +85,7 @@ class Coupling:
 
 @dataclass(frozen=True)
 class Moves:
-    """Limits and prices on how far each tap group, then each bank, moves over a row of problems."""
+    """Limits and prices on the moves of each tap group, then each bank, over a horizon."""
 
     start: Floats  # the positions before the first problem
     most: Floats  # inf where free

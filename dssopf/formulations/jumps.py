@@ -1,4 +1,4 @@
-"""Which loads to try on the other side of a jump in their law.
+"""Which loads to try on the other side of a jump in their load model.
 
 OpenDSS's load models 3, 4 and 6 change their power abruptly at `vminpu` and `vmaxpu`. No derivative
 shows what lies beyond such a jump, so a local method has to be put there to find out.
@@ -14,12 +14,12 @@ from dssopf.network.load_models import BAND
 NEAR_PU = 0.03
 MOST_TOGETHER = 30
 MOST_SINGLY = 4
-LARGE_FEEDER = 1000  # nodes; on more, no one load decides enough to be worth a solve of its own
-MOST_EXCESS = 0.1  # pu, or of a rating; a jump is a few per cent of a load, and cures no more
+LARGE_FEEDER = 1000  # nodes; above this, no single load matters enough for its own solve
+MOST_EXCESS = 0.1  # pu, or of a rating; crossing a jump cannot remove a larger violation
 
 
 def other_sides(grid: Grid, state: State) -> list[Ints]:
-    """Trials, the likeliest first. Each gives the piece of its law for some legs, else -1."""
+    """Trials, the likeliest first. Each gives a load-model piece by device phase, or -1."""
     device_phases = grid.device_phases
     v_pu = abs(device_phases.sense @ state.volts) / device_phases.base_volts
     distance = np.where(

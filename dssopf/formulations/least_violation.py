@@ -66,7 +66,7 @@ def solve_or_violate_least(
         return answers
     answers = attempts.keeping_held_limits(answers)
     kind = formulations.FORMULATIONS[study.formulation].kind
-    if kind != "exact" and study.repair:  # the repair's rounds judge it, in OpenDSS
+    if kind != "exact" and study.repair:  # the repair rounds check it in OpenDSS
         return answers
     answers = attempts.within_tolerance(answers)
     if not _infeasible(answers):
@@ -120,7 +120,7 @@ class _Attempts:
         return answers
 
     def within_tolerance(self, answers: list[SolverResult]) -> list[SolverResult]:
-        """If only the tolerance is in question, optimise with the limits eased into it."""
+        """If every violation is within the tolerance, optimise again with slightly wider limits."""
         pairs = list(zip(self.problems, answers, strict=True))
         if not _infeasible(answers) or not all(meets_limits(p, a.state) for p, a in pairs):
             return answers
@@ -132,7 +132,7 @@ class _Attempts:
     def allowing_for_error(
         self, answers: list[SolverResult]
     ) -> tuple[list[SolverResult], Sequence[State | None]]:
-        """Tighten the held limits that a model's error lets it pass. Gives the power flows too."""
+        """Tighten the limits that model error newly violates. Also gives the power flows."""
         try:
             states = self._flows(answers)
         except SolverError:
@@ -157,7 +157,7 @@ class _Attempts:
         return [solve_flow(p.grid.dispatched(answer.dispatch)).state for p, answer in pairs]
 
     def _added_excess(self, states: Sequence[State]) -> float:
-        """The most by which a held limit is passed, beyond what the base state passes it by."""
+        """The largest violation that the dispatch adds on a limit that the base state meets."""
         worst = 0.0
         for problem, state in zip(self.problems, states, strict=True):
             for limit_set in problem.limits.limit_sets:
@@ -203,7 +203,7 @@ def _eased(problem: Problem, state: State | None) -> Problem:
 
 
 def _tightened(asked: Problem, posed: Problem, state: State) -> Problem:
-    """Move each held limit inwards by as much as the power flow passes it."""
+    """Tighten each limit that the base state meets by as much as the power flow violates it."""
     limit_sets = []
     for limit_set, used in zip(asked.limits.limit_sets, posed.limits.limit_sets, strict=True):
         values, held = limit_set.measure(state), limit_set.held_in_base

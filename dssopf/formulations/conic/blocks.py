@@ -1,7 +1,7 @@
 """Hermitian blocks M = x·xᴴ, held in one real vector, and the cones that relax them.
 
-The blocks' coordinates x lie end to end. A *form* is a sparse row over one block's coordinates:
-a voltage or a current. The product of two forms of the same block is linear in M.
+The coordinates x of all blocks are concatenated. A linear form is a sparse row over one block's
+coordinates, and gives a voltage or a current. The product of two forms of one block is linear in M.
 """
 
 from functools import cached_property
@@ -150,7 +150,7 @@ def embedded(m: Any, real: Ints, imaginary: Ints, sign: Ints) -> Any:
 
 
 def real_part(rows: Sparse) -> Sparse:
-    """Without the rounding dust that would fill the solver's factors."""
+    """The real part, without rounding errors that would add fill-in to the solver's factors."""
     rows = sp.csr_array(rows)
     row = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
     largest = np.zeros(rows.shape[0])

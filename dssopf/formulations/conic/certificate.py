@@ -1,8 +1,8 @@
 """A proven lower bound on the objective, from a relaxation that approximates nothing.
 
-The relaxation is the SDP of `sdp_bfm`, or of `sdp_full` on a small mesh. While the gap is wide, the
-loosest ranges are narrowed by minimising and maximising over that relaxation, among the points
-that are no worse than the answer. All other points are worse, so the bound holds for them too.
+The relaxation is the SDP of `sdp_bfm`, or of `sdp_full` on a small mesh. While the gap is wide,
+optimisation-based bound tightening narrows the loosest ranges, over the points that are no worse
+than the solution. All other points are worse, so the bound holds for them too.
 """
 
 import time
@@ -35,7 +35,7 @@ DISPROVED = "the relaxation excludes a power flow that meets the limits, so an a
 
 
 def lower_bound(problem: Problem, answer: SolverResult) -> Bound:
-    """A value that no dispatch which validates can go under, or the reason that there is none."""
+    """A lower bound on the objective of any dispatch that validates, or why there is none."""
     if switched := [name for name in problem.controls.discrete if name != "commit"]:
         reason = f"the relaxation holds taps and banks fixed, and control has {listing(switched)}"
         return Bound(None, reason=reason)
@@ -49,7 +49,7 @@ def lower_bound(problem: Problem, answer: SolverResult) -> Bound:
 
 
 def _consistent(bound: Bound, problem: Problem, reached: State) -> Bound:
-    """The bound, held to the power flows that are known to meet the limits."""
+    """The bound, checked against the power flows that are known to meet the limits."""
     controls, devices, known = problem.controls, problem.grid.devices, [reached]
     # Left alone, a bank or a unit outside its band does not split its power equally.
     untouched_kva = problem.base.device_kva[controls.device]
@@ -66,7 +66,7 @@ def _consistent(bound: Bound, problem: Problem, reached: State) -> Bound:
 
 
 def _widened(problem: Problem, volts: Complexes) -> Problem:
-    """With the limits as a validation judges them, and each unit anywhere between on and off.
+    """The problem with the validation's tolerances added, and each unit's on/off status relaxed.
 
     A unit that is under its vminpu, at these voltages or in the base state, counts as one that
     can be off.

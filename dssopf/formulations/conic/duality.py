@@ -4,7 +4,7 @@ For min c·x with b − A·x in the cone K, any z in the dual cone gives
 
     c·x ≥ −b·z + (c + Aᵀz)·x ≥ −b·z − |c + Aᵀz|·|x|
 
-So the solver's z is moved into the cone, and its residual is charged at the most that |x| can be.
+So the solver's z is projected onto the cone, and its residual is multiplied by a bound on |x|.
 """
 
 import warnings
@@ -19,7 +19,7 @@ from dssopf.network.arrays import Floats
 
 
 def proven_minimum(program: Any, most: Mapping[int, Floats], settings: dict[str, Any]) -> float:
-    """A value under the linear objective at every feasible x with |x| ≤ `most`, by variable id.
+    """A lower bound on the linear objective where |x| ≤ `most`, which is keyed by variable id.
 
     Where there is no such x, the value may be inf. The variables take the solver's values, if any.
     """

@@ -1,7 +1,7 @@
-"""The relaxation behind a certificate, which holds every power flow of an enclosure.
+"""The relaxation behind a certificate. It contains every power flow within the variable bounds.
 
-It has no penalty and no pinned zone. Each law lies between lines in |U|² that enclose it over the
-range of |U|, and each lifted current is cut by envelopes of |I|²·|U|² = |S|².
+It has no penalty, and fixes no floating voltage. Each load model is bounded above and below by
+lines in |U|², and each lifted current by convex envelopes of |I|²·|U|² = |S|².
 """
 
 import time
@@ -22,12 +22,12 @@ from dssopf.network.arrays import Complexes, Floats
 from dssopf.problem.objectives import Term
 from dssopf.problem.problem import Problem
 
-AFFINE_SHARE = 1e-12  # a law that is this near to a line is that line
-TIGHTENED = 4  # boxes of each quantity in one pass, at two solves each
+AFFINE_SHARE = 1e-12  # a load model this close to a line is taken as that line
+TIGHTENED = 4  # ranges of each quantity tightened in one pass, at two solves each
 
 
 class Enclosed(LiftedProgram):
-    """`near_volts` only chooses where the lines touch the laws; any choice is valid."""
+    """`near_volts` only places the tangents to the load models. Any choice is valid."""
 
     def __init__(
         self, problem: Problem, lifting: Lifting, enclosure: Enclosure, near_volts: Complexes
@@ -39,7 +39,7 @@ class Enclosed(LiftedProgram):
         self._near_pu = np.clip(v_pu, load_models.low_pu, load_models.high_pu)
 
     def load_model_va(self) -> tuple[Affine, list[Constraint]]:
-        """Each of P and Q is its law's chord, plus a departure that lines of other slopes hold."""
+        """P and Q as the chord of the load model, plus a deviation that other lines bound."""
         ranged, phase_sq = self._enclosure.load_models, self.phase_sq
         load_models, low, high = ranged.load_models, ranged.low_pu, ranged.high_pu
         chord = (load_models.power_va(high) - load_models.power_va(low)) / np.maximum(
@@ -142,7 +142,7 @@ class Enclosed(LiftedProgram):
         return proven_minimum(program, self._most, self.solver_settings())
 
     def _loosest(self) -> list[tuple[int, int]]:
-        """The boxes, as (quantity, pair), whose width the last `minimum` gained most from."""
+        """The ranges, as (quantity, pair), whose width weakened the last `minimum` most."""
         lifting, pairs, m = self.lifting, self.pairs, self.m.value
         if m is None:
             return []
@@ -160,7 +160,7 @@ class Enclosed(LiftedProgram):
         return chosen
 
     def tightened(self, cutoff: float, deadline: float) -> Floats:
-        """The enclosure's boxes for the power flows whose objective is at most `cutoff`."""
+        """Tighter variable bounds, valid for power flows whose objective is at most `cutoff`."""
         boxes, pairs = self._enclosure.boxes.copy(), self.pairs
         under = self._cost <= cutoff / self.objective_scale
         for quantity, pair in self._loosest():

@@ -1,4 +1,4 @@
-"""Sets that hold every power flow within the limits: of the laws' powers, voltages and currents."""
+"""Bounds on device powers, voltages and currents that hold for every feasible power flow."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,21 +11,21 @@ from dssopf.network.load_models import CUTOFF_STEEPNESS, LoadModels
 from dssopf.problem.problem import Problem
 from dssopf.problem.study import or_else
 
-# Of its voltage at no load, for a pair that no limit holds closer. This rules out the low-voltage
-# solutions of the power flow, where a constant power draws any current.
+# As a share of the no-load voltage, for a node pair with no tighter limit. This rules out the
+# low-voltage solutions of the power flow, where a constant power draws an unbounded current.
 ASSUMED_RANGE = (0.5, 1.5)
 SAMPLES = 33
 CUTOFF_REACH_PU = 20 / CUTOFF_STEEPNESS  # this far above it, a cut-off scales by 1 to rounding
 
 
 class LoadModelRange:
-    """The legs' laws between two voltages, sampled on each piece up to both sides of any jump."""
+    """Samples of each load model between two voltages, including both sides of any jump."""
 
     def __init__(self, load_models: LoadModels, low_pu: Floats, high_pu: Floats) -> None:
         self.load_models, self.low_pu, self.high_pu = load_models, low_pu, high_pu
         uncut, count = replace(load_models, cutoff_pu=0 * load_models.cutoff_pu), len(load_models)
         edges = np.vstack([np.zeros(count), load_models.edges_pu.T, np.full(count, np.inf)])
-        # A cut-off scales a law towards zero, so zero counts as a fifth piece as far as it reaches.
+        # A ZIP cut-off scales the power towards zero, so zero is a fifth piece wherever it acts.
         reach = np.where(load_models.cutoff_pu > 0, load_models.cutoff_pu + CUTOFF_REACH_PU, -1)
         start = np.maximum(np.vstack([edges[:-1], edges[0]]), low_pu)
         end = np.minimum(np.vstack([edges[1:], reach]), high_pu)
@@ -47,7 +47,7 @@ class LoadModelRange:
         return np.array([least, most])
 
     def most_va_per_pu(self) -> Floats:
-        """The most of |s|/v, which is the current: the chord's ratio peaks at a sample."""
+        """The largest |s|/v, which is the current. Along a chord it peaks at a sample."""
         bend = np.hypot(*(abs(part(self._bend)).max(axis=0) for part in (np.real, np.imag)))
         most = ((abs(self._s) + bend * self._step**2 / 8) / self._v).max(axis=0)
         return (most * self._present).max(axis=0)
@@ -55,7 +55,7 @@ class LoadModelRange:
 
 @dataclass(frozen=True, eq=False)
 class Enclosure:
-    """By pair: |U| and S in boxes, and the current in a disc. V = unloaded + impedance·current."""
+    """Bounds on |U|, S and the current of each node pair. V = unloaded + impedance·current."""
 
     boxes: Floats  # (3, 2, pairs): the least and the most of the volts, the watts and the vars
     amps_centre: Complexes
@@ -89,7 +89,7 @@ def _assumed_volts(pairs: Pairs, open_volts: Complexes, flows: Sequence[Complexe
 def enclose(
     problem: Problem, pairs: Pairs, known: Floats | None = None, flows: Sequence[Complexes] = ()
 ) -> Enclosure | None:
-    """Bound the currents by the voltages' ranges, and those by the currents, until neither shrinks.
+    """Bound the currents from the voltages and the voltages from the currents, to a fixed point.
 
     `known` holds boxes that are already proven, and `flows` the voltages of power flows that no
     assumption may rule out. The answer is None if a range comes out empty, so that no power flow

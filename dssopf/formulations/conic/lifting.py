@@ -1,4 +1,4 @@
-"""A feeder written in lifted coordinates: all that the conic models need to know of it."""
+"""A feeder in lifted variables (M = x·xᴴ), which is all that the conic models need of it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,7 @@ from dssopf.network.arrays import Bools, Complexes, Floats, Ints, Sparse
 
 @dataclass(frozen=True, eq=False)
 class Lifting:
-    """Forms in volts and amps, and the linear equations of the blocks' real vector m:
+    """Linear forms for volts and amps, and the linear equations on the blocks' real vector m:
 
         m[0] = 1,    ties·m = 0,    balance·m = (feeds·S)
 
@@ -38,11 +38,11 @@ class Lifting:
     received_size_va: Floats
     triples: Ints  # the first coordinate of each set of three phases
     node_feeds: Sparse  # as `feeds`, for VA injected at each node
-    from_earth: Ints  # for each floating zone that is pinned, the current that holds it there
+    from_earth: Ints  # for each floating zone with a fixed voltage, the current that fixes it
 
     @property
     def pinned(self) -> bool:
-        """A floating zone's voltage to earth is taken from a power flow."""
+        """Whether a floating zone's voltage to earth is fixed at that of a power flow."""
         return bool(len(self.from_earth))
 
     def coordinates(self, volts: Complexes, pair_amps: Complexes) -> Complexes:
@@ -50,7 +50,7 @@ class Lifting:
         return self.from_flow @ np.concatenate([[1], volts, pair_amps])
 
     def anchors(self, x: Complexes) -> Sparse:
-        """A form for each block that is 1 at x, and turns and grows with its sending voltage."""
+        """By block, a linear form that is 1 at x and is proportional to the sending voltage."""
         blocks, known = self.blocks, self._known
         norm = np.bincount(blocks.block, known * abs(x) ** 2)
         values = (x.conj() / np.maximum(norm, 1e-30)[blocks.block])[known]

@@ -1,4 +1,4 @@
-"""Solve a relaxation, recover phasors from it, and judge whether they are a power flow."""
+"""Solve a relaxation, recover phasors from it, and check whether they are a power flow."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,9 +25,9 @@ from dssopf.problem.problem import Problem
 EXACT_SHARE = 1e-4
 EXACT_PU = 2e-5
 EXACT_VALUE = 2e-4
-SETTLED_SHARE = 1e-6  # of the devices' power, for the error of the linearised laws
+SETTLED_SHARE = 1e-6  # of the devices' power, for the error of the linearised load models
 SETTLED_PENALTY = 1e-5  # in the scaled objective
-BRANCH_WEIGHT = 1e-5  # gives the current of a switch, which costs nothing, one best value
+BRANCH_WEIGHT = 1e-5  # makes the current of a lossless switch unique
 EARTH_WEIGHT = 100.0  # on a current that is zero in every power flow, so it biases nothing
 RAISE, MOST_RAISES = 4.0, 6
 
@@ -46,7 +46,7 @@ class ConicOptions(ConvexOptions):
 
 @dataclass(frozen=True)
 class Recovered:
-    """Phasors from one round, with each leg's current from its power (Zhou's Algorithm 1)."""
+    """The phasors of one round, with device currents from their powers (Zhou's Algorithm 1)."""
 
     kva: Complexes
     x: Complexes
@@ -69,7 +69,7 @@ def flow_volts(problem: Problem, kva: Complexes, otherwise: Complexes | None = N
 
 
 class ConicModel(LiftedProgram, ConvexModel):
-    """`lift` gives the lifting, with any floating zone pinned at the volts that it is given."""
+    """A conic relaxation. `lift(volts)` lifts the feeder, with floating zones fixed at `volts`."""
 
     options: ConicOptions
     _last: Recovered
@@ -87,12 +87,12 @@ class ConicModel(LiftedProgram, ConvexModel):
 
     @property
     def tightens(self) -> bool:
-        """Raising the penalty can make it exact."""
+        """Whether a higher penalty can make the relaxation exact."""
         return True
 
     @property
     def follows_band(self) -> bool:
-        """The laws are OpenDSS's own, linearised."""
+        """Whether the load models are OpenDSS's own, linearised."""
         return self.options.load_model == "linearised"
 
     def restart(self, start: SolverResult) -> None:
@@ -150,7 +150,7 @@ class ConicModel(LiftedProgram, ConvexModel):
         return self._penalty_row @ self.m
 
     def phase_va_at(self, volts: Complexes) -> Complexes:
-        """What each leg injects under the model's own law, at the recovered phasors."""
+        """What each device phase injects in this model, at the recovered phasors."""
         return self.phase_va.value
 
     def _recover(self) -> Recovered:
@@ -162,7 +162,7 @@ class ConicModel(LiftedProgram, ConvexModel):
         phase_amps = np.conj(phase_va / (grid.device_phases.incidence @ volts + TINY_VOLTS))
         phase_amps[self._phase_pu(volts) < 1e-6] = 0
         stray_amps = grid.admittance @ volts - grid.injection_amps - equations.spread @ phase_amps
-        # At base volts, so that a current that goes astray at a neutral counts too.
+        # Weighted by base volts, so that a current mismatch at a neutral counts too.
         mismatch_va = float((abs(stray_amps) * grid.nodes.base_volts).max())
         mismatch_pu = equations.step_pu(equations.nominal_lu.solve(stray_amps))
         ratios, branches = lifting.blocks.eigenvalue_ratios(m), lifting.branch_blocks

@@ -1,4 +1,4 @@
-"""The node pairs that devices are connected across. Legs on the same pair share one current."""
+"""The node pairs that devices connect across. Devices on the same pair share one current."""
 
 from dataclasses import dataclass
 
@@ -18,9 +18,9 @@ class Pairs:
     grid: Grid  # with every controlled device at zero power
     start: Ints
     end: Ints
-    of_phase: Ints  # −1 for a leg that is shorted or dead
-    collect: Sparse  # sums over the legs of each pair
-    phase_share: Sparse  # of each row of the controls, by leg
+    of_phase: Ints  # −1 for a device phase that is shorted or dead
+    collect: Sparse  # sums over the device phases of each pair
+    phase_share: Sparse  # of each row of the controls, by device phase
     incidence: Sparse  # V[start] − V[end]
     base_volts: Floats
     size_va: Floats  # a positive scale for the power

@@ -1,4 +1,4 @@
-"""The constraints that every conic model has, the certificate's among them."""
+"""The constraints that all conic models share, including that of the certificate."""
 
 from abc import abstractmethod
 from typing import Any
@@ -52,14 +52,14 @@ class Affine:
 
 
 class LiftedProgram(ConvexProgram):
-    """The lifted network equations and limits. Subclasses say what the legs inject."""
+    """The lifted network equations and limits. Subclasses supply the devices' injections."""
 
     def __init__(self, problem: Problem, options: ConvexOptions, lifting: Lifting) -> None:
         super().__init__(problem, options)
         self.lifting, self.pairs = lifting, lifting.pairs
         self.m = cp.Variable(lifting.blocks.count)
         objective = problem.objective
-        if objective.unit == "pu²":  # as if each were 2 % out
+        if objective.unit == "pu²":  # scaled as if each voltage were 2 % off its target
             self.objective_scale = 4e-4 * max(len(objective.terms[0].weight), 1)
         else:
             linear = [abs(t.weight).max(initial=0) for t in objective.terms if t.target is None]
@@ -67,7 +67,7 @@ class LiftedProgram(ConvexProgram):
 
     @abstractmethod
     def load_model_va(self) -> tuple[Affine, list[Constraint]]:
-        """What each leg injects apart from its setpoint, and the constraints behind that."""
+        """Each device phase's injection apart from its setpoint, and the constraints on it."""
 
     def cones(self) -> list[Constraint]:
         return self.lifting.blocks.semidefinite(self.m)
@@ -78,7 +78,7 @@ class LiftedProgram(ConvexProgram):
 
     @property
     def phase_sq(self) -> Sparse:
-        """The square of each leg's voltage, in pu."""
+        """The square of each device phase's voltage, in pu."""
         device_phases = self.pairs.grid.device_phases
         return (
             gather(self.pairs.of_phase, len(self.pairs), device_phases.base_volts**-2.0)

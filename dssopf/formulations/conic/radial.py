@@ -30,8 +30,8 @@ FLOATING_PU = 3.0
 
 
 class Radial:
-    """`balance` is where all of V·Iᴴ is balanced, not only its diagonal: at buses with a neutral,
-    or everywhere. With "shares" it is nowhere, and no device's current is lifted."""
+    """`balance` says where the whole matrix V·Iᴴ is balanced, not only its diagonal: at buses with
+    a neutral, or everywhere. With "shares" it is nowhere, and no device's current is lifted."""
 
     def __init__(self, pairs: Pairs, basis: Basis, balance: Balance = "neutrals") -> None:
         self.pairs, self.sections = pairs, Sections.of(pairs)
@@ -50,7 +50,7 @@ class Radial:
         self.receives = np.bincount(self.end_section, minlength=count)
         self.end_place = spans(self.receives)[1]
 
-        # Power says nothing of the current at a node near 0 V.
+        # At a node near 0 V, a power balance does not determine the current.
         whole = np.bincount(self.end_section, nodes.role[ends] != PHASE, count) > 0
         self.whole = whole if balance == "neutrals" else np.full(count, balance == "whole")
         home = sections.of_node[pairs.start]
@@ -87,7 +87,7 @@ class Radial:
         self.size_va = sections.size_va / np.maximum(phases, 1)
 
     def _copy(self, block: Ints, node: Ints) -> Ints:
-        """Which copy repeats this node in this block; −1 for ground."""
+        """The index of this node's copy in this block; −1 for ground."""
         found = np.searchsorted(self._copies, block * len(self.pairs.grid.nodes) + node)
         return np.where(node == GROUND, -1, found)
 
@@ -147,7 +147,7 @@ class Radial:
 
     @property
     def floats(self) -> bool:
-        """Some zone has no earth of its own."""
+        """Whether some zone has no earth reference."""
         return bool(self._floating.any())
 
     def _forms(self, section: Ints, values: Complexes) -> Sparse:
@@ -175,7 +175,7 @@ class Radial:
     def _pinned(self, x: Complexes) -> tuple[Complexes, Complexes]:
         """The basis and the delivered current, with each floating direction held as in x.
 
-        Its coordinate then stands for a current from earth, which is zero once the pin is right.
+        Its coordinate then stands for a current from earth, which is zero if x is a power flow.
         """
         k, padded = self.k, x[self._column * self._used] * self._used
         section, place = np.nonzero(self._floating)
@@ -270,7 +270,7 @@ class Radial:
         )
 
     def _ties(self, original_pu: Sparse) -> Sparse:
-        """Each block's u·uᴴ is that of the section that feeds it."""
+        """The equations that equate each block's u·uᴴ with that of the section that feeds it."""
         i, j = couples(self.copy_block)
         i, j = i[i <= j], j[i <= j]
         copy_pu, products = gather(self.copy_at, self.blocks.width), self.blocks.products
@@ -295,7 +295,7 @@ class Radial:
 
 
 def tightest(pairs: Pairs, basis: Basis, pinned: bool = True) -> Radial:
-    """Unless all of V·Iᴴ is balanced, a voltage to earth that nothing holds makes power."""
+    """The tightest lifting. A floating voltage can create power unless all of V·Iᴴ is balanced."""
     radial = Radial(pairs, basis)
     loose = radial.poorly_earthed or (radial.floats and not pinned)
     return Radial(pairs, basis, "whole") if loose else radial

@@ -46,7 +46,7 @@ def one_matrix(pairs: Pairs) -> Lifting:
     grid, count = pairs.grid, len(pairs)
     elements, nodes = grid.elements, len(grid.nodes)
     base_amps = pairs.size_va / pairs.base_volts
-    # A conductance across each pair, taken off again, holds a star point that only devices touch.
+    # A conductance is added across each pair and subtracted again, so that no star point floats.
     siemens = base_amps / pairs.base_volts
     unloaded, impedance = pairs.response(siemens)
     volts = sp.csr_array(np.column_stack([unloaded, impedance * base_amps]))

@@ -80,7 +80,8 @@ class Sections:
         row, column = elements.entry_ports
         linked = (abs(elements.siemens) > OPEN_SIEMENS) & (node[row] >= 0) & (node[column] >= 0)
         astray = linked & ((of_port[row] != of_port[column]) | (of_port[row] < 0))
-        for name in elements.name[elements.owner[row[astray]]][:1]:
+        if astray.any():
+            name = elements.name[elements.owner[row[astray][0]]]
             raise UnsupportedError("not_radial", f"{name} joins more than two parts of the feeder")
         size_va = np.maximum(below_va[end_bus], 1e-4 * pairs.total_va)
         of_node = np.where(nodes.solved, section[nodes.bus], -1)
@@ -89,12 +90,12 @@ class Sections:
 
 def _check_tree(pairs: Pairs, topology: Topology) -> None:
     elements, devices = pairs.grid.elements, pairs.grid.devices
-    for name in elements.name[topology.element[topology.loop_edges]][:1]:
-        raise UnsupportedError("not_radial", f"{name} closes a loop")
+    if len(names := elements.name[topology.element[topology.loop_edges]]):
+        raise UnsupportedError("not_radial", f"{names[0]} closes a loop")
     if len(topology.sources) > 1:
         name = elements.name[elements.kind == "vsource"][-1]
         raise UnsupportedError("not_radial", f"{name} is a second source")
-    for name in elements.name[elements.owner[elements.fixed_amps != 0]][:1]:
-        raise UnsupportedError("fixed_current", f"{name} injects a fixed current")
-    for name in devices.name[devices.active & np.isinf(topology.distance_km[devices.bus])][:1]:
-        raise UnsupportedError("not_radial", f"no branch joins {name} to the source")
+    if len(names := elements.name[elements.owner[elements.fixed_amps != 0]]):
+        raise UnsupportedError("fixed_current", f"{names[0]} injects a fixed current")
+    if len(names := devices.name[devices.active & np.isinf(topology.distance_km[devices.bus])]):
+        raise UnsupportedError("not_radial", f"no branch joins {names[0]} to the source")

@@ -1,6 +1,7 @@
 """The load treatments of Usman, Cervi, Coppo, Bignucolo and Turri, IEEE Access 8, 2020.
 
-A ZIP leg injects c₀ + c₁·|U| + c₂·|U|², and |U| is not linear in W = V·Vᴴ. At the nominal angle θ:
+A ZIP load injects c₀ + c₁·|U| + c₂·|U|², and |U| is not linear in W = V·Vᴴ. At the nominal
+angle θ:
 
     P1, (19)-(24):  |U| ≈ Re(U·e^(−jθ)), for phasors V in a box, with [1 Vᴴ; V W] ⪰ 0
     P2, (34)-(35):  the same, with |V_a|² ≤ W_aa and McCormick envelopes of V_a·conj(V_b) = W_ab
@@ -60,7 +61,7 @@ class UsmanModel(ConicModel):
 
     @property
     def tightens(self) -> bool:
-        """Shares and the phasors of P1 and P2 leave a mismatch that no penalty removes."""
+        """Fixed power shares, and the phasors of P1 and P2, leave a mismatch at any penalty."""
         return self.options.coupling == "currents" and not self._current_va.any()
 
     @property
@@ -69,7 +70,7 @@ class UsmanModel(ConicModel):
 
     @property
     def _current_va(self) -> Complexes:
-        """c₁ of each leg, where P1 or P2 treats it."""
+        """c₁ of each device phase, where P1 or P2 treats it."""
         on_phasors = self.options.constant_current in ("p1", "p2")
         return self.pairs.grid.device_phases.load_models.polynomial_va[:, BAND, 1] * on_phasors
 
@@ -128,7 +129,7 @@ class UsmanModel(ConicModel):
         ), constraints
 
     def _along(self) -> Sparse:
-        """Rows that give each leg's U·e^(−jθ) in pu, from the nodes' volts."""
+        """Rows that give each device phase's U·e^(−jθ) in pu, from the nodes' volts."""
         device_phases = self.pairs.grid.device_phases
         angle = np.angle(device_phases.incidence @ self._nominal_pu())
         return scaled(np.exp(-1j * angle) / device_phases.base_volts, device_phases.incidence)

@@ -1,4 +1,4 @@
-"""Solve several problems on CVXPY as one, under the ties of a horizon."""
+"""Solve the periods of a horizon as one CVXPY problem, with their intertemporal constraints."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

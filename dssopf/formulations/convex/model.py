@@ -21,7 +21,7 @@ Expression = Any  # CVXPY's
 Constraint = Any
 
 ELASTIC_PRICE = 1e3  # of a unit of violation, in the scaled objective
-BROKEN = (None, "iteration_limit")  # of one call to the solver
+BROKEN = (None, "iteration_limit")  # the statuses of a solver call that broke down
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,8 @@ class ConvexOptions:
 class ConvexProgram(ABC):
     """A problem's setpoints, limits and objective in CVXPY.
 
-    `kw` and `kvar` are the setpoints of the controls' rows. They and `constraints`, which is for
-    the user, last through every round.
+    `kw` and `kvar` are the setpoints of the controls' rows. These variables, and the user's own
+    `constraints`, persist through every round of linearisation.
     """
 
     objective_scale = 1.0  # the objective is divided by this for the solver
@@ -96,7 +96,7 @@ class ConvexProgram(ABC):
         return self._exposed.setdefault(name, cp.Variable(size))
 
     def at_most(self, value: Expression, bound: Any, held: Bools) -> Constraint:
-        """A network limit, with both sides near 1. It yields if the limits cannot all be met.
+        """A network limit, scaled to about 1. It gets a slack if the limits cannot all be met.
 
         `held` marks the rows whose limit the base state meets.
         """
@@ -107,7 +107,7 @@ class ConvexProgram(ABC):
         return value <= bound + self.slacks[-1]
 
     def capability(self, on: Expression = 1.0) -> list[Constraint]:
-        """Bounds times `on`, power factors and circles."""
+        """The units' bounds (times `on`), power factor limits and kVA limits."""
         controls, size = self.problem.controls, self._size_kva
         constraints = [self._setpoints[:, -1] == 0]
         if not len(controls):
@@ -135,7 +135,7 @@ class ConvexProgram(ABC):
         return cp.SOC(radius, cp.vstack([p, q]))
 
     def solved_kva(self) -> Complexes:
-        """The solver's setpoints, with its tolerance taken off the units' limits."""
+        """The solver's setpoints, clipped to the units' limits to remove its tolerance."""
         controls = self.problem.controls
         kw, kvar = self._setpoints.value[:, :-1] * self._size_kva
         off = controls.commit & (np.hypot(kw, kvar) < 1e-6 * controls.size_kva)
@@ -156,7 +156,7 @@ class ConvexProgram(ABC):
 
 
 class ConvexModel(ConvexProgram):
-    """A programme that is linearised again at its own answer until that settles."""
+    """A convex problem that is linearised again at its own solution until it converges."""
 
     @abstractmethod
     def advance(self) -> bool:
@@ -171,7 +171,7 @@ class ConvexModel(ConvexProgram):
         return self.rounds > 0
 
     def measures(self, answer: SolverResult) -> list[tuple[Floats, Floats]]:
-        """By band, the values that the last solve held against the lower and the upper limits."""
+        """By limit set, the values that the last solve compared with the lower and upper limits."""
         return [
             (x, x)
             for x in (
@@ -217,7 +217,7 @@ def solve_together(
 def _solve_in_rounds(
     models: Sequence[ConvexModel], ties: Sequence[Constraint], tie_cost: Expression, deadline: float
 ) -> list[SolverResult]:
-    """Round after round, until each model has settled."""
+    """Solve and linearise again until every model has converged."""
     first = models[0]
 
     def solve_round(elastic: bool) -> Outcome:
@@ -242,7 +242,8 @@ def _solve_in_rounds(
     while True:
         outcome = solve_round(elastic=False)
         status = outcome.status
-        if status == "infeasible" or status in BROKEN:  # limits barely out of reach break solvers
+        # Solvers can fail on a barely infeasible problem
+        if status == "infeasible" or status in BROKEN:
             outcome = solve_round(elastic=True)
             violated = outcome.solved and any(
                 s.value.max() > 1e-6 for m in models for s in m.slacks

@@ -1,4 +1,4 @@
-"""Call a solver through CVXPY, and put its status in dssopf's words."""
+"""Call a solver through CVXPY, and translate its status into dssopf's."""
 
 import math
 import time
@@ -57,7 +57,7 @@ def run_solver(program: Any, solver: str, seconds: float, settings: dict[str, An
         settings = settings | {TIME_LIMIT_KEYS[name]: max(seconds, 1e-3)}
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # inaccuracy is judged by residuals and the replay
+            warnings.simplefilter("ignore")  # residuals and the replay measure the accuracy
             data, chain, inverse = program.get_problem_data(name, solver_opts=settings)
     except cp.error.DCPError as fault:
         raise InputError(
@@ -98,13 +98,13 @@ def _stopped(own: str) -> Status | None:
 
 
 def _outcome(program: Any, name: str, own: str, late: bool) -> Outcome:
-    """`late` says that the time is up, which tells the limits of other solvers apart."""
+    """`late` says that time ran out, which tells a time limit from an iteration limit."""
     message, stopped = f"{name}: {own or program.status}", _stopped(own)
     if program.status == cp.USER_LIMIT or (late and program.status in cp.settings.INACCURATE):
         stopped = stopped or ("time_limit" if late else "iteration_limit")
     solved = program.value is not None and math.isfinite(program.value)
     if stopped:
-        if solved and name == "HIGHS":  # it hands over whatever point it was at
+        if solved and name == "HIGHS":  # HiGHS returns its last point, feasible or not
             solved = program.solver_stats.extra_stats.primal_solution_status == HIGHS_FEASIBLE
         return Outcome(stopped, solved, message)
     if "infeasible" in program.status:

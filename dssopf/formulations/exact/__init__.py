@@ -2,14 +2,14 @@
 
     minimise  f(V(x), x)   subject to   g(V(x)) ≤ 0,   x within the units' capability
 
-where V(x) is the power flow at the setpoints x, with every device on its true law. Every
-iterate is a solved power flow. One LU of its Jacobian gives the gradient, the Hessian of the
-Lagrangian and the rows of the few limits in play; a small conic QP gives the step, under a
-trust region and an exact penalty. This is the reduced-space method of Dommel and Tinney
-(IEEE Trans. PAS-87, 1968), with the second-order steps of sequential quadratic programming.
+where V(x) is the power flow at the setpoints x, with OpenDSS's own load models. Every iterate is a
+solved power flow. One LU of its Jacobian gives the gradient, the Hessian of the Lagrangian and the
+gradients of the few active limits; a small conic QP gives the step, under a trust region and an
+exact penalty. This is the reduced-space method of Dommel and Tinney (IEEE Trans. PAS-87, 1968),
+with the second-order steps of sequential quadratic programming (SQP).
 
-If the limits cannot be met, it minimises Σ excess + 10·max excess first, and the objective next.
-Discrete controls are chosen around this, as `search` and `schedule` describe.
+If the limits cannot be met, it minimises Σ excess + 10·max excess first, and the objective next. An
+outer loop chooses the discrete controls: see `integer_search` and `schedule`.
 """
 
 import time
@@ -37,7 +37,7 @@ class Options:
 
 
 def check(problem: Problem) -> None:
-    """It represents every problem."""
+    """Accept the problem: this formulation can represent any."""
 
 
 @one_blas_thread()

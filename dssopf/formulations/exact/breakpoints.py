@@ -1,8 +1,8 @@
-"""Crossing the kinks and jumps at the edges of the loads' voltage bands.
+"""Cross the breakpoints of the load models: the kinks and jumps at vlowpu, vminpu and vmaxpu.
 
-The descent stops at a kink by pinning the leg to one side. The other side may be better, so it
-is tried. At a jump both sides can be a solution at once, so a leg must stay far enough from the
-edge for OpenDSS to find the side that was meant.
+The SQP stops at a kink by pinning the device phase to one piece of its load model. The next piece
+may be better, so it is tried. At a jump there can be a power flow on each side, so the voltage must
+stay far enough from the breakpoint for OpenDSS to converge to the intended one.
 """
 
 import copy
@@ -21,13 +21,13 @@ from dssopf.powerflow.solver import SWINGING_PU, as_opendss, swinging_device_pha
 
 SETTLED = ("optimal", "infeasible", "stalled")
 SHORT_RADIUS = 0.1
-AT_JUMP_PU = 2e-4  # a voltage limit at the edge of a band holds a leg this near, with no pin
-INSIDE_PU = 2e-3  # an edge nearer than this to a limit leaves no room for another optimum
+AT_JUMP_PU = 2e-4  # a voltage limit at a breakpoint holds an unpinned load this near to it
+INSIDE_PU = 2e-3  # a breakpoint this near to a limit leaves no room for another optimum
 PHASE_SPANS = np.array([1, np.sqrt(3), 2])  # over the bus's base: wye, delta, and split phase
 
 
 def pieces_within_limits(period: Period, volts: Complexes) -> tuple[Ints, Ints]:
-    """The lowest and the highest piece of its law that the voltage limits leave to each leg."""
+    """For each device phase, the first and last load-model piece within the voltage limits."""
     grid, device_phases, limit_set = (
         period.equations.grid,
         period.equations.device_phases,
@@ -47,7 +47,7 @@ def pieces_within_limits(period: Period, volts: Complexes) -> tuple[Ints, Ints]:
 
 
 def minimise(sqp: TrustRegionSQP) -> tuple[TrustRegionSQP, Status]:
-    """Descend, then cross edges while that pays. The final points lie on the true laws."""
+    """Run the SQP, and cross breakpoints while that pays. No load is pinned in the result."""
     status = sqp.run()
     for _ in range(10):
         other = _crossed(sqp) if status in SETTLED else None
@@ -72,7 +72,7 @@ def minimise(sqp: TrustRegionSQP) -> tuple[TrustRegionSQP, Status]:
 
 
 def _crossed(sqp: TrustRegionSQP) -> TrustRegionSQP | None:
-    """The search with each leg that presses on an edge moved to the far side, if any does."""
+    """The SQP with each load that a breakpoint blocks moved across it; None if there is none."""
     other = copy.copy(sqp)
     other.periods = [copy.copy(period) for period in sqp.periods]
     other.points, other.working = list(sqp.points), list(sqp.working)
@@ -93,7 +93,7 @@ def _crossed(sqp: TrustRegionSQP) -> TrustRegionSQP | None:
 
 
 def _unpinned(period: Period, point: Point) -> Point:
-    """The point on the true laws, reached as the replay will reach it if there is any doubt."""
+    """The power flow with no load pinned. Near a jump, it is solved as the replay solves it."""
     free, natural = copy.copy(period), point
     free.pin(np.zeros(0, int))
     try:
@@ -106,7 +106,7 @@ def _unpinned(period: Period, point: Point) -> Point:
 
 
 def _stray(sqp: TrustRegionSQP, k: int, natural: Point) -> bool:
-    """If legs land or swing across a jump, hold them further from it on the side meant."""
+    """If a load ends across a jump, or oscillates there, hold it further on the intended side."""
     period, point = sqp.periods[k], sqp.points[k]
     meant = period.pieces(point)
     strayed = np.zeros(len(meant), bool)

@@ -1,4 +1,4 @@
-"""Solve a problem whose controls are all continuous, and report what binds it."""
+"""Solve a problem whose controls are all continuous, and report its binding constraints."""
 
 import contextlib
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ AT_BOUND = 1e-5
 
 @dataclass(frozen=True)
 class WarmStart:
-    """What one solve hands to the next on a similar problem."""
+    """What one solve passes on to speed up the next, on a similar problem."""
 
     period: Period
     point: Point
@@ -58,7 +58,7 @@ def _first_x(period: Period, start: SolverResult | None) -> Floats:
 def _first_point(
     period: Period, x: Floats, start: SolverResult | None, warm_start: WarmStart | None
 ) -> Point:
-    """The power flow at x, with whatever an earlier answer can lend."""
+    """The power flow at x, reusing what it can of an earlier solve."""
     if start and len(start.state.volts) == len(period.problem.grid.nodes):
         jacobian = None
         if warm_start and _same_flow(period, x, warm_start):
@@ -90,7 +90,7 @@ def solve_continuous(
     starts: Sequence[SolverResult | None],
     pins: Sequence[Ints | None] = (),
 ) -> tuple[list[SolverResult], TrustRegionSQP]:
-    """`pins` gives, by problem, the pieces of their laws on which some legs are to start."""
+    """`pins` gives, for each problem, the load-model piece that some device phases start on."""
     warm_starts = [_warm_start(*pair) for pair in zip(problems, starts, strict=True)]
     periods: list[Period] = []
     for problem, warm_start in zip(problems, warm_starts, strict=True):

@@ -13,7 +13,7 @@ from scipy.optimize import nnls
 
 from dssopf.network.arrays import Floats
 
-BOUNDS_AS_ROWS = 60  # with more variables, which bounds hold is guessed and then corrected
+BOUNDS_AS_ROWS = 60  # with more variables, the active bounds are guessed, then corrected
 MOST_GUESSES = 25
 ACCURACY = 1e-8
 RIDGE = 1e-10  # of the largest curvature: two units at one bus make H singular
@@ -78,7 +78,7 @@ def _least_distance(
         scale = excess.max()
         weights = _nonnegative_fit(np.vstack([normals / lengths, excess / scale]))
         left = 1 - weights @ excess / scale
-        if not left > 1e-9:  # infeasible, or all but
+        if not left > 1e-9:  # infeasible, or nearly so
             return None
         duals = weights * scale / (left * lengths)
     x = -lapack.dtrtrs(factor, pushed + normals @ duals, lower=True, trans=1)[0]

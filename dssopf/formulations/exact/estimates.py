@@ -1,4 +1,4 @@
-"""What a setting of the discrete controls is worth at one step: solved, or else estimated."""
+"""The cost of each tap and capacitor setting at one time step, solved or estimated."""
 
 import contextlib
 from dataclasses import dataclass, replace
@@ -61,7 +61,7 @@ class StepTable:
         )
 
     def centre(self, z: Ints) -> None:
-        """Put the local model at a setting that is solved."""
+        """Linearise at a setting that has been solved."""
         if self.model is None or not np.array_equal(self.model.z, z):
             solved = self.solved[tuple(z)]
             assert solved

@@ -105,7 +105,7 @@ class Cost:
 
 
 class _UnitOutput:
-    """The kW of the units that count in the objective but are no control, from their laws."""
+    """The kW of the uncontrolled units that count in the objective, as a function of voltage."""
 
     def __init__(self, problem: Problem) -> None:
         device_phases, sums = (
@@ -170,8 +170,8 @@ class ConstraintResiduals:
     rows: Sparse
     mix: Sparse
     offset: Floats
-    limit_set: Ints  # which of the limits' bands each comes from, or -1
-    member: Ints  # and its place there
+    limit_set: Ints  # the limit set that each constraint comes from, or -1
+    member: Ints  # its index within that set
     is_upper: np.ndarray
 
     @classmethod
@@ -242,7 +242,7 @@ class ConstraintResiduals:
         return z / size, size
 
     def curvature(self, volts: Complexes, multipliers: Floats) -> Action:
-        """A magnitude bends only across its own direction."""
+        """The constraints' Hessian. A magnitude curves only at right angles to its phasor."""
         weight = self.unmix @ multipliers
         used = np.flatnonzero(weight)
         direction, size = (part[used, None] for part in self.directions(volts))

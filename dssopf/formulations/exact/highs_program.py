@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dssopf.formulations.exact.programs import Program, Solved
+from dssopf.formulations.exact.programs import Program, ProgramSolution
 from dssopf.network.arrays import Floats, Ints
 
 OPTIONS = {
@@ -23,7 +23,7 @@ OPTIONS = {
 
 
 class Mixed(Program):
-    """Linear, with some columns whole numbers. It has no circles, and gives no duals."""
+    """A mixed-integer linear programme. It takes no cones, and gives no duals."""
 
     def __init__(self, enough: float, deadline: float, dive: bool) -> None:
         """`enough` is the gap that need not be closed. A `dive` follows one branch of the tree."""
@@ -34,7 +34,7 @@ class Mixed(Program):
     def bound(self, columns: Ints, lower: Any, upper: Any, whole: Any = True) -> None:
         self._bounded.append((columns, lower, upper, whole))
 
-    def solve(self) -> Solved | None:
+    def solve(self) -> ProgramSolution | None:
         import highspy
 
         cost, matrix, upper = self._arrays()
@@ -56,7 +56,7 @@ class Mixed(Program):
         if self._dives:
             bound, x = cost @ x, _dive(solver, x, np.flatnonzero(whole), low, high)
             proven = x is not None and cost @ x - bound <= self._enough
-        return None if x is None else Solved(x, np.zeros(self.rows), bool(proven))
+        return None if x is None else ProgramSolution(x, np.zeros(self.rows), bool(proven))
 
 
 def _run(solver: Any) -> Floats | None:
@@ -66,7 +66,7 @@ def _run(solver: Any) -> Floats | None:
 
 
 def _dive(solver: Any, x: Floats, whole: Ints, low: Floats, high: Floats) -> Floats | None:
-    """Round the nearest values and solve again for the rest, until all are whole."""
+    """A diving heuristic: fix the most nearly integer values, and solve again for the rest."""
 
     def fixing(columns: Ints, values: Floats) -> Floats | None:
         solver.changeColsBounds(len(columns), columns, values, values)

@@ -1,4 +1,4 @@
-"""Ties between stages, in the stages' own variables."""
+"""The intertemporal constraints, in each period's scaled variables."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from dssopf.network.arrays import Floats
 
 
 def scaled(coupling: Coupling, periods: list[Period]) -> Coupling:
-    """The ties over each stage's x, in place of all its kW and kvar."""
+    """The constraints in terms of each period's x, in place of all its kW and kvar."""
     held = np.concatenate([period.held for period in periods])
     first = np.cumsum([0, *(len(period.held) for period in periods)])
     extra = np.arange(len(coupling.cost))
@@ -35,7 +35,7 @@ def scaled(coupling: Coupling, periods: list[Period]) -> Coupling:
 def nearest_feasible(
     coupling: Coupling, periods: list[Period], xs: list[Floats]
 ) -> tuple[list[Floats], Floats]:
-    """The nearest setpoints that meet the scaled ties, with their y. Every step then keeps them."""
+    """The nearest setpoints, and their y, that meet the constraints. SQP steps keep them met."""
     program = Conic()
     columns = [program.add_columns(0 * x) for x in xs]
     for period, x, own in zip(periods, xs, columns, strict=True):

@@ -1,7 +1,7 @@
-"""Looking beyond one local optimum, where the limits let loads leave their voltage band.
+"""Multistart, for problems whose voltage limits let loads fall below their vminpu.
 
-Under its band a load turns from a constant power into an impedance. A lower voltage then costs
-less, where inside the band it cost more, and no local model sees past that ridge.
+Below vminpu a load turns from a constant power into an impedance. Lowering the voltage then reduces
+the cost, whereas above vminpu it raises it. A local method cannot see past that breakpoint.
 """
 
 import contextlib
@@ -27,7 +27,7 @@ SLACK_PU = 1e-3  # for the linear model's error
 
 
 def has_breakpoint(period: Period, volts: Complexes) -> bool:
-    """Whether the law of some load has a kink or a jump well inside the voltage limits."""
+    """Whether some load model has a kink or a jump well inside the voltage limits."""
     device_phases = period.equations.device_phases
     lowest, highest = pieces_within_limits(period, volts)
     piece = np.arange(device_phases.load_models.edges_pu.shape[1])
@@ -41,7 +41,7 @@ def has_breakpoint(period: Period, volts: Complexes) -> bool:
 
 
 def solve_multistart(problem: Problem, budget: Budget, start: SolverResult | None) -> SolverResult:
-    """Descend, then look for a better optimum where the objective is known to have several."""
+    """Find a local optimum, then try other starts if the objective is known to have several."""
     (first,), sqp = solve_across_jumps([problem], budget, None, [start])
     if first.status != "optimal" or not len(sqp.points[0].x):
         return first
@@ -52,13 +52,13 @@ def solve_multistart(problem: Problem, budget: Budget, start: SolverResult | Non
 
 
 def _from_low_voltage(first: SolverResult, sqp: TrustRegionSQP) -> SolverResult:
-    """Where the source's power is paid for, descend from there too, and keep the better."""
+    """If the source's power has a cost, also solve from low voltages, and keep the better."""
     period, point, budget = sqp.periods[0], sqp.points[0], sqp.budget
     problem, terms = period.problem, period.problem.objective.terms
     price = sum(t.weight.sum() for t in terms if t.quantity == "source_kw" and t.target is None)
     if price <= 0 or not has_breakpoint(period, point.flow.volts):
         return first
-    # The scout takes the whole demand to fall with the square of the voltage.
+    # The starting point assumes that all demand falls with the square of the voltage.
     demand_kw = -first.state.device_kva.real[problem.grid.devices.kind == "load"].sum()
     count = len(problem.limits.voltage)
     lowering = Term("voltage_sq", np.full(count, price * demand_kw / count))
@@ -77,9 +77,10 @@ def _from_low_voltage(first: SolverResult, sqp: TrustRegionSQP) -> SolverResult:
 
 
 def walk(model: Neighbourhood, centre: Ints, radius: int, count: int) -> Iterator[Ints]:
-    """Settings that the linear model takes to meet the limits, often at their very ends.
+    """A random walk over tap and capacitor settings that are feasible in the linear model.
 
-    The walk is seeded, so a problem has one answer. It moves one tap or bank at a time.
+    It moves one tap or bank at a time, often as far as the limits allow. It is seeded, so it
+    repeats.
     """
     random, switches = np.random.default_rng(0), model.integers.switches
     lower = np.maximum(model.integers.lower, centre - radius)

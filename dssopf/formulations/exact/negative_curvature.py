@@ -1,7 +1,8 @@
-"""Leaving a corner for a better one, under an objective that is linear in the setpoints.
+"""Escape a local optimum at a vertex by following directions of negative curvature.
 
-A voltage rises ever more slowly with power, so it can pay to curtail a few units fully in place
-of others. The descent drops that negative curvature, and stops at the first corner it meets.
+This applies to objectives that are linear in the setpoints. Voltage is concave in injected power,
+so it can pay to curtail a few units fully in place of others. The SQP removes that negative
+curvature from its Hessian, and so stops at the first vertex that it meets.
 """
 
 import contextlib
@@ -20,11 +21,11 @@ from dssopf.network.arrays import Floats
 
 MOST_SETPOINTS = 200
 DIRECTIONS, ROUNDS, MOVES = 2, 4, 3
-WORTH = 10  # times the tolerance
+WORTH = 10  # the least gain worth a trial, in multiples of the tolerance
 
 
 def escape_vertex(answer: SolverResult, sqp: TrustRegionSQP) -> SolverResult:
-    """Move to better corners while the quadratic model sees one and the descent confirms it."""
+    """Move to another vertex while the quadratic model predicts a gain and the SQP confirms it."""
     problem, budget = sqp.periods[0].problem, sqp.budget
     with contextlib.suppress(SolverError):
         for _ in range(MOVES):
@@ -46,7 +47,7 @@ def escape_vertex(answer: SolverResult, sqp: TrustRegionSQP) -> SolverResult:
 
 
 def _far_step(sqp: TrustRegionSQP, least_gain: float) -> Floats | None:
-    """The convex-concave procedure on the true Hessian, from far along its steepest bends."""
+    """The convex-concave procedure on the true Hessian, started far along negative curvature."""
     if sqp.points[0].margins.max(initial=-1) < -1e-5:
         return None
     model = QuadraticModel(sqp.periods[0], sqp.points[0])
@@ -76,7 +77,7 @@ def _far_step(sqp: TrustRegionSQP, least_gain: float) -> Floats | None:
 def _bends(
     model: QuadraticModel, hessian: Floats, multipliers: Floats, least_gain: float
 ) -> Floats:
-    """The directions along the binding limits that bend down most, in setpoints cheap to move."""
+    """The directions of most negative curvature along the binding limits, in low-cost setpoints."""
     active = np.flatnonzero(multipliers)
     rows, width = model.rows(active), model.period.upper - model.period.lower
     price = abs(model.gradient + multipliers[active] @ rows)

@@ -1,4 +1,4 @@
-"""Small programmes collected as triplets, and the conic kind, for Clarabel."""
+"""A builder of small optimisation problems in triplet form, and its conic solver, Clarabel."""
 
 from abc import ABC, abstractmethod
 from typing import Literal, NamedTuple
@@ -15,7 +15,7 @@ Cone = Literal["at most", "equal", "circles"]
 Triplets = list[tuple[Floats, Ints, Ints]]
 
 
-class Solved(NamedTuple):
+class ProgramSolution(NamedTuple):
     x: Floats
     duals: Floats  # by row
     proven: bool = True  # the search was not cut short
@@ -36,7 +36,7 @@ class Program(ABC):
         return np.arange(self.columns - len(cost), self.columns)
 
     def add_rows(self, bound: Floats, cone: Cone = "at most") -> Ints:
-        """New rows A·x ≤ bound, or = bound, or in threes as circles. Returns their numbers."""
+        """Add rows A·x ≤ bound, = bound, or in threes as second-order cones. Give their indices."""
         self._blocks.append((bound, cone))
         self.rows += len(bound)
         return np.arange(self.rows - len(bound), self.rows)
@@ -53,12 +53,12 @@ class Program(ABC):
         return np.concatenate(self._costs), _sparse(self._matrix, self.rows, self.columns), bounds
 
     @abstractmethod
-    def solve(self) -> Solved | None:
+    def solve(self) -> ProgramSolution | None:
         """None if the programme is infeasible, or too near that to solve."""
 
 
 class Conic(Program):
-    """With ½xᵀHx in the objective too."""
+    """A conic programme, whose objective may also have a term ½xᵀHx."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -70,7 +70,7 @@ class Conic(Program):
         self._hessian.append((block[row, column], columns[row], columns[column]))
         self._widest = max(self._widest, len(block))
 
-    def solve(self) -> Solved | None:
+    def solve(self) -> ProgramSolution | None:
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.max_threads = 1
@@ -92,7 +92,7 @@ class Conic(Program):
         answer = clarabel.DefaultSolver(hessian, *self._arrays(), cones, settings).solve()
         if str(answer.status) not in ("Solved", "AlmostSolved"):
             return None
-        return Solved(np.array(answer.x), np.array(answer.z))
+        return ProgramSolution(np.array(answer.x), np.array(answer.z))
 
 
 def _sparse(triplets: Triplets, rows: int, columns: int) -> sp.csc_matrix:

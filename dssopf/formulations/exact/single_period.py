@@ -1,4 +1,4 @@
-"""One power flow as a function of the free setpoints, and its local model."""
+"""A single period's power flow as a function of the free setpoints, and its quadratic model."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -17,8 +17,8 @@ from dssopf.powerflow.solver import Flow, find_volts, newton
 from dssopf.powerflow.subnetworks import turns, within
 from dssopf.problem.problem import Problem
 
-JUMP_MARGIN_PU = 1e-5  # how far a pinned leg stays from an edge where its power jumps
-SMALL_ENTRIES = 20_000  # of dV: fewer are multiplied whole faster than they are picked from
+JUMP_MARGIN_PU = 1e-5  # how far a pinned load stays from a jump in its power
+SMALL_ENTRIES = 20_000  # entries of dV; below this, a full product is faster than indexing
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +33,10 @@ class Point:
 
 
 class Period:
-    """A problem with no discrete choice left. x holds the free kW, then kvar, over unit size."""
+    """A single-period continuous problem. x holds the free kW, then kvar, per unit of rating."""
 
     def __init__(self, problem: Problem, like: "Period | None" = None) -> None:
-        """`like`, the stage of a similar problem, lends whatever the two have in common."""
+        """`like` is a similar period, from which whatever the two have in common is reused."""
         self.problem, controls = problem, problem.controls
         low = np.append(controls.min_kw, controls.min_kvar)
         high = np.append(controls.max_kw, controls.max_kvar)
@@ -106,14 +106,14 @@ class Period:
         return Point(x, flow, quantities, cost, self.margins.values(flow.volts))
 
     def pieces(self, point: Point) -> Ints:
-        """The piece of its law that each leg's voltage lies on."""
+        """The piece of its load model that each device phase's voltage lies on."""
         device_phases = self.equations.device_phases
         return device_phases.load_models.piece(
             abs(device_phases.sense @ point.flow.volts) / device_phases.base_volts
         )
 
     def pin(self, pinned: Ints) -> None:
-        """Keep legs on the given pieces of their laws (-1 frees one), which removes the kinks."""
+        """Hold device phases on these load-model pieces (-1 frees one), so that all is smooth."""
         device_phases, at = self.equations.device_phases, np.flatnonzero(pinned >= 0)
         if not len(at):
             self.pinned, self.margins = None, self.limits
@@ -133,7 +133,7 @@ class Period:
 
 
 class Slopes(NamedTuple):
-    """The dear parts of a local model."""
+    """The derivatives that are expensive to compute, kept for reuse at a nearby point."""
 
     jacobian: Jacobian
     rows: Mapping[int, Floats]  # by constraint
@@ -155,7 +155,7 @@ class QuadraticModel:
         self.tilt: Floats | float = 0.0  # added to the gradient in a step
 
     def keep_rows(self, earlier: "QuadraticModel", multipliers: Floats) -> None:
-        """Go on with the rows of a point nearby. A tilt keeps the Lagrangian's gradient exact."""
+        """Reuse a nearby point's constraint gradients. `tilt` keeps the Lagrangian's one exact."""
         active = np.flatnonzero(multipliers)
         rows = earlier.rows(active)
         self._rows = dict(zip(active.tolist(), rows, strict=True))
@@ -209,7 +209,7 @@ class QuadraticModel:
         return self.point.flow.volts + dv, self.point.margins + change
 
     def true_hessian(self, multipliers: Floats) -> Floats:
-        """The Lagrangian's."""
+        """The Hessian of the Lagrangian."""
         gradient, actions = self._in_volts, self._actions
         if multipliers.any():
             gradient = gradient + self._pushed(multipliers)
@@ -223,7 +223,7 @@ class QuadraticModel:
         return hessian
 
     def hessian(self, multipliers: Floats) -> Floats:
-        """The Lagrangian's, with any negative curvature removed."""
+        """The Hessian of the Lagrangian, with any negative curvature removed."""
         hessian = self.true_hessian(multipliers)
         try:
             np.linalg.cholesky(hessian)

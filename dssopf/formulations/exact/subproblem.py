@@ -1,4 +1,4 @@
-"""One step of the control-space method: a small programme over the limits in play."""
+"""The SQP's subproblem: a small conic QP over a working set of the limits."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,7 +16,7 @@ FEASIBLE = 1e-8  # a constraint's margin, in pu or as a share of a rating
 WORST_WEIGHT = 10.0
 ELASTIC_PRICE = 1e4  # of a unit of violation, in ranges of the objective
 ROW_SCALE = 100.0  # margins in per cent suit the solvers' tolerances
-TRACE = 1e-7  # an interior-point method leaves this much of a multiplier on every row
+TRACE = 1e-7  # an interior-point method leaves multipliers this large on inactive rows
 ELASTIC_ROUNDS = 6
 
 
@@ -31,7 +31,7 @@ class Step:
     dx: list[Floats]
     y: Floats
     cost_change: float  # by the local model
-    multipliers: list[Floats]  # by stage, for every constraint
+    multipliers: list[Floats]  # by period, for every constraint
     prices: list[dict[str, Floats]]  # of the units' own limits, for each unit of x
     elastic: bool  # the linearised limits could not all be met
     proven: bool
@@ -42,7 +42,7 @@ class Step:
 
 @dataclass
 class Subproblem:
-    """Only constraints that have been violated are rows; more are added until none is."""
+    """Solved by constraint generation: violated limits are added as rows until there are none."""
 
     models: list[QuadraticModel]
     hessians: list[Floats]
@@ -53,7 +53,7 @@ class Subproblem:
     may_violate: bool = True  # if the limits cannot be met, take the least violating step
 
     def solve(self, radius: float, elastic: bool, shifts: list[Floats] | None = None) -> Step:
-        """`shifts` moves the constraints, such as by the error that a trial step showed."""
+        """`shifts` offsets the constraints, as for a second-order correction."""
         shifts = shifts or [np.zeros(len(model.margins)) for model in self.models]
         now = [
             model.point.margins + shift for model, shift in zip(self.models, shifts, strict=True)
@@ -79,7 +79,8 @@ class Subproblem:
                 continue
             wrong = [margins - FEASIBLE for margins in step.margins]
             if elastic and not met:
-                # A sum stands for the other rows, and is exact while none of them changes side.
+                # The other violated limits enter as one sum, exact while the same ones are
+                # violated.
                 wrong = [
                     np.where(was, -g, g) - FEASIBLE
                     for was, g in zip(cuts[-1], step.margins, strict=True)
@@ -92,7 +93,7 @@ class Subproblem:
                 return step
 
     def _widen(self, excesses: list[Floats]) -> bool:
-        """Add the worst constraints, and a spread of the others, as neighbours are much alike."""
+        """Add the most violated limits and a sample of the rest, as neighbours are alike."""
         added = False
         for k, (model, excess) in enumerate(zip(self.models, excesses, strict=True)):
             excess[self.working[k]] = 0
@@ -107,7 +108,7 @@ class Subproblem:
         return added
 
     def will_do(self, step: Step, rounds: int) -> bool:
-        """Whether to take a step whose violation the rows so far have only estimated."""
+        """Whether to accept a step without adding the remaining violated limits as rows."""
         return rounds > ELASTIC_ROUNDS
 
     def new_program(self, weight: float, elastic: bool) -> Any:
@@ -116,7 +117,7 @@ class Subproblem:
     def add_controls(
         self, program: Any, columns: list[Ints], radius: float, weight: float
     ) -> list[dict[str, Ints]]:
-        """The curvature of the objective, and where each stage's step may go."""
+        """Add the Hessian, the units' capability and the trust region of each period."""
         for own, hessian in zip(columns, self.hessians, strict=True):
             program.add_hessian(own, weight * hessian)
         return [
@@ -128,7 +129,7 @@ class Subproblem:
         return self.models[k].gradient @ dx + dx @ self.hessians[k] @ dx / 2
 
     def solve_directly(self, now: list[Floats], radius: float) -> Step | None:
-        """The common case of one stage with plain bounds, which needs no general solver."""
+        """The common case of one period with plain bounds, which needs no general solver."""
         model, period, working = self.models[0], self.models[0].period, self.working[0]
         controls, x = period.problem.controls, model.point.x
         if (
@@ -240,7 +241,7 @@ def _add_slacks(program: Program, rows: Ints) -> int:
 def add_capability(
     program: Program, period: Period, x: Floats, columns: Ints, radius: float
 ) -> dict[str, Ints]:
-    """Bounds within the trust region, power factors, and circles: exact where cones are allowed."""
+    """Add bounds, the trust region, power factor limits and kVA limits (as cones if allowed)."""
     controls = period.problem.controls
     rows = {
         "upper": program.add_rows(np.minimum(period.upper - x, radius)),
@@ -276,7 +277,7 @@ def add_capability(
 
 
 def add_coupling(program: Program, coupling: Coupling, columns: Ints, now: Floats) -> None:
-    """The ties, for a step from `now`."""
+    """Add the intertemporal constraints, for a step from `now`."""
     values, equal = coupling.matrix @ now, coupling.lower == coupling.upper
     sides: tuple[tuple[float, Floats, Bools, Cone], ...] = (
         (1.0, coupling.upper, equal, "equal"),

@@ -1,4 +1,4 @@
-"""Sequential quadratic programming with a trust region, over one or more stages."""
+"""Sequential quadratic programming with a trust region, over one or more periods."""
 
 import time
 from dataclasses import dataclass, field, replace
@@ -23,8 +23,8 @@ WHOLE_RANGE = 2.0  # x lies in [-1, 1]
 PIN_BELOW_LENGTH = 0.05
 CORRECTIONS = 4
 LAST_STEP = 0.25
-CHEAP_ROWS = 1000  # nodes; on more, a row costs more than a direct step that finds it missing
-CHEAP_HESSIAN = 100_000  # nodes times setpoints; a dearer one is kept while it predicts well
+CHEAP_ROWS = 1000  # nodes; above this, a constraint's gradient costs more than a QP solve
+CHEAP_HESSIAN = 100_000  # nodes times setpoints; above this, a Hessian is reused
 
 
 @dataclass
@@ -36,7 +36,7 @@ class Budget:
 
 @dataclass
 class TrustRegionSQP:
-    """The state of the search. The merit is the cost plus a price times the violation."""
+    """The state of the SQP. Its merit function is the cost plus a penalty on the violation."""
 
     periods: list[Period]
     points: list[Point]
@@ -52,7 +52,7 @@ class TrustRegionSQP:
     cost_range: float = 0.0
     price: float = 0.0
     iterations: int = 0
-    inflated: bool = False  # the multipliers are an elastic step's, and price violation alone
+    inflated: bool = False  # the multipliers come from an elastic step, so ignore the cost
 
     def __post_init__(self) -> None:
         self.multipliers = self.multipliers or [np.zeros(len(s.margins)) for s in self.periods]
@@ -67,7 +67,7 @@ class TrustRegionSQP:
         return self.cost(points, y) + price * violation([point.margins for point in points])
 
     def size(self) -> float:
-        """What tolerances on the cost are relative to: itself, or its range where it is near 0."""
+        """The scale for tolerances on the cost: the cost itself, or its range if it is near 0."""
         span = self.cost_range * len(self.periods)
         return max(abs(self.cost(self.points, self.y)), 1e-3 * span)
 
@@ -80,7 +80,7 @@ class TrustRegionSQP:
         )
 
     def judged(self, status: Status) -> Status:
-        """The status in the light of the limits."""
+        """The final status, given whether the limits are met."""
         if self.excess() > LIMITS_MET:
             return "infeasible" if status in ("optimal", "stalled") else status
         return "stalled" if status == "infeasible" else status
@@ -102,7 +102,7 @@ class TrustRegionSQP:
             size = self.size()
             enough = self.budget.tolerance * size + price * max(FEASIBLE, 1e-7 * now * step.elastic)
             met = step.elastic or self.excess() <= 10 * FEASIBLE
-            approximate = self.models[0].approximate  # good for a first step, and for no verdict
+            approximate = self.models[0].approximate  # too rough to prove convergence
             if met and abs(expected) <= enough:
                 if approximate:
                     self.models, trusted = [], True
@@ -111,7 +111,7 @@ class TrustRegionSQP:
                 return "optimal" if length < 0.99 * radius or radius > 1e-3 else "stalled"
 
             step, trial, ratio = self._corrected(subproblem, radius, step, price, expected)
-            # A short step is spoilt by kinks, which no fresh Hessian would mend.
+            # If a short step fails, a load model's kink is the cause, not the Hessian.
             trusted = abs(ratio - 1) < 0.2 or (
                 length < PIN_BELOW_LENGTH and abs(expected) < 30 * enough
             )
@@ -138,7 +138,7 @@ class TrustRegionSQP:
                 return "stalled"
 
     def _foreseen(self, step: Step, ratio: float, expected: float, enough: float) -> bool:
-        """A full step that the model predicted this well leaves less than `enough` to gain."""
+        """Whether a full step was predicted so well that less than `enough` is left to gain."""
         rows = zip(step.multipliers, step.margins, self.points, strict=True)
         error = sum(weights @ abs(point.margins - aimed) for weights, aimed, point in rows)
         met = not step.elastic and self.excess() <= LIMITS_MET / 2
@@ -147,7 +147,7 @@ class TrustRegionSQP:
     def _step(self, radius: float, trusted: bool) -> tuple[Subproblem, Step]:
         subproblem = self._subproblem(trusted)
         step = subproblem.solve(radius, bool(self.last and self.last.elastic))
-        if self.inflated and not step.elastic:  # that curvature would now hold the cost back
+        if self.inflated and not step.elastic:  # the Hessian holds the penalty's curvature
             self.multipliers = [0 * values for values in self.multipliers]
             self.hessians, self.inflated = [], False
             subproblem = self._subproblem(False)
@@ -184,7 +184,7 @@ class TrustRegionSQP:
         )
 
     def _rows_last(self) -> bool:
-        """Whether rows are dear, and the last step too short to have changed them much."""
+        """Whether to reuse the constraints' gradients: they are costly, and the step was short."""
         if not (self.last and self.last.direct and self.latest):
             return False
         same = self.latest[0].margins is self.models[0].margins
@@ -194,7 +194,7 @@ class TrustRegionSQP:
     def _corrected(
         self, subproblem: Subproblem, radius: float, step: Step, price: float, expected: float
     ) -> tuple[Step, list[Point] | None, float]:
-        """Try the step. If the limits' curvature spoils it, aim off by the error that it showed."""
+        """Try the step. If the limits' curvature spoils it, apply a second-order correction."""
         trial, ratio = self._try(step, price, expected)
         errors = [0 * margins for margins in step.margins]
         for _ in range(CORRECTIONS):
@@ -213,7 +213,7 @@ class TrustRegionSQP:
         return step, trial, ratio
 
     def _try(self, step: Step, price: float, expected: float) -> tuple[list[Point] | None, float]:
-        """The true outcome of a step, and its share of the expected gain."""
+        """The power flows after a step, and the ratio of the actual gain to the predicted one."""
         points = []
         for model, dx, volts in zip(self.models, step.dx, step.volts, strict=True):
             period = model.period
@@ -229,7 +229,7 @@ class TrustRegionSQP:
         return points, gain / expected if expected > 0 else (1.0 if gain > 0 else -np.inf)
 
     def _prune(self, step: Step) -> None:
-        """Drop the rows that lie far from their limit, and the surplus of the nearer ones."""
+        """Drop constraints from the working set that are far from their limit, or too many."""
         for k, (rows, point) in enumerate(zip(self.working, self.points, strict=True)):
             if step.direct and len(point.flow.volts) > CHEAP_ROWS:
                 self.working[k] = rows[step.multipliers[k][rows] > 0]
@@ -241,7 +241,7 @@ class TrustRegionSQP:
             self.working[k] = np.union1d(rows[nearest[distance[nearest] < 5e-3]], worst)
 
     def _pin_crossings(self, trial: list[Point]) -> bool:
-        """A short step that fails has crossed a kink: keep those legs on their present side."""
+        """A short step that fails has crossed a breakpoint: pin those loads on their side."""
         found = False
         for k, period in enumerate(self.periods):
             here, pins = period.pieces(self.points[k]), self.pins(k)

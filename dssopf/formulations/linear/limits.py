@@ -1,4 +1,4 @@
-"""A problem's limits as planes, of which the solver gets those that come into play."""
+"""A problem's limits as half-planes, which are passed to the solver as cutting planes."""
 
 from collections.abc import Callable
 
@@ -21,11 +21,11 @@ SETTLED_SHARE = 0.01  # of a band's tolerance
 
 
 class LinearLimits:
-    """Every band's planes around one point x, end to end.
+    """The half-planes of all limit sets, linearised at one point x.
 
-    Each side of a band is cut into at most GROUPS runs of phasors. A run adds one plane a round,
-    and only its worst counts as violation, so that a programme stays small on any feeder. Where
-    the limits that held in the base state weigh more, they form runs of their own.
+    The lower and the upper limits of each set are split into at most GROUPS groups. Each group adds
+    one plane a round, and only its worst counts as violation, so that the LP stays small on any
+    feeder. Limits that the base state meets form groups of their own if they are weighted more.
     """
 
     def __init__(
@@ -52,14 +52,14 @@ class LinearLimits:
         self._bounds = np.concatenate([p.bounds.ravel() for p in planes])
         self._tolerance = np.concatenate(tolerances)
         self.group = np.concatenate(groups)  # odd for the limits that weigh more
-        self._is_circle = self.group >= 4 * GROUPS  # all bands but the first, the voltages
+        self._is_circle = self.group >= 4 * GROUPS  # all but the voltage limits
 
     def excess(self, x: Complexes) -> Floats:
-        """By plane."""
+        """The violation of each plane; negative where it is met."""
         return (self._normals.conj() * (self._rows @ x)[self._row]).real - self._bounds
 
     def measures(self, x: Complexes) -> list[tuple[Floats, Floats]]:
-        """By band, the sizes that the planes see: against the lower limits, and the upper."""
+        """By limit set, the linearised magnitudes to compare with the lower and upper limits."""
         ends, found = np.cumsum([rows * sides for rows, sides in self._shapes]), []
         for limit_set, shape, flat in zip(
             self._bands, self._shapes, np.split(self.excess(x), ends), strict=False
@@ -78,7 +78,7 @@ class LinearLimits:
         return (rows @ self._response.slope).real
 
     def _worst(self, excess: Floats) -> Floats:
-        """By group."""
+        """The largest violation in each group."""
         worst = np.full(len(self._tolerance), -np.inf)
         np.maximum.at(worst, self.group, excess)
         return worst
@@ -105,7 +105,7 @@ class LinearLimits:
         return bool((self.excess(x)[self._is_circle] > -BROKEN_BY).any())
 
     def agrees(self, x: Complexes, other: "LinearLimits", other_x: Complexes) -> bool:
-        """Whether the two judge alike every group that binds or is broken in either."""
+        """Whether two linearisations agree on each group that is binding or violated in either."""
         own, theirs = self._worst(self.excess(x)), other._worst(other.excess(other_x))
         close = SETTLED_SHARE * self._tolerance
         near = np.maximum(own, theirs) > -close

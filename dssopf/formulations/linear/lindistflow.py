@@ -5,7 +5,7 @@ between the phases' flat-start voltages V̄:
 
     Λᵢⱼ = Σ Λⱼₖ − sⱼ                                    balance without losses
     vⱼ = vᵢ − γ·diag(Λᵢⱼ)·zᴴ − z·(γ·diag(Λᵢⱼ))ᴴ         drop without the square of the current
-    s = p + z·|u|²                                      ZP loads and capacitors, leg by leg
+    s = p + z·|u|²                                      ZP loads and capacitors, by phase
 
 In I = conj(Λ/V̄) and v = V·V̄ᴴ + V̄·Vᴴ − V̄·V̄ᴴ these are Kirchhoff's laws, Y·V = I₀ + Cᵀ·conj(s/ū),
 which is how they are built. Delta devices, transformers, neutrals and meshes then need no special
@@ -32,9 +32,9 @@ from dssopf.problem.limits import LimitSet
 from dssopf.problem.problem import Problem
 
 CURRENT_SIDES = 8
-LIVE_PU = 1e-3  # a leg with less at the flat start exchanges no power
+LIVE_PU = 1e-3  # a device phase with less at the flat start exchanges no power
 LOADS_SETTLED = 1e-5  # of their total power
-LOAD_ROUNDS = 12  # a load that jumps at its band's edge may have no tangent that settles
+LOAD_ROUNDS = 12  # at a jump in a load model, the tangents may never converge
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def build(problem: Problem, options: Options) -> "LinDistFlow":
 
 
 def bank_correction(grid: Grid, flat: Complexes) -> Sparse:
-    """What turns each capacitor leg's current y·u into conj(s/ū), with s linear in |u|²."""
+    """The term that turns a capacitor's current y·u into conj(s/ū), with s linear in |u|²."""
     banks = sp.csr_array(grid.admittance - without_banks(grid).admittance)
     across, to_earth = sp.triu(banks, k=1).tocoo(), banks.sum(axis=1)
     earthed = np.flatnonzero(to_earth)
@@ -158,5 +158,5 @@ class LinDistFlow(LinearModel):
 
 
 def _squared(flat: Complexes, u: Complexes) -> Floats:
-    """The model's |u|², which a load beyond all reason could drive under zero."""
+    """The model's |u|², kept from going negative under an extreme load."""
     return np.maximum(2 * (flat.conj() * u).real - abs(flat) ** 2, 0)

@@ -3,7 +3,7 @@
 "A Novel Linear Optimal Power Flow Model for Three-Phase Electrical Distribution Systems".
 
     Y·V = I₀ + Cᵀ·i                                    current balance and branch drops, (2)–(5)
-    i = conj(s/u₀) − conj(s₀·(u − u₀)/u₀²)             each leg's injection, (16)–(17)
+    i = conj(s/u₀) − conj(s₀·(u − u₀)/u₀²)             each device phase's injection, (16)–(17)
     vmin ≤ a·max(|x|, |y|) + b·(|x| + |y|) ≤ vmax      x + jy = u·e^(−jθ), (20)
     Re(I·e^(−jφₖ)) ≤ ρ·rating, k = 1 … planes          (18)
     μ·Pmin ≤ P ≤ μ·Pmax,  |Q| ≤ P·tan(acos pf)         (7), (8), (15)
@@ -64,7 +64,7 @@ class Options(ConvexOptions):
 
 
 def check(problem: Problem) -> None:
-    """Newton's expansion represents every network."""
+    """Accept the problem: a first-order expansion can represent any network."""
 
 
 def build(problem: Problem, options: Options) -> "Milp":
@@ -102,7 +102,7 @@ class AngleCheck:
 
 
 class Milp(LinearModel):
-    """`positions` holds each gang's tap position, then each bank's steps in service."""
+    """`positions` holds the position of each tap group, then each bank's steps in service."""
 
     options: Options
     squares = False

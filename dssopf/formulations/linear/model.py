@@ -1,4 +1,4 @@
-"""The rounds that both linear formulations go through."""
+"""The successive linear programming that both linear formulations share."""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -26,11 +26,11 @@ from dssopf.problem.problem import Problem
 
 CIRCLE_SIDES = 32  # inscribed in a unit's kVA circle, they give up at most 0.5 % of it
 SETTLED = 1e-6  # of the objective's scale
-FAR_OUTSIDE = 2e-3  # an answer that breaks a missing plane by more is no place to linearise
+FAR_OUTSIDE = 2e-3  # do not linearise at a solution that violates an omitted plane by more
 
 
 def refuse_floating_device_phases(problem: Problem) -> None:
-    """A current that does not follow its voltage needs a path to return by."""
+    """Refuse a device with no return path, which a fixed current injection needs."""
     grid = problem.grid.dispatched(problem.dispatch(problem.controls.base_kva))
     device_phases, nodes = grid.device_phases, grid.nodes
     floating = with_ground(abs(grid.admittance.diagonal()) <= OPEN_SIEMENS, False)
@@ -49,7 +49,7 @@ def refuse_floating_device_phases(problem: Problem) -> None:
 
 
 class LinearModel(ConvexModel):
-    """Each round solves over the decisions alone, with everything expanded around a centre.
+    """Each round solves for the decisions alone, with the network linearised at a centre point.
 
     Planes that the answer breaks are added, and the centre moves to the answer, until that
     changes neither the limits nor the objective.
@@ -96,11 +96,11 @@ class LinearModel(ConvexModel):
         return self.response.volts(x)
 
     def choices(self) -> tuple[Expression, list[Constraint]]:
-        """Which units are on, and what makes the discrete entries of z discrete."""
+        """The units' on/off status, and the integrality constraints on z."""
         return 1.0, []
 
     def described(self, answer: SolverResult) -> SolverResult:
-        """The answer with the formulation's own remarks, while `response` is still its own."""
+        """The result with the formulation's own details. Called before `response` moves."""
         return answer
 
     def _start_at(self, dispatch: Dispatch) -> None:
@@ -128,7 +128,7 @@ class LinearModel(ConvexModel):
         z = self.decisions.vector(start.dispatch)
         try:
             self.relinearise(z)
-        except SolverError:  # a start is only advice
+        except SolverError:  # a warm start is optional
             return
         self._centre = z
 
@@ -213,7 +213,7 @@ class LinearModel(ConvexModel):
         return along <= bounds.ravel()
 
     def _on_polygon(self, kva: Complexes, x: Complexes) -> bool:
-        """Whether a polygon binds, so that its finer corners at this answer may allow a better."""
+        """Whether a polygon binds, so that refining it at this solution may improve the result."""
         at, apothem = self.problem.controls.kva_limited, np.cos(np.pi / CIRCLE_SIDES)
         full = abs(kva[at]) >= (apothem - SETTLED) * self.problem.controls.rated_kva[at]
         return self._limits.circle_binds(x) or bool(full.any() and not self.squares)
@@ -266,7 +266,7 @@ class LinearModel(ConvexModel):
         return self._moves.lift_once()
 
     def _move_centre(self, z: Floats, x: Complexes) -> tuple[bool, float]:
-        """Whether the last centre's model was right about z, and the gain that it promised."""
+        """Whether the last linearisation was accurate at z, and the gain that it predicted."""
         assert self._objective
         limits, move, expected = self._limits, z - self._centre, self._objective.at(z)
         gain = self._objective.value - expected

@@ -1,4 +1,4 @@
-"""Move limits, which stop a sequence of linear programmes from swinging between two answers."""
+"""Move limits, which stop successive linear programmes from oscillating between two solutions."""
 
 import cvxpy as cp
 import numpy as np
@@ -8,13 +8,13 @@ from dssopf.formulations.linear.decisions import Decisions
 from dssopf.network.arrays import Floats
 
 PASSING_PRICE = 2.0  # more than the scaled objective can gain by passing a limit
-STICKY_PRICE = 2e-6  # of any move: among equal answers, the simplex method then keeps its last
+STICKY_PRICE = 2e-6  # on any move, so that of equal optima the last one is kept
 STILL = 1e-6
-GROWTH = 1.3  # twice over, still less than one halving takes away
+GROWTH = 1.3  # two increases are still less than one halving
 
 
 class MoveLimits:
-    """How far each decision may go in a round. There is no limit until it swings back.
+    """How far each decision may move in a round. It is unlimited until it reverses direction.
 
     The limits are priced, not imposed, so that they never hide a feasible point.
     """
@@ -51,7 +51,7 @@ class MoveLimits:
         self._reach = np.minimum(self._reach, abs(move).max() / 2)
 
     def lift_once(self) -> bool:
-        """Free the taps and banks, to see whether they stay. False if there is no call for it."""
+        """Free the taps and banks once, to check that they stay. False if that is not needed."""
         if self._lifted or not self.hold_steps:
             return False
         self._reach[self._discrete], self._last[self._discrete] = np.inf, 0

@@ -1,4 +1,4 @@
-"""Linear stand-ins for the magnitude of a phasor, after Giraldo et al., section III."""
+"""Linear approximations of a phasor's magnitude, after Giraldo et al., section III."""
 
 from functools import cache
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from dssopf.network.arrays import Complexes, Floats
 
 FIT_SAMPLES = 2001
-# With one coarse corner at a phasor's angle, an optimiser would stick in it. These round it off.
+# Extra vertices around a phasor's angle. With a single one, the optimiser would stick at it.
 FINE_CORNERS = np.radians([-12, -3, -0.75, -0.2, 0, 0.2, 0.75, 3, 12])
 
 
@@ -55,9 +55,9 @@ def polygon(radius: Floats, sides: int) -> Planes:
 
 
 def inscribed(u: Complexes, radius: Floats, sides: int, turned: bool = True) -> Planes:
-    """A regular polygon inside each circle, with more corners at and around the angle of u.
+    """A regular polygon inside each circle, with extra vertices at and around the angle of u.
 
-    If `turned`, the regular corners start from that angle too, and otherwise from zero.
+    If `turned`, the regular vertices start from that angle too, and otherwise from zero.
     """
     own = np.angle(u)[:, None] * (not turned)
     regular = np.tile(2 * np.pi * np.arange(turned, sides) / sides, (len(u), 1))

@@ -1,4 +1,4 @@
-"""An objective to second order in the decisions, and its stand-in for a linear solver."""
+"""An objective to second order in the decisions, and its piecewise-linear form for an LP."""
 
 from functools import cached_property
 

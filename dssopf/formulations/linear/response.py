@@ -1,7 +1,7 @@
 """A linear network, solved once for all its voltages as an affine function of the decisions.
 
 The solver then never sees Kirchhoff's laws, whose coefficients span 13 orders of magnitude on a
-feeder with switches and unearthed windings. It sees only the limits that come into play.
+feeder with switches and unearthed windings. It sees only the limits that are active or violated.
 """
 
 from dataclasses import dataclass
@@ -40,8 +40,8 @@ def flat_volts(grid: Grid) -> Complexes:
 class Expansion:
     """Where the network is linearised, and how.
 
-    A leg at voltage u₀ + du injects s = va + siemens·d|u|², as the current conj(s/u₀), to which
-    Newton's method adds −conj(va·du/u₀²).
+    A device phase at voltage u₀ + du injects s = va + siemens·d|u|², as the current conj(s/u₀), to
+    which Newton's method adds −conj(va·du/u₀²).
     """
 
     grid: Grid  # at the dispatch of z
@@ -114,7 +114,7 @@ class Response:
         return sum_by(device_phases.device, va / 1e3, len(self.grid.devices))
 
     def load_model_slope(self, sums: Sparse) -> Complexes:
-        """The slope in z of sums over the legs of the power that follows their voltages."""
+        """The slope in z of sums of the device phases' voltage-dependent power."""
         pull = sp.diags_array(2 * self._u.conj()) @ self.grid.device_phases.sense
         used = np.unique(sums.indices)
         rise = (self.padded(sp.csr_array(pull)[used]) @ self.slope).real

@@ -1,18 +1,18 @@
 """`nlp`: the AC problem in currents and voltages, on Ipopt. An independent check on `exact`.
 
-With V the node voltages, i the current that each leg injects and u = C·V its voltage:
+With V the node voltages, i the current that each device phase injects and u = C·V its voltage:
 
     minimise    f(V, P, Q)
     subject to  Y·V − I₀ = Cᵀ·i                          Kirchhoff's current law
-                u·conj(i) = s(|u|) + (P + jQ)/phases     each leg's true law and setpoint
+                u·conj(i) = s(|u|) + (P + jQ)/phases     each load model and setpoint
                 lower² ≤ |r·V|² ≤ upper²                 each limit
                 P² + Q² ≤ S²,  |Q| ≤ P·tan φ             each unit
 
 This is the rectangular current-voltage form (Geth, Claeys and Deconinck, PES General Meeting
 2020). CasADi differentiates it; none of `exact`'s derivatives or steps are used.
 
-If Ipopt finds no dispatch, it runs again with the limits priced. Where a load's law jumps, it then
-runs with each such load held on one side of its jump, which makes the problem smooth.
+If Ipopt finds no dispatch, it runs again with the limits priced. Where a load model jumps,
+it then runs with each such load held on one side of its jump, which makes the problem smooth.
 """
 
 import contextlib
@@ -110,7 +110,7 @@ class _Tries:
         return best
 
     def _sides(self, answers: list[SolverResult]) -> Iterator[list[Ints]]:
-        """Each leg that has a jump on its present piece; then with some on the other side."""
+        """Each load pinned on its present side of its jump; then with some on the other side."""
         present, others = [], []
         for problem, answer in zip(self.problems, answers, strict=True):
             grid = problem.grid.dispatched(answer.dispatch)
@@ -148,7 +148,7 @@ class _Tries:
         return max(broken, default=0.0)
 
     def _rank(self, answers: list[SolverResult]) -> tuple[bool, bool, float, bool, float]:
-        """Within the limits first; else converged and least violating; then optimal and cheap."""
+        """Sort feasible first, else converged and least violating; then optimal and cheap."""
         status, total = answers[0].status, 0.0
         if broken := bool(self._excess(answers)):
             for problem, answer in zip(self.problems, answers, strict=True):

@@ -48,7 +48,7 @@ class Effort:
 
 @dataclass(frozen=True)
 class Pins:
-    """The piece of its law that each leg is held on, or -1, and how far from that piece's edges."""
+    """The load-model piece of each device phase, or -1, and the margin to its breakpoints."""
 
     pieces: Ints
     margin_pu: float
@@ -71,7 +71,7 @@ def _squared(vector: Pair) -> Symbol:
 
 
 def _load_model(load_models: LoadModels, v_pu: Symbol, pins: Pins | None) -> Pair:
-    """Each leg's power, with a switch on its voltage for the piece."""
+    """Each device phase's power, with the load-model piece chosen by its voltage."""
     above = [v_pu > edge for edge in load_models.edges_pu.T]
     if pins:
         free = ca.DM(1.0 * (pins.pieces < 0))
@@ -223,7 +223,7 @@ class _Snapshot:
             value = (
                 value if limit_set.reference is None else value / self._square(limit_set.reference)
             )
-            # Over twice the limit, so that a change in this is one in the magnitude.
+            # Divided by twice the limit, so that a change in this equals one in the magnitude.
             scale, lower = (
                 0.5 / np.minimum(limit_set.upper, 1),
                 np.where(limit_set.lower > 0, limit_set.lower**2, -np.inf),
@@ -343,7 +343,8 @@ def run_ipopt(
         "max_iter": effort.iterations,
         "max_wall_time": min(max(effort.deadline - time.perf_counter(), 1e-3), 1e20),
         "mu_strategy": "adaptive",
-        # Stiff branches spoil the first multipliers' estimate, and the inertia of loose pivots.
+        # Near-zero impedances spoil the first multiplier estimate, and the inertia with small
+        # pivots.
         "constr_mult_init_max": 0,
         "mumps_pivtol": 1e-4,
         "bound_relax_factor": 1e-10,
