@@ -1,4 +1,4 @@
-"""Loads, generators, PV systems and storage: whatever draws a current that is not linear."""
+"""Loads, generators, PV systems and storage: the devices whose current is nonlinear in voltage."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,12 +27,12 @@ class Devices(Frozen):
     model: Ints  # OpenDSS's number, whose meaning depends on the kind
     kva: Complexes  # P + jQ at rated voltage, with every multiplier
     unscaled_kvar: Floats  # what the fixed-Q models use
-    base_volts: Floats  # across one leg
-    edges_pu: Floats  # vlowpu, vminpu, vmaxpu
+    base_volts: Floats  # across one device phase
+    edges_pu: Floats  # the load model's breakpoints: vlowpu, vminpu, vmaxpu
     exponents: Floats  # of P and Q, for load model 4
     zipv: Floats  # for load model 8
     balanced: Bools  # senses the positive-sequence voltage only
-    target_volts: Floats  # the mean leg voltage that a model 3 generator holds; else NaN
+    target_volts: Floats  # the mean voltage that a model 3 generator holds; else NaN
     rated_kva: Floats  # the capability: a circle, cut by the four bounds
     min_kw: Floats
     max_kw: Floats  # what is available now
@@ -43,7 +43,7 @@ class Devices(Frozen):
     cut_in_kw: Floats  # storage that is asked for a smaller |P| idles
     idle_kw: Floats  # what idling storage injects, which is negative; else NaN
     idle_vars: Bools  # it gives vars while it idles
-    phase_device: Ints  # a device splits its power equally over `phases` legs
+    phase_device: Ints  # by device phase; a device splits its power equally over them
     phase_start: Ints  # node
     phase_end: Ints
 
@@ -65,7 +65,7 @@ class Devices(Frozen):
 
     @cached_property
     def table_sign(self) -> Floats:
-        """Tables, study files and OpenDSS count a load's power as drawn, all others' as given."""
+        """The sign of power in tables, study files and OpenDSS, where a load's counts as drawn."""
         return np.where(self.kind == "load", -1.0, 1.0)
 
     @cached_property
@@ -92,7 +92,7 @@ class Devices(Frozen):
         return np.where(self.is_idle(which, kw, slack_kw), self.idle_vars[which], share)
 
     def forced(self, which: Ints, kva: Complexes) -> "Devices":
-        """These devices with some of them set to give a constant power at any voltage."""
+        """A copy in which some devices give a constant power at any voltage."""
         return replace(
             self,
             kva=changed(self.kva, which, kva),

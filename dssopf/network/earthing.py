@@ -1,4 +1,4 @@
-"""Where the voltage to ground is not the phase voltage: off-centre earths, and no earth at all."""
+"""Zones where voltage to ground is not phase voltage: corner-earthed, high-leg or unearthed."""
 
 from dataclasses import dataclass
 
@@ -64,7 +64,7 @@ class EarthedDeltas:
         return choices[np.arange(len(choices)), nearest] / np.sqrt(3)
 
     def roles(self, role: Ints, solved: Bools) -> Ints:
-        """The roles with an earthed corner as a phase, and a centre tap as a neutral."""
+        """The node roles, with an earthed corner as a phase and a centre tap as a neutral."""
         zones, low_number = self.zones, self.number <= 3
         connected = (role != DEAD) | (solved & zones.earthed_wires)
         corner = self.at_corner[zones.node_bus] & low_number & connected
@@ -81,7 +81,7 @@ class EarthedDeltas:
 
 
 def with_earthed_returns(zones: Zones, role: Ints, phase_start: Ints, phase_end: Ints) -> Ints:
-    """The roles with a neutral for each conductor from node 0 that a device returns through."""
+    """The node roles, with each earthed conductor that a device returns through as a neutral."""
     ends, others = np.append(phase_start, phase_end), np.append(phase_end, phase_start)
     to_phase = with_ground(role == PHASE, False)[others]
     wire = with_ground(zones.wire, GROUND)

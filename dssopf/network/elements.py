@@ -36,7 +36,7 @@ class Elements(Frozen):
     series: Bools  # counted in the losses: not a shunt and not a source
     length_km: Floats  # NaN but for lines that state their units
     switch: Bools
-    siemens: Complexes  # every Y, row by row, end to end
+    siemens: Complexes  # all the Y matrices, flattened by row and concatenated
     node: Ints  # by port
     emf_volts: Complexes  # by port
     fixed_amps: Complexes  # by port

@@ -29,10 +29,10 @@ ROTATION = np.exp(2j * np.pi / 3)
 
 @dataclass(frozen=True, eq=False)
 class DevicePhases(Frozen):
-    """The two-terminal parts of the active devices.
+    """The phases of the active devices. Each is a two-terminal branch, wye or delta connected.
 
-    A leg sees the voltage u = sense·V. It injects conj(s(|u|/base)/u) at `start`, and takes
-    the same current from `end`.
+    A device phase sees the voltage u = sense·V. It injects conj(s(|u|/base)/u) at `start`, and
+    takes the same current from `end`.
     """
 
     device: Ints
@@ -47,26 +47,26 @@ class DevicePhases(Frozen):
         return len(self.device)
 
     def amps(self, volts: Complexes) -> Complexes:
-        """The current that each leg injects."""
-        u = self.sense @ volts + 1e-30  # a shorted leg draws nothing, since s(0) is 0
+        """The current that each device phase injects."""
+        u = self.sense @ volts + 1e-30  # a shorted device phase draws nothing, since s(0) is 0
         return np.conj(self.load_models.power_va(abs(u) / self.base_volts) / u)
 
 
 @dataclass(frozen=True, eq=False)
 class BaseSides(Frozen):
-    """Which side of each jump in its law every load is on in the base state.
+    """For each load whose power jumps at some voltage, the side that it is on in the base state.
 
     Near a jump the power flow can have two solutions, and which of them a feeder holds depends on
     its past. So the side is part of the state that is imported, as a tap position is.
     """
 
     grid: "Grid"  # the base state's
-    piece: Ints  # by leg of that grid; -1 where the law has no jump
+    piece: Ints  # by device phase; -1 where the load model has no jump
 
 
 @dataclass(frozen=True, eq=False)
 class Grid(Frozen):
-    """Kirchhoff's current law for the feeder: admittance·V = injection + Σ leg currents."""
+    """Kirchhoff's current law for the feeder: admittance·V = injection + Σ device currents."""
 
     buses: Buses
     nodes: Nodes
@@ -74,8 +74,8 @@ class Grid(Frozen):
     devices: Devices
     regulators: Mapping[str, Regulator]
     capacitors: Mapping[str, Capacitor]
-    base_sides: BaseSides | None = None  # None if no law has a jump
-    earthing_units: tuple[str, ...] = ()  # each an unearthed zone's only earth, and so no control
+    base_sides: BaseSides | None = None  # None if no load model has a jump
+    earthing_units: tuple[str, ...] = ()  # units that are a zone's only earth, so not controllable
 
     @cached_property
     def incidence(self) -> Sparse:
@@ -132,7 +132,7 @@ class Grid(Frozen):
         )
 
     def state(self, volts: Complexes, phase_amps: Complexes | None = None) -> State:
-        """Everything that follows from the voltages, with the legs on their laws by default."""
+        """The state at these voltages. Device currents follow their load models by default."""
         elements, device_phases = self.elements, self.device_phases
         amps = elements.amps(volts)
         kva = with_ground(volts)[elements.node] * amps.conj() / 1e3
@@ -202,7 +202,7 @@ class Grid(Frozen):
         return other
 
     def with_load_models(self, load_models: LoadModels) -> "Grid":
-        """The same grid, with its legs on other laws."""
+        """The same grid with other load models."""
         other = self.with_devices(self.devices)
         vars(other)["device_phases"] = replace(self.device_phases, load_models=load_models)
         return other

@@ -1,6 +1,7 @@
 """How each device's power depends on its voltage, exactly as in OpenDSS.
 
-A law has four pieces in the per-unit voltage v, split at vlowpu, vminpu and vmaxpu. On each,
+A load model has four pieces in the per-unit voltage v, between the breakpoints vlowpu, vminpu and
+vmaxpu. The piece from vminpu to vmaxpu is the device's voltage band. On each piece,
 
     s(v) = [c₀ + c₁v + c₂v² + Re(a)·v^m + j·Im(a)·v^n] · y(v)
 
@@ -22,12 +23,12 @@ CUTOFF_STEEPNESS = 500.0
 
 @dataclass(frozen=True, eq=False)
 class LoadModels(Frozen):
-    """The power that each leg injects, in VA."""
+    """The power that each device phase injects, in VA."""
 
-    edges_pu: Floats  # (legs, 3)
-    polynomial_va: Complexes  # (legs, piece, power of v)
+    edges_pu: Floats  # (device phases, 3)
+    polynomial_va: Complexes  # (device phases, piece, power of v)
     exponential_va: Complexes
-    exponents: Floats  # (legs, 2)
+    exponents: Floats  # (device phases, 2)
     cutoff_pu: Floats  # 0 where there is none
 
     def __len__(self) -> int:
@@ -35,7 +36,7 @@ class LoadModels(Frozen):
 
     @classmethod
     def of_zp(cls, constant_va: Complexes, impedance_va: Complexes) -> "LoadModels":
-        """The laws s = constant + impedance·v², at every voltage."""
+        """The load models s = constant + impedance·v², at every voltage."""
         count, zero = len(constant_va), np.zeros(len(constant_va), complex)
         polynomial = np.stack([constant_va, zero, impedance_va], axis=1)[:, None].repeat(4, axis=1)
         return cls(
@@ -59,7 +60,7 @@ class LoadModels(Frozen):
         return (v_pu > self._lookup[0]).sum(axis=0)
 
     def power_va(self, v_pu: Floats, piece: Ints | None = None) -> Complexes:
-        """s(v), on the given pieces extended past their edges, or on v's own."""
+        """s(v) on the piece that v lies on, or on the given pieces, extrapolated if need be."""
         return self.derivatives(v_pu, piece, order=0)[0]
 
     def derivatives(
@@ -102,7 +103,7 @@ class LoadModels(Frozen):
 
     @cached_property
     def jumps(self) -> Bools:
-        """(legs, 3): where the power is discontinuous at an edge."""
+        """By device phase and breakpoint: whether the power is discontinuous there."""
         jumps = np.zeros(self.edges_pu.shape, bool)
         for edge, v_pu in enumerate(np.maximum(self.edges_pu.T, 1e-9)):
             under, over = (self.power_va(v_pu, np.full(len(self), edge + k)) for k in (0, 1))
@@ -111,7 +112,7 @@ class LoadModels(Frozen):
 
 
 def device_load_models(devices: Devices) -> LoadModels:
-    """The law of one leg of each device."""
+    """The load model of one phase of each device."""
     count = len(devices)
     low, vmin, vmax = devices.edges_pu.T
     is_load, is_generator = devices.kind == "load", devices.kind == "generator"
@@ -122,11 +123,11 @@ def device_load_models(devices: Devices) -> LoadModels:
         vmin * np.where(limited & one_delta_phase & ~is_generator, np.sqrt(3), 1), low
     )
     vmax = np.maximum(vmax, vmin)
-    # The engine takes an edge of 0 as 1 when it scales the impedance beyond it.
+    # The engine takes a vminpu or vmaxpu of 0 as 1 when it scales the impedance beyond it.
     under, over = np.where(vmin > 0, vmin, 1.0), np.where(vmax > 0, vmax, 1.0)
 
     def shape(k: int) -> Floats:
-        """The coefficients of a law that is v^k inside the band."""
+        """The coefficients of a load model that is v^k inside the band."""
         g = np.zeros((count, 4, 3))
         slope = (under ** (k - 1) - low) / np.where(vmin > low, vmin - low, 1.0)
         g[:, LOWEST, 2] = 1

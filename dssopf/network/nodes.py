@@ -37,7 +37,7 @@ class Buses(Frozen):
     base_volts: Floats  # line to neutral
     x: Floats  # NaN where the script gives no coordinates
     y: Floats
-    ungrounded: Bools  # voltages are judged line to line
+    ungrounded: Bools  # voltage limits apply line to line
     reversed: Bools  # nodes 1, 2, 3 are in negative sequence
     neutral: Ints  # the node that phase voltages are measured from, or GROUND
     corner_on_ground: Bools  # in a delta whose third phase is ground itself

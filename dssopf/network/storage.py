@@ -19,7 +19,7 @@ class StorageUnit(Frozen):
     capacity_kwh: float
     reserve_kwh: float
     initial_kwh: float
-    limit_kw: float  # either way, whatever it holds now
+    limit_kw: float  # charging or discharging, at any state of charge
     rated_kva: float
     idling_kw: float  # on the DC side
     charge_efficiency: float
@@ -37,7 +37,7 @@ class StorageUnit(Frozen):
 
     @cached_property
     def idle_kw(self) -> float:
-        """What it injects, which is negative, while its energy stands still."""
+        """The kW injected, which is negative, while the stored energy stays constant."""
         slope, intercept = self._segment(np.array(self.idling_kw))
         return -self.idling_kw / float(slope * self.idling_kw + intercept)
 
@@ -59,7 +59,7 @@ class StorageUnit(Frozen):
         return given * np.where(given > 0, 1 / self.discharge_efficiency, self.charge_efficiency)
 
     def energy_kwh(self, kw: Floats, step_h: float) -> Floats:
-        """At the end of each step. A step that crosses a limit keeps its power, and ends there."""
+        """The energy after each step. A step that reaches a limit keeps its full power."""
         levels, level = [], self.initial_kwh
         for drain in self.drain_kw(kw) * step_h:
             level = min(max(level - drain, min(self.reserve_kwh, level)), self.capacity_kwh)

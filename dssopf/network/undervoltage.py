@@ -21,7 +21,7 @@ def output_share(devices: Devices, volts: Complexes) -> Floats:
     volts
         By node.
     """
-    # These have no band in which their power is constant, or do not sense their own legs.
+    # These have no constant-power range, or sense the positive-sequence voltage only.
     exempt = (devices.model == IMPEDANCE) | devices.balanced
     exempt |= (devices.model == CURRENT_LIMITED) & devices.one_delta_phase
     device, grounded = devices.phase_device, with_ground(volts)

@@ -1,4 +1,4 @@
-"""What each node is for: voltage levels, neutrals, earthing and dead parts, from the topology."""
+"""Find voltage levels, neutrals, earthing and de-energised nodes from the topology."""
 
 from dataclasses import dataclass
 
@@ -28,14 +28,14 @@ def any_by(label: Ints, flag: Bools) -> Bools:
 
 
 def near_earth(node_bus: Ints, volts: Complexes) -> Bools:
-    """The nodes that lie far under the highest of their bus."""
+    """The nodes whose voltage is far below the highest at their bus."""
     highest = np.zeros(node_bus.max() + 1)
     np.maximum.at(highest, node_bus, abs(volts))
     return abs(volts) < NEUTRAL_BELOW_PU * highest[node_bus]
 
 
 def coupled_nodes(count: int, elements: Elements, phase_start: Ints, phase_end: Ints) -> Bools:
-    """The nodes that anything at all ties to a source."""
+    """The nodes that any admittance or device couples to a source."""
     coupled = abs(elements.siemens) > OPEN_SIEMENS
     row, column = (elements.node[port[coupled]] for port in elements.entry_ports)
     label = components(count, np.append(row, phase_start), np.append(column, phase_end))
@@ -52,7 +52,7 @@ class Zones:
     node_bus: Ints
     wire: Ints  # by node: equal along one conductor
     zone: Ints  # by bus
-    bonded: Ints  # nodes that a conductor ties to earth, or to the neutral of another zone
+    bonded: Ints  # nodes that a conductor joins to earth, or to the neutral of another zone
 
     @classmethod
     def find(cls, elements: Elements, node_bus: Ints, volts: Complexes) -> "Zones":
@@ -112,7 +112,8 @@ class Zones:
         fed[elements.node[supplies & closed]] = True
         supplied = any_by(self.wire, fed[:-1])
         low = ~any_by(self.wire, v_pu > NEUTRAL_BELOW_PU)
-        # A long neutral stays one where a small secondary's end of it drifts far from earth.
+        # A long neutral is still a neutral where its far end, on a small secondary, rises above
+        # earth.
         mostly_low = np.bincount(self.wire, np.sign(NEUTRAL_BELOW_PU - v_pu))[self.wire] > 0
         low |= mostly_low & ~any_by(self.wire, number <= 3)
         neutral = low & (supplied | any_by(self.wire, number > 3))
@@ -149,7 +150,7 @@ class Zones:
         return label[self.wire] == label[count]
 
     def unearthed(self) -> Bools:
-        """By bus: no source, winding or reactor holds the zone's phases about earth."""
+        """By bus: no source, winding or reactor gives the zone an earth reference."""
         elements = self.elements
         earthing = np.isin(elements.kind, ["vsource", "transformer", "autotrans", "reactor"])
         zone = with_ground(self.zone[self.node_bus], GROUND)[elements.node]

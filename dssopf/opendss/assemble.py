@@ -129,7 +129,7 @@ def winding_volts(records: Sequence[Record]) -> Floats:
 
 
 def phase_ports(records: Sequence[Record]) -> tuple[Ints, Ints, Ints]:
-    """For each leg: its device, and the two of the devices' ports that it joins."""
+    """For each device phase: its device, and the two ports that it joins."""
     conductors = gather(records, "conductors", 0)
     device, k = spans(gather(records, "phases", 0))
     first, width = (np.cumsum(conductors) - conductors)[device], conductors[device]
@@ -242,7 +242,7 @@ def build_capacitors(record: Record, elements: Elements) -> dict[str, Capacitor]
         to_neutral = phases > 1 and not found["delta"][i]
         device_phases = (
             0.5 * np.trace(blocks.sum(axis=0)).imag
-        )  # each leg shows on two diagonal entries
+        )  # each phase is on two diagonal entries
         kvar = float(device_phases * found["kv"][i] ** 2 * 1e3 / (3 if to_neutral else 1))
         in_service = states if closed else (0,) * len(states)
         capacitors[name] = Capacitor(name, element, in_service, blocks, kvar, found["delta"][i])

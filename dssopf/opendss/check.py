@@ -1,4 +1,4 @@
-"""Hold our equations against the engine's base state, so that no misread passes in silence."""
+"""Check our equations against the engine's base state, so that no misread goes unnoticed."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ FLOOR_AMPS = 1e-6
 def misread_devices(
     grid: Grid, volts: Complexes, engine_amps: Complexes, device_phases_at: tuple[Ints, Ints, Ints]
 ) -> list[str]:
-    """The devices whose current, by our law at the engine's voltages, is not the engine's."""
+    """The devices whose current in our model, at the engine's voltages, is not the engine's."""
     devices = grid.devices
     device, start, end = (index[devices.active[device_phases_at[0]]] for index in device_phases_at)
     injected = grid.device_phases.amps(volts)

@@ -8,7 +8,7 @@ LOOSE_TOLERANCES = 1e-8, 2e-7  # tried in turn where the engine's rounding noise
 # fixed number of iterations takes its place.
 JITTER_TOLERANCES = 1e-4, 1e-2
 JITTER_ITERATIONS = 60
-# Without a base, the engine judges a node by its own voltage, which on a neutral is mere noise.
+# Without a base, the engine scales a node's error by its own voltage, which is noise on a neutral.
 SET_BASES = "calcvoltagebases"
 PROGRESS_FILE = "progress"  # in the worker's folder: the hours done, and in all, of a time series
 

@@ -1,4 +1,4 @@
-"""What a user should know about an import: what was left out, assumed or looks like a slip."""
+"""Notes on an import: what was left out, what was assumed, and what looks like a mistake."""
 
 import numpy as np
 
@@ -85,7 +85,7 @@ def _opened(elements: Elements) -> list[str]:
 
 
 def oddities(grid: Grid, volts: Complexes) -> list[str]:
-    """Notes on what OpenDSS takes without a word, and dssopf follows."""
+    """Notes on unusual input that OpenDSS accepts silently, and that dssopf follows."""
     device_phases, elements, notes = grid.device_phases, grid.elements, []
     v_pu = abs(device_phases.incidence @ volts) / device_phases.base_volts
     dead = with_ground(grid.nodes.role == DEAD, False)

@@ -110,7 +110,7 @@ class _Worker:
 
 
 def _stem(script: Script) -> Script | None:
-    """Decided where the engine runs, since a batch may have been packed on another system."""
+    """The shared start of the script, if this system can fork to reuse its compile."""
     return script.stem if CAN_FORK else None
 
 
@@ -157,7 +157,7 @@ if hasattr(os, "register_at_fork"):
 def prepare(script: Script) -> None:
     """Have the worker compile the script for its next call, while the caller does other work.
 
-    A compile that goes unused delays the next call, so after one this waits for a replay.
+    An unused compile delays the next call, so after one this does nothing until a replay.
     """
     if _stem(script):  # the worker holds its compile already
         return

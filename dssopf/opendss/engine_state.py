@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from dssopf.opendss.preprocessor.names import PROPERTIES
 
-# Results, commands and file names. What a file held is in the object's arrays.
+# Results, commands and file names, which are not read. A file's data is in the object's arrays.
 _UNREAD = """like action refuel wdgcurrents debugtrace csvfile sngfile dblfile pqcsvfile
     memorymapping mean stddev dynout userdata shaftdata dynadata"""
 UNREAD = frozenset(_UNREAD.split())

@@ -22,7 +22,7 @@ from dssopf.opendss.mistakes import mistakes
 from dssopf.opendss.progress import time_series_logged
 from dssopf.opendss.script import Script
 
-# A stated base further than this from the level of the feeding winding cannot be meant.
+# A stated voltage base further than this from that of the feeding winding is taken as a mistake.
 BASE_TOLERANCE = 0.12
 
 
@@ -41,9 +41,9 @@ class Feeder(Frozen):
     taps: Mapping[str, tuple[int, float]]  # winding and ratio of each regulated transformer
     states: Mapping[str, tuple[tuple[int, ...], bool | None]]  # and whether the bank is closed
     hidden_controls: tuple[str, ...]  # classes whose effect only a solve reproduces
-    engine_details: Mapping[str, Record]  # by device: what forcing it needs to know
+    engine_details: Mapping[str, Record]  # by device: what is needed to force its power
     growth: Floats  # by device: the factor that even a fixed load keeps
-    switched_off: tuple[str, ...]  # open or dead, and disabled since they derail the engine
+    switched_off: tuple[str, ...]  # open or dead elements, disabled so that the engine solves
     admittance_mode: bool  # `Set LoadModel=admittance`
     left_out: tuple[str, ...]
     notes: tuple[str, ...]
@@ -120,7 +120,7 @@ def read_feeder(
 
 
 def _base_state(grid: Grid, record: Record) -> State:
-    """With the engine's source currents and losses, since a stiff branch magnifies rounding."""
+    """Use the engine's source currents and losses, since a tiny impedance magnifies rounding."""
     state, elements = grid.state(record["volts"]), grid.elements
     sources = [found for found in record["elements"] if found["kind"] == "vsource"]
     drawn = assemble.ports(sources, "amps", complex)
@@ -151,7 +151,8 @@ def _check_names(script: Script, record: Record) -> list[str]:
 
 
 def _check_supply(script: Script, grid: Grid, volts: Complexes) -> None:
-    for name in check.singular_banks(grid):
+    if banks := check.singular_banks(grid):
+        name = banks[0]
         fault = "is unearthed and has no step in, which derails OpenDSS; use Open or Disable"
         raise InputError("bad_value", f"{script.locate(name) or script.name}: {name} {fault}")
     if not (abs(volts)[grid.nodes.role == PHASE] > 0).any():
@@ -160,7 +161,7 @@ def _check_supply(script: Script, grid: Grid, volts: Complexes) -> None:
 
 
 def _check_frozen(script: Script, grid: Grid, volts: Complexes, frozen: list[str]) -> None:
-    """A fixed current cannot stand for an element that sets the voltage of what it feeds."""
+    """Refuse to model as a fixed current an element that sets the voltage of what it feeds."""
     elements, nodes = grid.elements, grid.nodes
     unfed = with_ground((nodes.role == DEAD) & (abs(volts) > 0.1 * nodes.base_volts), False)
     for name in frozen:
@@ -171,7 +172,7 @@ def _check_frozen(script: Script, grid: Grid, volts: Complexes, frozen: list[str
 
 
 def _split(found: Record, frozen: set[str]) -> list[Record]:
-    """A record of devices as two: those that we model, and those held at their current."""
+    """Split a record of devices into those that we model and those held at a fixed current."""
     held = np.array([name in frozen for name in found["name"]], bool)
     on_port = held[spans(found["conductors"])[0]]
     return [
@@ -203,7 +204,7 @@ def _build(
     device, start, end = assemble.phase_ports(found)
     node = assemble.ports(found, "node", int)
     is_bank = (assemble.kinds(found) == "capacitor")[device]
-    # The star point of a bank that is off comes alive when the bank is switched in.
+    # The star point of a bank that is off is energised when the bank is switched in.
     ties = ~is_bank | ((gather(found, "phases", 0) > 1) & ~gather(found, "delta", False))[device]
     solved = zoning.coupled_nodes(len(number), elements, node[start[ties]], node[end[ties]])
     devices = assemble.build_devices(found, node_bus, solved, record["admittance_mode"])
@@ -264,7 +265,7 @@ def _base_volts(
     if record["default_bases"] and not re.search(r"(?im)^\s*setkv", script.text):
         stated[~(abs(stated / nominal - 1) < 1e-3)] = 0  # the engine's guess, not the script's
     unsound = (stated > 0) & (abs(stated / nominal - 1) > BASE_TOLERANCE) & (highest > 0)
-    # The measured voltage has the last word, where a winding is used off its rating.
+    # The solved voltage decides where a winding is used away from its rating.
     nearer = abs(highest / nominal - 1) < abs(highest / np.where(unsound, stated, 1) - 1)
     unsound &= nearer | deltas.buses
     stated[unsound] = 0

@@ -64,8 +64,9 @@ def _checked(held: Any, timeout_s: float, *, solution_too: bool = True) -> Scrip
         names = listing(f"{name} ({what})" for name, what in sorted(found.items()))
         remedy = "solve it and try again, or load its script"
         raise UnsupportedError("not_captured", f"{NAME}: cannot reproduce {names}; {remedy}")
-    notes = [UNSOLVED] * (not held.matrix_is_current)
-    notes += [RERUN] * (held.has_inverter_controls and not _controls_are_off(held))
+    notes = [] if held.matrix_is_current else [UNSOLVED]
+    if held.has_inverter_controls and not _controls_are_off(held):
+        notes.append(RERUN)
     return replace(script, notes=tuple(notes), warnings=tuple(_solution_warnings(held, volts)))
 
 
@@ -86,7 +87,7 @@ def _script(lines: list[str]) -> Script:
 
 
 def _solution_warnings(held: Any, volts: dict[str, complex]) -> list[str]:
-    """An edit through the API leaves no sign that the solution is older than the circuit."""
+    """Warn of a stale solution, since an edit through the API does not mark it as one."""
     node, error_pu = _furthest(held.volts, volts) if volts else ("", 0.0)
     if error_pu <= max(AGREEMENT_PU, 10 * float(held.options["tolerance"])):
         return []
@@ -103,7 +104,7 @@ def _controls_are_off(held: Any) -> bool:
 
 
 def _units_with_memory(held: Any) -> list[str]:
-    """The units that an idle control or an actual-kW shape can leave set."""
+    """The units that may keep a setting from an inactive control or an actual-kW shape."""
     governed = held.has_inverter_controls and _controls_are_off(held)
     actual = {name for name, item in held.items.items() if item.values.get("useactual") == "Yes"}
     units = []
@@ -111,7 +112,8 @@ def _units_with_memory(held: Any) -> list[str]:
         kind, values = name.partition(".")[0], item.values
         if kind == "generator":
             shapes = {f"loadshape.{values[key]}".lower() for key in ("daily", "yearly", "duty")}
-            units += [name] * bool(shapes & actual)
+            if shapes & actual:
+                units.append(name)
         elif kind in UNITS and governed:
             units.append(name)
     return units
@@ -161,7 +163,7 @@ def _check_elements(held: Any, loaded: Any, stand_ins: dict[str, str]) -> None:
 
 
 def _undoing(held: Any, loaded: Any, stand_ins: dict[str, str]) -> list[str]:
-    """Commands that take back an earlier dispatch, which may have set other devices."""
+    """Commands that undo an earlier dispatch, which may have set other devices."""
     from dssopf.opendss.transcript import restoring
 
     # Controls that acted on the way to the base state must do so again.
@@ -178,7 +180,7 @@ def _undoing(held: Any, loaded: Any, stand_ins: dict[str, str]) -> list[str]:
 
 
 def _rewritten(held: Any, text: str) -> list[str]:
-    """The dispatch's commands, with those edited that would define a generator a second time."""
+    """The dispatch's commands, with Edit in place of New for a generator that exists."""
     lines = []
     for line in text.splitlines():
         if line.startswith("new ") and split(line)[1].value in held.items:

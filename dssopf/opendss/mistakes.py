@@ -1,4 +1,4 @@
-"""Warnings about a script that OpenDSS solves without a word, but that nobody can have meant."""
+"""Warnings about likely mistakes in a script that OpenDSS solves without complaint."""
 
 import numpy as np
 import scipy.sparse as sp

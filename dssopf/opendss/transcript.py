@@ -1,4 +1,4 @@
-"""Write a snapshot of an engine as the commands that first built it, as far as it tells."""
+"""Write an engine's state as the commands that built it, as far as those can be recovered."""
 
 from collections import Counter
 
@@ -14,7 +14,7 @@ DEPENDENT = (
     *("energymeter", "sensor"),
 )
 BEFORE_ELEMENTS = ("allowduplicates", "longlinecorrection", "cktmodel")
-# Their arrays stand for these, which show only the active winding or conductor.
+# Properties that show only the active winding or conductor. The array properties replace them.
 OF_ONE_WINDING = {"bus": "buses", "conn": "conns", "kv": "kvs", "kva": "kvas", "tap": "taps"} | {
     "%r": "%rs"
 }
@@ -53,7 +53,8 @@ def transcript(circuit: EngineState) -> list[str]:
         is_new = seen[kind] > BUILT_IN.get(kind, 0)
         if is_new or kind == "vsource":
             words = _settings(kind, circuit.items[name])
-            words += ["enabled=yes"] * (name in disabled_last)
+            if name in disabled_last:
+                words.append("enabled=yes")
             lines.append(" ".join(["new" if is_new else "edit", quoted(name), *words]))
     lines += [f"edit {quoted(name)} enabled=no" for name in disabled_last]
     later = (key for key in options if key not in (*BEFORE_ELEMENTS, "basefrequency"))

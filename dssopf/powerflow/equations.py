@@ -2,10 +2,10 @@
 
     F(V, s) = Y·V − I₀ − Cᵀ·conj(s(|u|)/u) = 0,    u = M·V
 
-Y is the nodal admittance, I₀ the sources' Norton current, C the legs' incidence, M what each leg
-senses (C, but for balanced units) and s each leg's law. F is not holomorphic in V, so its
-Jacobian is real: a complex vector stands for its interleaved real and imaginary parts, and the
-gradient g of a real function φ is the complex vector with dφ = Re(gᴴ·dV).
+Y is the nodal admittance, I₀ the sources' Norton current, C the device phases' incidence, M what
+each device phase senses (C, but for balanced units) and s each device phase's load model. F is not
+holomorphic in V, so its Jacobian is real: a complex vector stands for its interleaved real and
+imaginary parts, and the gradient g of a real function φ is the complex vector with dφ = Re(gᴴ·dV).
 """
 
 from dataclasses import dataclass
@@ -21,10 +21,10 @@ from dssopf.network.arrays import GROUND, Complexes, Floats, Ints, Sparse, equal
 from dssopf.network.grid import Grid
 from dssopf.network.zones import components
 
-TINY_VOLTS = 1e-30  # keeps a shorted leg, whose power is zero, from dividing by zero
-# Switches whose rounding noise shows: in an earthed feeder, and in one with an unearthed zone
+TINY_VOLTS = 1e-30  # keeps a shorted device phase, whose power is zero, from dividing by zero
+# Above these a switch causes rounding noise: in an earthed feeder, and with an unearthed zone
 STIFF_SIEMENS = 1e5, 1e2
-FLOATING_WEIGHT = 1e-3  # what a step counts for in a voltage to ground that floats
+FLOATING_WEIGHT = 1e-3  # the weight of a floating voltage to ground in a step's size
 
 
 def factorise(
@@ -81,10 +81,10 @@ def _undetermined(matrix: Sparse) -> int:
 
 @dataclass(frozen=True)
 class Injection:
-    """What the legs inject beyond their laws, and the pieces that some laws are held on."""
+    """Power added to the load models, and the load-model pieces that some are pinned on."""
 
     added_va: Complexes | float = 0.0
-    pinned: Ints | None = None  # by leg: a piece, or -1 for the voltage's own
+    pinned: Ints | None = None  # by device phase: a piece, or -1 for the voltage's own
 
 
 ON_LOAD_MODELS = Injection()
@@ -94,7 +94,7 @@ class Equations:
     """F for one grid, with everything that does not depend on V worked out once."""
 
     def __init__(self, grid: Grid, like: "Equations | None" = None) -> None:
-        """`like`, the equations of a similar grid, lends whatever the two have in common."""
+        """`like` is a similar grid's equations, from which whatever is common is reused."""
         self.grid, self.device_phases = grid, grid.device_phases
         self.inverse_base = 1 / grid.nodes.base_volts
         if like and grid.has_network_of(like.grid):
@@ -124,7 +124,7 @@ class Equations:
         return self.spread if same else self.device_phases.sense.conj().T.tocsr()
 
     def powers(self, u: Complexes, injection: Injection, order: int) -> list[Complexes]:
-        """Each leg's s and its derivatives in its per-unit voltage."""
+        """Each device phase's power s, and its derivatives in the per-unit voltage."""
         load_models, v_pu = self.device_phases.load_models, abs(u) / self.device_phases.base_volts
         piece = load_models.piece(v_pu)
         if injection.pinned is not None:
@@ -191,7 +191,7 @@ class Equations:
 
     @cached_property
     def _coupling(self) -> tuple[Ints, Ints, Ints, Floats, Complexes]:
-        """Every product C[leg, row]·M[leg, column], as (leg, row, column, C, M)."""
+        """Every product C[k, row]·M[k, column] of a device phase k, as (k, row, column, C, M)."""
         c, m = self.device_phases.incidence, self.device_phases.sense
         across = np.diff(m.indptr)
         device_phase, k = spans(np.diff(c.indptr) * across)
@@ -203,7 +203,7 @@ class Equations:
 
     @cached_property
     def _entries(self) -> tuple[Ints, Ints]:
-        """Rows and columns of the admittance's entries, followed by the legs'."""
+        """Rows and columns of the admittance's entries, followed by the device phases'."""
         y = self.admittance
         rows = np.repeat(np.arange(y.shape[0]), np.diff(y.indptr))
         return np.append(rows, self._coupling[1]), np.append(y.indices, self._coupling[2])
@@ -218,8 +218,8 @@ class Equations:
         )
 
     def lu_with(self, va: Complexes) -> Any:
-        """The admittance with each leg as the impedance that injects `va` at rated voltage."""
-        # A trace of conductance holds a star point that nothing else touches.
+        """The LU of the admittance, with each device as the impedance that gives `va` at 1 pu."""
+        # A tiny conductance keeps a star point that nothing else touches from floating.
         trace = 1e-6 * abs(self.device_phases.load_models.power_va(np.ones(len(va)))) + 1e-6
         device_phase, _, _, c, m = self._coupling
         siemens = (trace - va.conj()) / self.device_phases.base_volts**2
@@ -235,7 +235,7 @@ class Equations:
         u = self.device_phases.sense @ volts + TINY_VOLTS
         s, slope = self.powers(u, injection, 1)
         half = slope / (2 * abs(u) * self.device_phases.base_volts)  # ds/d|u|²
-        # d(leg current) = a·du + b·conj(du)
+        # d(device phase current) = a·du + b·conj(du)
         a, b = half.conj(), np.conj((half * abs(u) ** 2 - s) / u**2)
         device_phase, _, _, c, m = self._coupling
         direct = np.append(self.admittance.data, -c * a[device_phase] * m)

@@ -15,7 +15,7 @@ from dssopf.powerflow.subnetworks import SHARED, node_subnetworks, turns, within
 # Sensitivities are dense, so they are formed for this many nodes times setpoints at a time.
 BLOCK_ENTRIES = 150_000
 FEWEST_IN_BLOCK = 8
-STIFF = 1e-4  # how far a source's bus may move, over the furthest that any node does
+STIFF = 1e-4  # the most that a stiff source's bus moves, relative to the node that moves most
 KEPT_ENTRIES = 5_000_000  # up to this many are kept, which spares the adjoint solves
 
 
@@ -36,7 +36,7 @@ class Setpoints:
         self.collect: Sparse = sp.csr_array(
             (ones, (va.col, np.arange(va.nnz))), shape=(len(device), va.nnz)
         )
-        # Only these legs take part, which spares most of the work on a large feeder.
+        # Only these device phases take part, which spares most of the work on a large feeder.
         self.incidence = device_phases.incidence[self.device_phase]
         self.sense = (
             self.incidence
@@ -58,7 +58,7 @@ class Sensitivity:
 
     @cached_property
     def parts(self) -> tuple[Ints, Ints] | None:
-        """The part of each node and of each variable, if parts are independent and that pays."""
+        """The subnetwork of each node and variable, if they are independent and worth using."""
         setpoints, grid = self.setpoints, self.flow.equations.grid
         if setpoints.count * len(grid.nodes) <= KEPT_ENTRIES:
             return None
@@ -88,7 +88,7 @@ class Sensitivity:
     def hessian(self, gradient: Complexes, curvature: Callable[[Complexes], Complexes]) -> Floats:
         """The Hessian in x of φ(V(x)), given φ's gradient in V and its Hessian's action on columns.
 
-        With λ = J⁻ᵀ∇φ, it is the Hessian of φ − Re(λᴴF) along (dV, dx). Each leg adds
+        With λ = J⁻ᵀ∇φ, it is the Hessian of φ − Re(λᴴF) along (dV, dx). Each device phase adds
         Re(μ·k), where μ = Cλ and k = s/u = y(ρ)·conj(u), with ρ = |u|² and y = s/ρ.
         """
         equations, setpoints = self.flow.equations, self.setpoints

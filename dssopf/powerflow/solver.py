@@ -44,7 +44,7 @@ def solve_flow(grid: Grid, start: Complexes | None = None) -> Flow:
         return chosen
     if flow.equations.step_pu(chosen.volts - flow.volts) < NOISE_PU:
         return flow
-    # Generators that hold a voltage must answer the loads on the other side of their jumps.
+    # Voltage-controlling generators must respond to loads that have crossed a jump.
     device_phases = flow.equations.device_phases
     sides = device_phases.load_models.piece(
         abs(device_phases.sense @ chosen.volts) / device_phases.base_volts
@@ -66,7 +66,7 @@ def _power_flow(equations: Equations, injection: Injection, start: Complexes | N
 
 
 def as_opendss(flow: Flow) -> Flow:
-    """Near a jump in a load's law there can be two solutions. Find the one that a replay finds.
+    """Of the two solutions that can exist near a load model's jump, find the replay's one.
 
     The replay starts from the base state, and iterates on the matrix that has every device as its
     rated impedance.
@@ -80,10 +80,10 @@ def as_opendss(flow: Flow) -> Flow:
 
 
 def swinging_device_phases(flow: Flow, within_pu: float = SWINGING_PU) -> Bools:
-    """The legs that a replay would send to and fro across their jump, and so never converge.
+    """The device phases that would oscillate across a jump, so that a replay never converges.
 
-    That can happen though the flow is a solution, if it lies very near the jump. It is looked
-    for only if some leg is within `within_pu` of one.
+    That can happen though the flow is a solution, if it lies very near the jump. It is looked for
+    only if some device phase is within `within_pu` of one.
     """
     equations, device_phases = flow.equations, flow.equations.device_phases
     none, pieces = np.zeros(len(device_phases), bool), []
@@ -135,7 +135,7 @@ def _base_volts(sides: BaseSides) -> Complexes:
 def find_volts(
     equations: Equations, injection: Injection, start: Complexes | None = None, lu: Any = None
 ) -> Complexes:
-    """Iterate on one fixed matrix, which is cheap and stays on the normal branch; then Newton."""
+    """Fixed-point iteration, which is cheap and finds the high-voltage solution; then Newton."""
     lu = lu or equations.nominal_lu
     volts = lu.solve(equations.source_amps) if start is None else start
     first, size = volts, np.inf

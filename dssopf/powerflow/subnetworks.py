@@ -1,4 +1,4 @@
-"""Feeders that meet only at a stiff source do not feel each other, so one solve serves them all."""
+"""Independent subnetworks: feeders that meet only at a stiff source can share one solve."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from dssopf.network.arrays import GROUND, Ints, spans, with_ground
 from dssopf.network.grid import Grid
 from dssopf.network.zones import components
 
-SHARED = -1  # in no one part
+SHARED = -1  # the label of what belongs to no single subnetwork
 
 
 def node_subnetworks(grid: Grid) -> Ints:
@@ -21,7 +21,7 @@ def node_subnetworks(grid: Grid) -> Ints:
 
 
 def turns(part: Ints) -> Ints:
-    """A turn for each item, such that no two of one part have the same. A shared one goes alone."""
+    """Number the items so that no two of one subnetwork match. A shared item has its own number."""
     order = np.argsort(part, kind="stable")
     turn = np.empty(len(part), int)
     turn[order] = spans(np.unique(part, return_counts=True)[1])[1]

@@ -42,7 +42,7 @@ def capture_array(state: ScriptState, value: str) -> str | None:
     """The new text for an array such as `file=x.csv, col=2`, or None if it names no file."""
     first, *rest = split(value) or [Param("", "")]
     key = first.name.lower()
-    # The engine compares these two only as far as the shorter word goes.
+    # The engine matches these two keywords on the length of the shorter word only.
     kind = next((k for k in ("dblfile", "sngfile") if key and k.startswith(key[:7])), key)
     if kind not in ("file", "dblfile", "sngfile"):
         return None
@@ -68,7 +68,7 @@ def _commas(text: str) -> str:
 
 
 def _check_decimals(state: ScriptState, path: Path, text: str) -> None:
-    """Warns of `0,5`, `0,7`, ...: as two columns, the first would not repeat itself."""
+    """Warn if `0,5`, `0,7`, ... look like decimal commas, as the first column is constant."""
     if "," not in text or "." in text:
         return
     body = text.partition("\n")[2]  # the first line may be a header

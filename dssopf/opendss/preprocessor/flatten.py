@@ -105,7 +105,7 @@ class Flattener:
         self.chunks.append(lines)
 
     def _block_comment(self, text: str, start: int) -> int:
-        """Blanks a comment that starts a line; like the engine, takes its last line whole."""
+        """Blank a block comment. As in the engine, that includes the whole of its last line."""
         state = self.state
         close = text.find("*/", start)
         end = len(text) - 1 if close < 0 else text.index("\n", close)
@@ -179,7 +179,7 @@ class Flattener:
             return []
         if command == "var":
             return self._variables(params)
-        if command in ("enable", "disable"):  # silent, unlike the next three, if there is none
+        if command in ("enable", "disable"):  # the engine ignores a missing element here
             self._check_exists(command, *self._target(first))
         elif command in ("select", "open", "close", "?"):
             self._select(first)

@@ -101,7 +101,7 @@ GUARDED_PROPERTIES = (
     TEXT_FILE_PROPERTIES | BINARY_FILE_PROPERTIES | LIBRARY_PROPERTIES | {"debugtrace", "action"}
 )
 
-# For the classes whose `action` can write a file: the actions that do not, then those that do.
+# For each class whose `action` can write a file: its safe actions, then those that write.
 ACTIONS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "loadshape": (("normalize",), ("dblsave", "sngsave")),
     "tshape": ((), ("dblsave", "sngsave")),

@@ -1,4 +1,4 @@
-"""Checks the properties of an element and the options of Set, and spells them out."""
+"""Checks an element's properties and the options of Set, and expands their abbreviations."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -149,7 +149,7 @@ def _named(
 
 
 def _check_commas(state: ScriptState, name: str, params: list[Param], i: int) -> None:
-    """Commas also separate values, so only those that make up one whole number are faults."""
+    """Refuse a decimal or thousands comma, which the engine would read as a separator."""
     param = params[i]
     text = param.value
     if param.quote:

@@ -1,4 +1,4 @@
-"""What the intake remembers while it walks a script."""
+"""What the preprocessor remembers while it walks a script."""
 
 import hashlib
 import os

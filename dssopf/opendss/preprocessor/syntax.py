@@ -1,4 +1,4 @@
-"""The engine's way of splitting a line, and the pattern of lines that need no second look."""
+"""Splits a line as the engine does, and recognises the lines that need no further checks."""
 
 import re
 from functools import cache
@@ -90,7 +90,7 @@ def whole(value: str) -> Param:
 
 @cache
 def attention() -> re.Pattern[str]:
-    """Matches the line end before each line that is not plainly harmless.
+    """Matches the line end before each line that needs checking.
 
     Harmless are comments, and `New` or `~` with nothing but `name=value` pairs that hold no
     variable, no file, no guarded property and no comma that could be a decimal one.

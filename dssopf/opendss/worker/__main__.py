@@ -17,7 +17,7 @@ from dssopf.opendss.parent import wait_for_parent
 
 
 def _leave(home: Path) -> NoReturn:
-    """End with the parent, which cannot tidy up if it was killed."""
+    """Remove this process's files and exit, since a parent that was killed cannot."""
     if home.name.startswith("dssopf-"):
         with contextlib.suppress(OSError):
             os.chdir(home.parent)  # Windows cannot remove the working folder
@@ -29,7 +29,7 @@ def _leave(home: Path) -> NoReturn:
 
 
 def _watch(parent: int, home: Path) -> None:
-    """A hung engine never reads the end of its input, so look for the parent as well."""
+    """Exit when the parent does. A hung engine would never notice that its input has closed."""
     wait_for_parent(parent)
     _leave(home)
 
@@ -81,7 +81,7 @@ def _reply_from_a_copy(work: Callable[[], Any], replies: IO[bytes], home: Path) 
         finally:
             os._exit(status)
     if os.waitpid(child, 0)[1]:
-        os._exit(1)  # the caller sees the abort as ours
+        os._exit(1)  # so that the caller sees the fork's abort
 
 
 def main() -> None:

@@ -85,7 +85,7 @@ def aborting_faults() -> Iterator[Fault]:
 
 
 def empty_shapes() -> list[str]:
-    """The shapes and curves that were given values, but kept none for want of an earlier npts."""
+    """The shapes and curves that lost their values because npts was not set first."""
     names: list[str] = []
     for kind, (values, *others) in SHAPE_VALUES.items():
         shapes = Objects(kind, enabled=False)
@@ -111,7 +111,7 @@ def admittance_faults() -> Iterator[Fault]:
 
 
 def convergence_faults() -> Iterator[Fault]:
-    """Loads whose neutral impedance the engine takes out again, a little at each iteration."""
+    """Loads with a neutral impedance (rneut), with which the engine does not converge."""
     loads = Objects("load")
     loads = loads.where((loads.floats("rneut") >= 0) & (loads.ints("conn") == 0))
     last = np.cumsum(loads.count("CE_Get_NumConductors")) - 1
@@ -121,6 +121,6 @@ def convergence_faults() -> Iterator[Fault]:
 
 
 def opened_loads() -> list[str]:
-    """These go on injecting whatever the engine's memory held, until they are disabled."""
+    """Opened loads. They inject stale values from the engine's memory until they are disabled."""
     loads = Objects("load")
     return list(loads.where(loads.open_conductors() >= loads.count("CE_Get_NumPhases")).names)

@@ -31,8 +31,8 @@ def read_steps(
     session.compile_script(folder)
     shaped = [mode for mode in ("daily", "yearly", "duty") if _has_shapes(mode)]
     left_in = circuit.Solution.ModeID.lower().removesuffix("cycle")
-    wishes = [left_in] * (left_in in shaped) + shaped + list(openings)
-    mode = next(mode for mode in wishes if mode in openings)
+    preferred = [left_in, *shaped] if left_in in shaped else shaped
+    mode = next(mode for mode in [*preferred, *openings] if mode in openings)
     session.run_dispatch(folder, openings[mode])
     stores, steps = _stores(), []
     for end_h in ends_h:
@@ -51,7 +51,7 @@ def _has_shapes(mode: str) -> bool:
 
 
 def _shaped_kva(record: Record) -> np.ndarray:
-    """No property gives a load's power with its shape, but its rebuilt admittance does."""
+    """The loads' power with their shapes applied, from their admittance: no property gives it."""
     loads, width = Objects("load"), record["conductors"]
     batch = ffi.new("void*[]", loads.handles), len(loads)
     lib.Batch_BeginEdit(*batch)

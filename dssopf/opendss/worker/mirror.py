@@ -1,7 +1,8 @@
-"""Bring a compiled transcript into line with the snapshot of the engine that it was taken from.
+"""Correct a rebuilt circuit until it matches the state of the user's engine.
 
-The order in which properties were last set does not tell all: the API sets some without a trace,
-`like` copies others, and controls move more. So every property is compared, and set if it differs.
+Setting the properties in their recorded order is not enough: the API sets some without a record,
+`like` copies others, and controls change more. So every property is compared, and set if it
+differs.
 """
 
 import math
@@ -82,7 +83,7 @@ class _Pair:
         self.wanted, self.ours = wanted.items[name], ours.items[name]
         self.ignored = f"{UNCOMPARED['*']} {UNCOMPARED.get(self.kind, '')}".split()
         if self.kind == "storage" and self.wanted.values["state"] == "Idling":
-            self.ignored.append("kw")  # still that of the step that emptied or filled it
+            self.ignored.append("kw")  # stale: from the step that emptied or filled the unit
 
     def differences(self) -> list[str]:
         theirs, ours = self.wanted.values, self.ours.values
@@ -193,7 +194,7 @@ def _handles(reader: Reader, circuit: EngineState) -> list[Any]:
 def differences(
     folder: Path, wanted: EngineState, superseded: dict[str, tuple[str, ...]]
 ) -> tuple[dict[str, str], dict[str, complex]]:
-    """What differs on each element that does and, if the wanted circuit is solved, our voltages."""
+    """The differences by element and, if the user's circuit is solved, our voltages."""
     session.compile_script(folder)
     reader = Reader(CONTEXT)
     ours = _built(reader)

@@ -1,8 +1,8 @@
 """Tell rounding noise in the voltages to ground from a power flow that does not converge.
 
-The engine judges convergence on each node's voltage to ground. Where only stray admittance holds
-that voltage, it jitters for ever. The next iteration depends on nothing but the voltages across
-the loads and units, so the power flow has converged once those are steady.
+The engine tests convergence on each node's voltage to ground. Where only stray admittance fixes
+that voltage, it never stops jittering. The next iteration depends only on the voltages across the
+loads and units, so the power flow has converged once those are steady.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from dssopf.opendss.worker.objects import Objects
 
 STEADY_PU = 1e-8
 TRIAL_ITERATIONS = 4
-LEAST_BASE_VOLTS = 100.0  # for neutrals, whose own voltage is no measure
+LEAST_BASE_VOLTS = 100.0  # a floor for neutrals, whose own voltage is near zero
 STIFF_SIEMENS = 1e5
 
 circuit = dss.ActiveCircuit

@@ -14,7 +14,7 @@ from dssopf.opendss.worker.read_elements import Record, read_elements, read_port
 from dssopf.opendss.worker.session import circuit
 
 UNSUPPORTED = ("vccs", "upfc", "indmach012", "gicsource", "gicline", "vsconverter")
-# Controls whose effect lies in more than taps and capacitor states.
+# Controls that change more than taps and capacitor states.
 HIDDEN_CONTROLS = (
     *("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol"),
     *("upfccontrol", *SWITCHING_CONTROLS),

@@ -38,7 +38,7 @@ def read_devices() -> list[Record]:
 
 
 def _base_volts(objects: Objects, phases: NDArray[Any], delta: NDArray[Any]) -> NDArray[Any]:
-    """The voltage across one leg that counts as 1 pu."""
+    """The voltage across one phase of each device that counts as 1 pu."""
     order, volts = objects.order, objects.floats("kv") * 1e3
     set_at, several = np.maximum(order("kv"), order("conn")), phases > 1
     across_lines = delta & several
@@ -141,7 +141,7 @@ def _inverter(units: Objects, max_kw: NDArray[Any], rated_kw: NDArray[Any]) -> R
 
 
 def _efficiency(units: Objects, dc_kw: NDArray[Any]) -> NDArray[Any]:
-    """Each inverter's at a DC power, with its curve extended past the ends as by the engine."""
+    """Each inverter's efficiency at a DC power, extrapolating its curve as the engine does."""
     curved, curves = units.linked("effcurve", "xycurve")
     efficiency, level = np.ones(len(units)), dc_kw / np.maximum(units.floats("kva"), 1e-9)
     points = curves.float_arrays("xarray"), curves.float_arrays("yarray")
@@ -154,7 +154,7 @@ def _efficiency(units: Objects, dc_kw: NDArray[Any]) -> NDArray[Any]:
 
 
 def _governed(units: Objects) -> NDArray[Any]:
-    """Under an inverter control, which leaves modes behind that override setpoints."""
+    """Whether each unit is under an inverter control, whose modes can override a setpoint."""
     names: set[str] = set()
     for kind in ("invcontrol", "expcontrol"):
         for listed in Objects(kind, enabled=False).texts("derlist"):

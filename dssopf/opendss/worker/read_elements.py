@@ -108,7 +108,7 @@ def read_taps() -> dict[str, tuple[int, float]]:
         short = [name.partition(".")[2] for name in objects.names]
         objects = objects.where(np.array([name in tapped for name in short], bool))
         for name, ratios in zip(objects.names, objects.float_arrays("taps"), strict=True):
-            winding = tapped.pop(name.partition(".")[2])  # a transformer hides its namesake
+            winding = tapped.pop(name.partition(".")[2])  # preferred to an autotransformer so named
             taps[name] = winding, float(ratios[winding - 1])
     return taps
 
@@ -126,7 +126,7 @@ def read_states() -> dict[str, tuple[tuple[int, ...], bool | None]]:
 
 
 def read_switching() -> Record:
-    """Taps and capacitor states, with the admittances at other settings. Spoils the circuit."""
+    """Taps and capacitor states, with the admittances at other settings. Alters the circuit."""
     taps, states = read_taps(), read_states()
     tapped = [_among(Objects(kind), taps) for kind in WOUND]
     names, banks = np.concatenate([each.names for each in tapped]), Objects("capacitor")

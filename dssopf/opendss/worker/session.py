@@ -117,13 +117,14 @@ def _run_script(folder: Path, text: str) -> None:
 
 
 def _refuse_corrupting() -> None:
-    """Stop before such an element is built. On Windows the engine may go on, its memory damaged."""
-    for _, name, what in faults.aborting_faults() if dss.NumCircuits else ():
+    """Refuse an element that corrupts the engine's memory, which on Windows may not abort."""
+    if dss.NumCircuits and (fault := next(faults.aborting_faults(), None)):
+        _, name, what = fault
         raise JobError("engine_aborted", f"{name} {what}", element=name)
 
 
 def extend(folder: Path, rest: str) -> None:
-    """Turn the compile of a script's stem into that of the script, by running the rest."""
+    """Run the rest of a script whose shared start (its `stem`) is already compiled."""
     global _untouched
     _run_script(folder, rest)
     _untouched = folder
@@ -188,7 +189,8 @@ def run_dispatch(folder: Path, text: str) -> None:
         _refuse_corrupting()
     except JobError as fault:
         code, message, line, _ = fault.args
-        raise JobError(code, f"the dispatch{f', line {line}' * bool(line)}: {message}") from None
+        where = f"the dispatch, line {line}" if line else "the dispatch"
+        raise JobError(code, f"{where}: {message}") from None
 
 
 class BaseState(NamedTuple):
@@ -212,7 +214,7 @@ def solve_base_state(tolerance: float = TOLERANCE) -> BaseState:
     own_bases = _bases_kv() if tolerance > TOLERANCE else {}
     mode, commands = circuit.Solution.ModeID.lower(), modes.base_commands(tolerance)
     try:
-        # The controls act only in a solve that converges, so the last one cannot vouch for it.
+        # The controls act only in a solve that converges, so check the one that has them on.
         controlled = commands.index("solve") + 1
         solve([*_disabling(disabled), *commands[:controlled]], "the base state", strict=True)
         solve([*commands[controlled:], "solve"], "the base state", strict=True)
@@ -233,7 +235,7 @@ def solve_base_state(tolerance: float = TOLERANCE) -> BaseState:
 
 
 def _check_cut_off(disabled: list[str]) -> None:
-    """Whatever has no path to a source or to earth makes the whole matrix singular."""
+    """Check for elements with no path to a source or earth, which make the matrix singular."""
     from dssopf.opendss.worker.islands import cut_off_elements  # SciPy is slow to import
 
     wholly, partly = cut_off_elements()
@@ -260,7 +262,7 @@ def _check_tripped(disabled: list[str]) -> None:
 
 
 class DerailedError(JobError):
-    """The base state is wrong, and may not be on a fresh compile without these elements."""
+    """These elements spoil the base state. A fresh compile with them disabled may solve."""
 
     def __init__(self, elements: list[str], cause: str) -> None:
         message = f"{elements[-1]} {cause}, which derails OpenDSS"
@@ -328,7 +330,7 @@ def _try_in_a_copy(work: Callable[[], object]) -> None:
 
 
 def _refuse_noise() -> None:
-    """A user who sees the script solve in OpenDSS should learn why that is not enough."""
+    """If rounding noise prevents a tight solution, say so: the script may solve in OpenDSS."""
     with suppress(JobError):
         solve([f"set tolerance={ENGINE_TOLERANCE:g}", "solve"], "the base state")
     if circuit.Solution.Converged:
@@ -388,7 +390,8 @@ def settle(what: str) -> None:
 
 
 def _refuse(found: Iterable[faults.Fault]) -> None:
-    for code, name, what in found:
+    if fault := next(iter(found), None):
+        code, name, what = fault
         raise JobError(code, f"{name} {what}", element=name)
 
 
