@@ -58,8 +58,9 @@ class DssopfWarning(UserWarning):
 
 def unknown_format(where: object, found: object, known: int) -> InputError:
     message = f"{where} has format {found!r}, and this dssopf reads format {known}"
-    newer = isinstance(found, int) and found > known
-    return InputError("unknown_format", message + "; upgrade dssopf" * newer)
+    if isinstance(found, int) and found > known:
+        message += "; upgrade dssopf"
+    return InputError("unknown_format", message)
 
 
 def install_advice(extra: str) -> str:

@@ -37,10 +37,10 @@ ONE_THREAD = dict.fromkeys(
     "1",
 )
 CONNECT_TIMEOUT_S = 10
-# Enough waiting tasks for a cluster that grows with demand to see some.
+# Enough queued tasks for an adaptive cluster to scale up.
 CLUSTER_BACKLOG = 64
 
-LOST = object()  # the result of an item that ends its worker
+LOST = object()  # the result of an item that kills its worker
 Task = Callable[[Any, Any], Any]
 
 log = logging.getLogger(__name__)
@@ -113,9 +113,9 @@ def started(task: Task, shared: Any, workers: int, client: Any = None) -> Iterat
 
 
 def outcomes(pool: Pool, items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
-    """Each item with its result as it finishes, or with LOST if it ends its worker.
+    """Each item with its result as it finishes, or with LOST if it kills its worker.
 
-    A death takes other items with it. Each of those is run again alone, where it can be blamed.
+    A dying worker loses other items too. Each is run again alone, to find the one at fault.
     """
     waiting, suspects = iter(items), deque[Any]()
     running: dict[Future[Any], Any] = {}
@@ -176,7 +176,7 @@ def _unpacked(packed: bytes) -> tuple[Task, Any]:
 
 
 class _Processes:
-    """loky starts its processes without importing the user's script, which so needs no guard."""
+    """Local workers. loky does not import the user's script, so it needs no `__main__` guard."""
 
     def __init__(self, packed: bytes, workers: int, scratch: str) -> None:
         from loky import BrokenProcessPool
@@ -216,14 +216,14 @@ def _begin(packed: bytes, parent: int, scratch: str) -> None:
 
 
 def _watch(parent: int, scratch: str) -> None:
-    """End with the parent, which cannot tidy up if it was killed."""
+    """Clean up and exit when the parent ends, since a parent that was killed cannot."""
     wait_for_parent(parent)
     shutil.rmtree(Path(scratch), ignore_errors=True)
     os._exit(0)
 
 
 def cores() -> int:
-    """Those that this process may use, which in a container are fewer than the machine's."""
+    """The cores that this process may use, which in a container are fewer than the machine's."""
     from loky import cpu_count
 
     return cpu_count()
@@ -245,7 +245,7 @@ class _Cluster:
 
         self.window = 2 * sum(client.nthreads().values()) + CLUSTER_BACKLOG
         self.lost = KilledWorker
-        # A task, where scattered data would be lost with the last worker that held it.
+        # Sent as a task, since scattered data would be lost with the last worker that held it.
         self.packed = client.submit(bytes, packed, key=f"dssopf-feeder-{uuid.uuid4().hex}")
         self.executor = client.get_executor(pure=False)
 

@@ -49,7 +49,7 @@ def run(controls: str = "fixed", **given: Any) -> int:
 
 @command("flow", flags.OUTPUT)
 def flow(**given: Any) -> int:
-    """Set dssopf's power flow beside OpenDSS's. Judges agreement, not limits."""
+    """Compare dssopf's power flow with OpenDSS's. Checks agreement, not limits."""
     with steps.working(given) as job:
         from dssopf.api.flow import power_flow
         from dssopf.api.validating import validate
@@ -69,7 +69,7 @@ def flow(**given: Any) -> int:
     required=("dispatch",),
 )
 def validate_command(**given: Any) -> int:
-    """Judge anybody's dispatch in OpenDSS."""
+    """Validate a dispatch from any source in OpenDSS."""
     with steps.working(given) as job:
         from dssopf.api.validating import validate
 

@@ -120,7 +120,8 @@ class FeederCommand(click.Command):
         unset = click.core.ParameterSource.DEFAULT
         given = {k: v for k, v in ctx.params.items() if ctx.get_parameter_source(k) != unset}
         options = _options(given.pop("option", ()))
-        for key in options.keys() & ctx.params.keys():
+        if clashes := options.keys() & ctx.params.keys():
+            key = min(clashes)
             raise InputError("bad_setting", f"{key} has a flag of its own, and is no --option")
         ctx.params = options | given
         return super().invoke(ctx)

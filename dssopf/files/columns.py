@@ -8,10 +8,11 @@ from dssopf.files.delimited import Cell
 
 
 class Column:
-    """Cells in blocks. A Python object for each cell would take ten times the memory."""
+    """Cells packed in blocks. A Python object for each cell would take ten times the memory."""
 
     def __init__(self, cells: Sequence[Cell] = ()) -> None:
-        # A block's texts are joined by NUL. Its floats, if it has any, are NaN beside a text.
+        # In a block, texts are joined by NUL. Its array of floats, if any, has NaN where a cell is
+        # text.
         self._blocks: list[tuple[str | list[str], array[float] | None]] = []
         self.extend(cells)
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from dssopf.errors import InputError
 
 Cell = str | float  # a float was a number in its source, and needs no parsing
-Row = tuple[int, list[Cell]]  # the row's number as its owner sees it, and its cells
+Row = tuple[int, list[Cell]]  # the row number that the user sees, and the cells
 
 HEADER_WITHIN = 100
 _DELIMITERS = "\t;|,"  # a tie goes to the one least likely to stand inside a cell
@@ -47,7 +47,8 @@ class Header(NamedTuple):
             return next((i for i in found if len(top[i][1]) > 1), found[0] if found else None)
         rows = [cells for _, cells in top]
         if self.is_named(top):
-            # Of equals the last, since a line such as `Date,1 July` may stand above the header.
+            # Of equal matches take the last, since a line such as `Date,1 July` may precede the
+            # header.
             known = set(map(key, self.optional))
             best = max(rows[::-1], key=lambda row: (len(known & set(map(key, row))), len(row)))
             return rows.index(best)
@@ -121,7 +122,7 @@ def cell(value: Any) -> Cell:
 
 
 def unguarded(text: str) -> str:
-    """Without the quote by which `write_csv` keeps a spreadsheet from running a text."""
+    """The text without the quote that `write_csv` adds to stop it running as a formula."""
     return text[1:] if _GUARDED.match(text) else text
 
 
@@ -137,7 +138,7 @@ def _numeric(value: Cell) -> bool:
 
 
 def _rows(lines: Iterable[str], delimiter: str, label: str, check: bool = True) -> Iterator[Row]:
-    # The mark after the text comes back as a row of its own unless a quote is left open.
+    # An end marker follows the text. It comes back as its own row unless a quote is left open.
     reader = csv.reader(chain(lines, ["\x01"]), delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:

@@ -15,12 +15,12 @@ _OTHER = {".": ",", ",": "."}
 
 
 class Reading(NamedTuple):
-    """A number and what its spelling shows."""
+    """A number, and what its spelling shows about the decimal and thousands separators."""
 
-    value: float  # with a doubtful mark taken as the decimal one
+    value: float  # with an ambiguous separator taken as the decimal one
     decimal: str = ""  # the decimal mark, if the spelling proves it
     grouping: str = ""  # the thousands mark, if the spelling proves it
-    doubtful: str = ""  # the mark of 1,234 or 1.234
+    doubtful: str = ""  # the ambiguous separator in 1,234 or 1.234
 
 
 def read_number(text: str) -> Reading | None:

@@ -130,7 +130,7 @@ def _probe(out: Path) -> None:
 def _old_files(
     out: Path, names: Iterable[str], inputs: Collection[Path], keep: Collection[str] = ()
 ) -> list[Path]:
-    """The files that make way for the named ones. Refuses if any is not dssopf's to remove."""
+    """The old files to be removed. Raises if any of them is not dssopf's to remove."""
     if not out.is_dir():
         return []
     targets = {out / name for name in names}
@@ -174,7 +174,7 @@ def _check_not_open(path: Path) -> None:
 
 @contextmanager
 def _held(out: Path) -> Iterator[None]:
-    """Make the folder and lock it. Tidy up after a killed write first, and a failed one last."""
+    """Create and lock the folder. Clean up a killed write on entry, and a failed one on exit."""
     if parent := swap.unsettled_parent(out):
         with _held(parent):
             pass

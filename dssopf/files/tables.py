@@ -65,11 +65,11 @@ class Table:
         return bool(column) and key(column) in self._cells
 
     def where(self, row: int) -> str:
-        """The place of a row for a message, with the number that its owner sees."""
+        """A row's location for a message, with the row number that the user sees."""
         return f"{self.label}, row {self._numbers[row]}"
 
     def parts(self, groups: Sequence[Sequence[int]]) -> list["Table"]:
-        """A table for each group of rows. The whole table still tells what its decimal mark is."""
+        """A table for each group of rows. The decimal mark is decided from the whole table."""
         marks, parts = self._marks, [copy.copy(self) for _ in groups]
         for part, rows in zip(parts, groups, strict=True):
             part._marks, part._cells = marks, {}
@@ -219,7 +219,7 @@ def _without_comments(
 def _without_totals(
     rows: Iterable[Row], columns: list[str], header: Header, is_name: Callable[[str], bool]
 ) -> Iterator[Row]:
-    """The label of a total stands where a row's name or time would, or else in its first cell."""
+    """Leave out totals, labelled in the name or time column, or else in the first cell."""
     known = set(map(key, (*header.required, *header.optional)))
     places = [i for i, name in enumerate(columns) if key(name) in known]
     if not header.required and not _REMARKS.fullmatch(columns[0]):
@@ -235,7 +235,7 @@ def _without_totals(
 def _under_names(
     rows: Iterable[Row], columns: list[str], label: str, delimiter: str
 ) -> Iterator[Row]:
-    """A nameless first column is a data frame's index. Elsewhere, cells have shifted."""
+    """Check that each cell has a column name. Only a data frame's index, first, may lack one."""
     nameless = [i for i, name in enumerate(columns) if i and not name]
     for number, cells in rows:
         stray = [cells[i] for i in nameless if i < len(cells)] + cells[len(columns) :]

@@ -86,7 +86,7 @@ def read_pieces(path: str | os.PathLike[str], max_bytes: int) -> Generator[str, 
     with opened(path, max_bytes) as file:
         data = file.read(_PIECE_BYTES)
         encoding = _wide_encoding(data)
-        # Latin-1 keeps each byte, until a whole line can show which narrow encoding it has.
+        # Latin-1 preserves the bytes until a whole line can be tested for UTF-8 or cp1252.
         decoder, rest = codecs.getincrementaldecoder(encoding or "latin-1")(), ""
         while data:
             following = file.read(_PIECE_BYTES)

@@ -46,7 +46,7 @@ class _Stamp(NamedTuple):
 
 @dataclass(frozen=True)
 class Times:
-    """One reading of a table's times."""
+    """One interpretation of a table's times."""
 
     hours: list[float]  # elapsed since `midnight`
     midnight: datetime | None = None  # of the earliest date, if there are dates
@@ -81,7 +81,7 @@ def written_times(table: Table, columns: list[str]) -> list[str]:
 
 
 def read_times(table: Table, columns: list[str], faults: list[str]) -> list[Times]:
-    """The possible readings: two if day and month could be swapped, and none after a fault."""
+    """The interpretations: two if day and month could be swapped, and none after a fault."""
     texts, name = written_times(table, columns), " and ".join(columns) or "the time"
     if "" in texts:
         faults.append(f"{table.where(texts.index(''))}: {name} is empty")

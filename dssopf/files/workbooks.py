@@ -70,7 +70,7 @@ def _check_unpacked_size(archive: zipfile.ZipFile, label: str) -> None:
 
 
 def _rows(sheet: Any, twin: Any, label: str) -> Iterator[Row]:
-    """`twin` has the formulas' results. It is parsed only as far as there are formulas."""
+    """`twin` is the same sheet with its formulas' results, read only as far as needed."""
     with _damage_named(label):
         sheet.reset_dimensions()  # some writers state too small a size
         twin.reset_dimensions()

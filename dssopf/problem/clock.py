@@ -48,19 +48,20 @@ class Clock:
 
     @property
     def edges_h(self) -> Floats:
-        """The start, and the end of each step."""
+        """The boundaries of the steps: the start, then the end of each."""
         return (self.start_s + self.step_s * np.arange(self.steps + 1)) / 3600
 
     def averaged(self, edges_h: Floats, values: Floats) -> Floats:
-        """Each step's mean of values that hold from one edge to the next."""
+        """Each step's mean of values that are constant between the boundaries `edges_h`."""
         total = np.append(0, np.cumsum(values * np.diff(edges_h)))
         return (np.diff(np.interp(self.edges_h, edges_h, total)) / self.step_h).round(12)
 
     def edges_of(self, count: int, what: str) -> Floats:
-        """The edges of a bare list of values: one for each step, or one for each hour."""
+        """The time boundaries of a plain list of values: one for each step, or for each hour."""
         if count != self.steps and not math.isclose(count, self.hours):
-            by_hour = f", or {self.hours:g} by the hour" * (self.step_s != 3600)
-            message = f"{what} has {count} values, and the horizon needs {self.steps}{by_hour}"
+            message = f"{what} has {count} values, and the horizon needs {self.steps}"
+            if self.step_s != 3600:
+                message += f", or {self.hours:g} by the hour"
             raise InputError("bad_setting", message)
         return np.linspace(self.edges_h[0], self.edges_h[-1], count + 1)
 

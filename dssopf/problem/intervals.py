@@ -17,8 +17,8 @@ ROUNDING_H = 0.02  # by which the first time may miss a round one, as 0.33 and 2
 
 @dataclass(frozen=True)
 class Intervals:
-    edges_h: Floats  # rising
-    newest_first: bool = False  # the rows run against the edges
+    edges_h: Floats  # the intervals' boundaries, in rising order
+    newest_first: bool = False  # the rows are in reverse order of time
     midnights: tuple[datetime, ...] = ()  # as in Clock
     notes: tuple[str, ...] = ()
 
@@ -91,7 +91,7 @@ def _hours(times: Times) -> Floats:
 def _settle_day_and_month(
     readings: list[Times], table: Table, texts: list[str]
 ) -> tuple[list[Times], list[str]]:
-    """The readings that stand, which all give the same hours, and a note of any choice made."""
+    """Choose between day-first and month-first dates, with a note if a choice was made."""
     if readings[0].hours == readings[-1].hours:
         return readings, []
     # Rows within the day show where one day runs into the next. Daily rows might be monthly ones.

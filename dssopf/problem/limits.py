@@ -40,7 +40,7 @@ class LimitSet(Frozen):
     rows: Sparse
     lower: Floats
     upper: Floats
-    tolerance: float  # a replay may pass the limit by this much
+    tolerance: float  # a replay may exceed the limit by this much
     unit: str
     scale: Floats  # turns the ratio into `unit`
     reference: Sparse | None = None
@@ -85,8 +85,8 @@ class Limits(Frozen):
     base_volts: Floats
     rating_amps: Floats  # by port: the script's or the study's, enforced or not
     others: tuple[LimitSet, ...]  # only those that are in force
-    before_moving: "Limits | None" = None  # where existing violations are tolerated
-    held_weight: float = 1.0  # of an excess over a limit that the base state meets
+    before_moving: "Limits | None" = None  # the limits as given, if violations are tolerated
+    held_weight: float = 1.0  # the weight of a violation of a limit that the base state meets
 
     @property
     def as_given(self) -> "Limits":
@@ -102,7 +102,7 @@ class Limits(Frozen):
         return {limit_set.kind: limit_set for limit_set in self.limit_sets}
 
     def weights(self, limit_set: LimitSet) -> Floats:
-        """What an excess counts for in a least-violation dispatch, for each row of a band."""
+        """The weight of each limit's violation in a least-violation dispatch."""
         if self.held_weight == 1:
             return np.ones(len(limit_set))
         return np.where(limit_set.held_in_base, self.held_weight, 1.0)
@@ -154,8 +154,8 @@ def _given_limits(grid: Grid, study: Study, rating_amps: Floats) -> Limits:
     nodes, buses = grid.nodes, grid.buses
     rules = ruled(study.buses, BusRule, buses.name, "buses", classed=False)
     vmin, vmax = or_else(rules["vmin"], study.vmin), or_else(rules["vmax"], study.vmax)
-    for bus in buses.name[vmin >= vmax][:1]:
-        raise InputError("bad_setting", f"vmin must be below vmax at bus {bus}")
+    if len(crossed := buses.name[vmin >= vmax]):
+        raise InputError("bad_setting", f"vmin must be below vmax at bus {crossed[0]}")
     start, end, between_lines = limited_pairs(grid)
     base_volts = nodes.base_volts[start] * np.where(between_lines, np.sqrt(3), 1)
     name = nodes.name[start].copy()

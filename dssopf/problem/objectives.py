@@ -49,7 +49,7 @@ class Objective:
     uncontrolled: Ints = field(default_factory=lambda: np.zeros(0, int))  # units that count too
 
     def uncontrolled_device_phases(self, grid: Grid) -> Sparse:
-        """Sums the watts of a grid's legs into the kW of each uncontrolled unit."""
+        """The matrix that sums the device phases' watts into the kW of each uncontrolled unit."""
         device = grid.device_phases.device
         by_device = 1e-3 * np.ones(len(device)), (device, np.arange(len(device)))
         return sp.csr_array(by_device, shape=(len(grid.devices), len(device)))[self.uncontrolled]

@@ -83,8 +83,9 @@ def _intervals(table: Table, clock: Clock) -> Intervals:
                 break
         else:
             return read_intervals(table, [""], clock)
-    for column in table.columns[:1]:
-        if len(table) and (has_date(text := table.texts(column)[0]) or ":" in text):
+    if table.columns and len(table):
+        column = table.columns[0]
+        if has_date(text := table.texts(column)[0]) or ":" in text:
             message = f"{table.label}: column '{column}' holds times, so name it 'time'"
             raise InputError("bad_profiles", message)
     return Intervals(clock.edges_of(len(table), table.label))

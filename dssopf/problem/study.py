@@ -61,7 +61,7 @@ class Tracking:
     source_kvar_weight: float = 4.0
 
 
-# The sections of the help. A study that only judges a dispatch has no flags for solving.
+# The sections of the help. A study that only validates a dispatch has no flags for solving.
 OBJECTIVE, LIMITS, SOLVING = "Objective", "Limits", "Solving"
 HORIZON, SCHEDULING = "Horizon", "Scheduling"
 
@@ -186,7 +186,7 @@ def read_study(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def merged(stored: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """Tables merge key by key. An overridden rule moves last, where it wins."""
+    """Merge tables key by key. An overriding rule is applied after the stored rules."""
     result = dict(stored)
     for key, value in overrides.items():
         if value is not None:
@@ -197,7 +197,7 @@ def merged(stored: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str,
 
 
 def make_study(stored: Mapping[str, Any], overrides: Mapping[str, Any]) -> Study:
-    """The stored settings under the overrides. An override of None is not given."""
+    """The stored settings with the overrides applied. An override of None is ignored."""
     study = parse(Study, merged(stored, overrides), "settings")
     faults = _faults(study) + _horizon_faults(study)
     if faults:

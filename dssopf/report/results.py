@@ -39,7 +39,7 @@ class ResultStep:
 
     @property
     def when(self) -> str:
-        """The tail of a title."""
+        """The time, as the ending of a plot's title."""
         return "" if self.time_h is None else f" at {self.time_h:g} h"
 
 
@@ -61,8 +61,9 @@ def snapshot(result: Result, time_h: float | None = None) -> ResultStep:
 def _step_h(result: Result, time_h: Any) -> float:
     ends_h = np.unique(result.voltages["time_h"])
     if isinstance(time_h, Real) and not isinstance(time_h, bool):
-        for end_h in ends_h[abs(ends_h - float(time_h)) < SAME_TIME_H][:1]:
-            return float(end_h)
+        matches = ends_h[abs(ends_h - float(time_h)) < SAME_TIME_H]
+        if len(matches):
+            return float(matches[0])
     steps = f"{ends_h[0]:g} to {ends_h[-1]:g} h, every {result.summary['horizon']['step_h']:g} h"
     raise InputError("bad_setting", f"time_h must be the end of a step ({steps}), not {time_h!r}")
 

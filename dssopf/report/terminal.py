@@ -48,7 +48,8 @@ def print_rows(
     for row in shown:
         table.add_row(*(_cell(row.get(key)) for key in kept))
     count = f" ({len(shown)} of {len(rows)})" if len(rows) > most else ""
-    console.print(Text(f"\n{title}{count}", "bold") if title else "", end="\n" * bool(title))
+    if title:
+        console.print(Text(f"\n{title}{count}", "bold"))
     console.print(table)
 
 
@@ -77,7 +78,7 @@ def print_summary(
     print_rows(console, "Moved by the feeder's controls", summary.get("live", {}).get("moved", ()))
     if "steps" in summary:
         every = math.ceil(len(summary["steps"]) / 12)
-        title = "Steps" + f" (one in {every})" * (every > 1)
+        title = f"Steps (one in {every})" if every > 1 else "Steps"
         print_rows(console, title, _steps(summary, dispatch)[every - 1 :: every], most=12)
     else:
         columns = ["element", "kw", "kvar", "tap", "tap_position", "states"]

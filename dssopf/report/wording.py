@@ -33,7 +33,7 @@ def violation(row: Mapping[str, Any]) -> str:
 
 
 def counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
+    return f"{count:,} {thing}" if count == 1 else f"{count:,} {thing}s"
 
 
 def verdict(summary: Summary) -> str:
@@ -51,8 +51,11 @@ def verdict(summary: Summary) -> str:
     if not found:
         return "Validated: in OpenDSS every limit holds and every setpoint is delivered"
     live = sum(row["kind"].startswith("live ") for row in found)
-    counts = [f"{counted(len(found) - live, 'violation')} in OpenDSS"] * (live < len(found))
-    counts += [f"{counted(live, 'violation')} once the feeder's own controls act"] * (live > 0)
+    counts = []
+    if live < len(found):
+        counts.append(f"{counted(len(found) - live, 'violation')} in OpenDSS")
+    if live:
+        counts.append(f"{counted(live, 'violation')} once the feeder's own controls act")
     remaining = f"{', and '.join(counts)}; {violation(found[0])}"
     limits_broken = {(row["kind"], row["where"]) for row in found}
     if _tolerates(summary) or not any((r["kind"], r["where"]) in limits_broken for r in existing):
@@ -109,7 +112,7 @@ def counts_by_kind(violations: Sequence[Mapping[str, Any]]) -> str:
 
 
 def warnings(summary: Summary) -> list[str]:
-    """A replay can hold although the solver gave up, and the verdict alone would hide that."""
+    """The warnings, with one if the solver stopped early, which a validated replay would hide."""
     if summary.get("job") != "run" or summary["status"] == "optimal":
         return list(summary["warnings"])
     why = f" ({summary['message']})" if summary["message"] else ""
@@ -172,7 +175,7 @@ def headline(summary: Summary) -> list[tuple[str, str]]:
             )
         )
     elif objective["name"] != "losses":
-        mean = " on average" * ("horizon" in summary)
+        mean = " on average" if "horizon" in summary else ""
         rows.append(
             ("Losses", f"{figure(losses['opendss'])} kW{mean} (before {figure(losses['before'])})")
         )
@@ -225,8 +228,10 @@ def _extras(summary: Summary) -> list[tuple[str, str]]:
         text = (
             f"{counted(entry['violations'], 'violation')}, objective {figure(entry['objective'])}"
         )
-        text += f" ({entry['objective_change']:+.4g})" * (entry["round"] > 0)
-        text += ", kept" * entry.get("kept", False)
+        if entry["round"] > 0:
+            text += f" ({entry['objective_change']:+.4g})"
+        if entry.get("kept"):
+            text += ", kept"
         rows.append((f"Repair round {entry['round']}", text))
     if "live" in summary:
         live = summary["live"]

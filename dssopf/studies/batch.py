@@ -1,4 +1,4 @@
-"""Many scenarios of one feeder, each solved and then judged by OpenDSS."""
+"""Many scenarios of one feeder, each solved and then validated in OpenDSS."""
 
 import os
 from collections import Counter
@@ -102,7 +102,7 @@ def _check_profiles(network: Network, study: Study, scenarios: Scenarios) -> Non
 
 
 def _check_problem(network: Network, study: Study) -> None:
-    """A fault in the settings is the user's, not each scenario's."""
+    """Check the settings once, so that a fault in them does not fail every scenario."""
     problem = problem_of(network, study)
     try:
         formulations.module(study.formulation).check(problem)

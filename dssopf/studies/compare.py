@@ -1,4 +1,4 @@
-"""Every formulation on one problem, each judged by OpenDSS."""
+"""Every formulation on one problem, each validated in OpenDSS."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -116,7 +116,7 @@ def run_comparison(
         stored_settings(network, file),
         {k: v for k, v in settings.items() if k in STUDY_KEYS - {"formulation"}},
     )
-    # A fault in the problem is the user's, not each formulation's.
+    # Check the problem once, so that a fault in it does not fail every formulation.
     objective = problem_of(network, study).objective
     accepted = {name: _option_names(name) for name in names}
     refuse_unknown(options, {key for keys in accepted.values() for key in keys})
@@ -176,7 +176,7 @@ def _figures(validation: Validation) -> dict[str, Any]:
         "objective_model": summary["objective"]["model"],
         "objective_opendss": summary["objective"]["opendss"],
         "violations": len(summary["violations"]),
-        # Measured, whatever the formulation's kind: its answer is a power flow.
+        # Exactness is measured for every formulation: it means that the solution is a power flow.
         "exact": summary["status"] != "inexact" and summary["max_voltage_error_pu"] <= EXACT_PU,
         "seconds": summary["seconds"]["solve"],
     }

@@ -1,4 +1,4 @@
-"""What a batch was started on, in a form that outlives releases: part of the stored format."""
+"""A fingerprint of a batch's inputs. It is stored, so it must not change between releases."""
 
 import dataclasses
 import hashlib

@@ -54,7 +54,7 @@ class Journal:
 def open_journal(
     folder: Path | None, inputs: Mapping[str, Any], input_files: Iterable[Path] = ()
 ) -> Iterator[Journal]:
-    """Begin a batch in the folder, or take up the one there if its inputs are these.
+    """Begin a batch in the folder, or resume the one there if it has the same inputs.
 
     A run or a comparison that the folder holds stays whole until the batch has finished.
     """
@@ -70,19 +70,20 @@ def open_journal(
             file = path.open("a+b")
         try:
             with writing(path):
-                rows = _taken_up(file, path, inputs)
+                rows = _resumed(file, path, inputs)
             yield Journal(rows, file, scratch)
         finally:
             with suppress(OSError):  # a full disk, which `add` has reported
                 file.close()
 
 
-def _taken_up(file: BinaryIO, path: Path, inputs: Mapping[str, Any]) -> dict[str, Row]:
+def _resumed(file: BinaryIO, path: Path, inputs: Mapping[str, Any]) -> dict[str, Row]:
     file.seek(0)
     first, start = file.readline(), b'{"format":'
     if not first.endswith(b"\n") and first[: len(start)] == start[: len(first)]:
         file.truncate(0)
-        # `staged` has found that dssopf wrote it, and it would pass for this batch's.
+        # `staged` has checked that dssopf wrote this file, and it could be mistaken for this
+        # batch's.
         (path.parent / RESULTS).unlink(missing_ok=True)
         _append(file, {"format": JOURNAL_FORMAT, "dssopf": VERSION, "inputs": inputs})
         os.fsync(file.fileno())
@@ -113,7 +114,8 @@ def _check(header: Mapping[str, Any], path: Path, inputs: Mapping[str, Any]) -> 
         and stored.get("files") == inputs["files"]
     )
     changed = [] if same_script else ["the feeder"]
-    changed += ["the scenarios"] * (stored.get("scenarios") != inputs["scenarios"])
+    if stored.get("scenarios") != inputs["scenarios"]:
+        changed.append("the scenarios")
     old, new = stored["settings"], inputs["settings"]
     changed += [key for key in sorted({*old, *new}) if old.get(key) != new.get(key)]
     if changed:

@@ -34,15 +34,15 @@ def sample_scenarios(count: int, *, seed: int = 0, **columns: Any) -> pd.DataFra
     if not columns:
         faults.append("give a column to draw, such as load_mult=(0.5, 1.2)")
     drawn = {}
-    for column, load_model in {} if faults else columns.items():
+    for column, distribution in {} if faults else columns.items():
         if key(column) not in SHORTHANDS and column.count(".") < 2:
             known = f"{', '.join(SHORTHANDS)} or class.name.property"
             faults.append(f"'{column}' is not {known}{suggest(column, SHORTHANDS)}")
             continue
         try:
-            drawn[column] = _quantiles(load_model, _uniform(int(count), int(seed), column))
+            drawn[column] = _quantiles(distribution, _uniform(int(count), int(seed), column))
         except (TypeError, ValueError):
-            faults.append(f"{column} must be {_FORMS}, not {load_model!r}")
+            faults.append(f"{column} must be {_FORMS}, not {distribution!r}")
     if faults:
         raise InputError("bad_setting", "; ".join(faults))
     return pd.DataFrame({"name": [f"s{i + 1}" for i in range(count)], **drawn})
@@ -55,20 +55,20 @@ def _uniform(count: int, seed: int, column: str) -> Floats:
     return ((bits >> np.uint64(12)) + 0.5) / 2.0**52
 
 
-def _quantiles(load_model: Any, shares: Floats) -> Any:
-    if isinstance(load_model, Mapping):
-        weights = np.array(list(load_model.values()), float)
+def _quantiles(distribution: Any, shares: Floats) -> Any:
+    if isinstance(distribution, Mapping):
+        weights = np.array(list(distribution.values()), float)
         if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.sum() > 0):
             raise ValueError
-        values, edges = list(load_model), np.cumsum(weights)
+        values, edges = list(distribution), np.cumsum(weights)
         return [values[i] for i in np.searchsorted(edges / edges[-1], shares)]
-    if isinstance(load_model, tuple | list):
-        low, high = map(float, load_model)
+    if isinstance(distribution, tuple | list):
+        low, high = map(float, distribution)
         if not low <= high:
             raise ValueError
         drawn = low + (high - low) * shares
     else:
-        inverse = getattr(load_model, "ppf", None) or getattr(load_model, "icdf", None)
+        inverse = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
         if inverse is None:
             raise TypeError
         drawn = np.asarray(inverse(shares), float)

@@ -29,7 +29,7 @@ FIGURES = (
 
 @dataclass(frozen=True)
 class BatchInputs:
-    """Whole in itself: a worker opens none of the user's files."""
+    """All the inputs of a batch, so that a worker opens none of the user's files."""
 
     network: Network
     study: Study
@@ -109,14 +109,14 @@ def _solved(inputs: BatchInputs, scenario: Scenario) -> Row:
 
 
 def _cut_off(before: Network, after: Network) -> list[str]:
-    """An outage can meet every limit by leaving customers in the dark."""
+    """Report de-energised loads: an outage can meet every limit by disconnecting customers."""
     old, new = before._grid.devices, after._grid.devices
     dark = sorted(set(new.name[~new.live]) - set(old.name[~old.live]))
     return [f"the scenario cuts off {listing(dark)}"] if dark else []
 
 
 def _overruled(scenario: Scenario, network: Network) -> Iterator[str]:
-    """The feeder's own controls act in the base state, after the scenario's commands."""
+    """Report values that the feeder's own controls changed after the scenario set them."""
     feeder = network._feeder
     for column, value in scenario.values.items():
         element, _, key = column.rpartition(".")

@@ -200,22 +200,24 @@ def _pair_faults(table: Table, columns: Mapping[str, list[Value]], network: Netw
         regulated = key == "tap" and element in network._grid.regulators
         if properties.of_a_winding(element.partition(".")[0], key) and not regulated:
             winding = columns.get(f"{element}.wdg")
-            for row in [row for row in filled if winding is None or winding[row] is None][:1]:
-                faults.append(f"{table.where(row)}: {column} needs its winding in {element}.wdg")
+            if rows := [row for row in filled if winding is None or winding[row] is None]:
+                where = table.where(rows[0])
+                faults.append(f"{where}: {column} needs its winding in {element}.wdg")
         for rival in (f"{element}.{second}" for first, second in _RIVALS if first == key):
-            if rival in columns:
-                for row in [row for row in filled if columns[rival][row] is not None][:1]:
-                    faults.append(f"{table.where(row)}: give {column} or {rival}, not both")
+            if rival not in columns:
+                continue
+            if rows := [row for row in filled if columns[rival][row] is not None]:
+                faults.append(f"{table.where(rows[0])}: give {column} or {rival}, not both")
     return faults
 
 
 def _load_mult_faults(label: str, network: Network) -> list[str]:
-    """LoadMult passes over fixed and exempt loads. Switching it off shows which those are."""
+    """LoadMult does not scale fixed and exempt loads. Setting it to zero shows which they are."""
     feeder = network._feeder
     try:
         script = feeder.script.followed_by(script_from_text("set loadmult=0", "the scenarios"))
         devices = read_feeder(script, feeder.timeout_s, True).grid.devices
-    except DssopfError:  # says nothing of the scenarios, each of which answers for itself
+    except DssopfError:  # each scenario will report its own failure
         return []
     loads = devices.kind == "load"
     unmoved = devices.name[loads & (devices.kva != 0)]

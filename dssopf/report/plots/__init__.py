@@ -43,7 +43,9 @@ def plot(validation: Result, kind: str = "profile", **options: Any) -> Any:
             "bad_setting",
             f"unknown plot {kind!r}{suggest(str(kind), kinds)}; the kinds are {', '.join(kinds)}",
         )
-    known = ["colour"] * (kind == "map") + ["time_h"] * (kind in OF_SNAPSHOT)
+    known = ["colour"] if kind == "map" else []
+    if kind in OF_SNAPSHOT:
+        known.append("time_h")
     for key in options:
         if key not in known:
             raise InputError(

@@ -1,4 +1,4 @@
-"""A model beside OpenDSS: point by point, as a distribution, and against its solve time."""
+"""Plots of a model against OpenDSS: parity, error distribution, and error against solve time."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -61,13 +61,14 @@ def parity(step: ResultStep) -> Spec:
         ends = [both.min(), both.max()]
         equal = {"hoverinfo": "skip", "showlegend": not panel, "legendrank": 1001}
         traces.append(style.line("Equal", ends, ends, style.FAINT, 1, **equal, **axes))
-        count = f" ({len(shown):,} of {len(rows):,})" * (len(shown) < len(rows))
-        label = f"{name}{' to ground' * (name == 'Voltage')}{count}"
-        told = f"OpenDSS %{{x:.7g}} {unit}<br>model %{{y:.7g}} {unit}<br>error %{{customdata:.2e}}"
+        label = "Voltage to ground" if name == "Voltage" else name
+        if len(shown) < len(rows):
+            label += f" ({len(shown):,} of {len(rows):,})"
+        hover = f"OpenDSS %{{x:.7g}} {unit}<br>model %{{y:.7g}} {unit}<br>error %{{customdata:.2e}}"
         x, y, error = (floats(shown[key]) for key in ("opendss", "model", "error"))
         traces.append(
             style.dots(label, x, y, _colour(name), 5, opacity=0.7, customdata=error, **axes)
-            | style.hover(style.texts(shown["label"]), told)
+            | style.hover(style.texts(shown["label"]), hover)
         )
         across = style.domain(panel, len(quantities), PANEL_GAP)
         layout |= style.panel_axes(
@@ -160,7 +161,7 @@ def _decades(values: np.ndarray) -> tuple[np.ndarray, list[float]]:
 
 
 def _label_sides(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Formulations that nearly tie get their names on different sides."""
+    """Formulations whose points nearly coincide get their labels on different sides."""
     sides = np.array(["top center", "bottom center", "middle right", "middle left"], object)
     close = (abs(x[:, None] - x) < 0.08) & (abs(y[:, None] - y) < 0.08)
     earlier = (close & (y[:, None] < y)).sum(axis=1) + np.tril(close & (y[:, None] == y), -1).sum(1)

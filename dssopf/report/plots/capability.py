@@ -35,8 +35,9 @@ def capability(step: ResultStep) -> Spec:
             for edge in style.domain(rows - 1 - row, rows, 64 / (height - 130))
         ]
         small = {"nticks": 4, "zeroline": True, "zerolinecolor": style.FAINT, "showgrid": False}
-        x = style.axis("kvar" * (panel + columns >= len(units)), domain=across, **small)
-        y = style.axis("kW" * (column == 0), domain=up, **small)
+        in_bottom_row = panel + columns >= len(units)
+        x = style.axis("kvar" if in_bottom_row else "", domain=across, **small)
+        y = style.axis("kW" if column == 0 else "", domain=up, **small)
         if max(abs(unit.min_kw), abs(unit.max_kw), abs(unit.opendss_kw)) < MISSED * size_kva[panel]:
             y["range"] = [-size_kva[panel] / 2, size_kva[panel] / 2]  # at night, or noise fills it
         layout |= style.panel_axes(panel, x, y)
@@ -61,7 +62,7 @@ def _sizes_kva(units: pd.DataFrame) -> np.ndarray:
 
 
 def _outline(unit: Any, far_kva: float) -> tuple[np.ndarray, np.ndarray]:
-    """kvar and kW round the part of the kVA circle that the other ratings leave."""
+    """The outline, in kvar and kW, of the kVA circle as cut by the unit's other ratings."""
     radius = unit.rated_kva if np.isfinite(unit.rated_kva) else np.inf
     reach = min(radius, far_kva)
     low, high = np.fmax(unit.min_kw, -reach), np.fmin(unit.max_kw, reach)

@@ -49,7 +49,7 @@ def feeder_map(step: ResultStep, colour: str = "voltage") -> Spec:
     large = len(at) > style.MOST_MARKERS
     share = np.clip((value - colouring.low) / (colouring.high - colouring.low), 0, 1)
     shade = np.nan_to_num(np.round(share * (SHADES - 1)), nan=-1).astype(int)
-    # The most telling shades go on top.
+    # The most extreme shades are drawn on top.
     calm = (SHADES - 1) / 2 if colour == "voltage" else 0
     shapes = []
     for level in sorted(np.unique(shade).tolist(), key=lambda n: (n >= 0, abs(n - calm))):
@@ -91,7 +91,7 @@ def _buses(step: ResultStep, at: np.ndarray, colouring: Colouring, large: bool) 
         "cmax": colouring.high,
         "colorbar": {"thickness": 12, "len": 0.8, "outlinewidth": 0} | colouring.bar,
     }
-    # One marker is enough to bring the colour bar, and a line of no width to bring the labels.
+    # One marker makes the colour bar appear, and a line of no width carries the hover labels.
     marked = np.flatnonzero(valued)[: 1 if large else None]
     size = 1 if large else 9 if len(at) <= MOST_NAMED else 6
     x, y, value = at.real[marked], at.imag[marked], colouring.value[marked]

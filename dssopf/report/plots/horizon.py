@@ -21,7 +21,7 @@ def _time_axis(summary: Mapping[str, Any], **more: Any) -> Spec:
 
 
 def _held(summary: Mapping[str, Any], values: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """A value by the end of its step, for a line of shape "vh" that holds it through the step."""
+    """Points for a Plotly line of shape "vh", which holds each value through its time step."""
     ends_h, held = floats(values.index), floats(values)
     return np.r_[ends_h[0] - summary["horizon"]["step_h"], ends_h], np.r_[held[0], held]
 
@@ -34,7 +34,7 @@ def _by_time(dispatch: pd.DataFrame, values: Any) -> pd.DataFrame:
 
 
 def _summed_by_class(table: pd.DataFrame) -> pd.DataFrame:
-    """Sum the most numerous classes until the lines can be told apart."""
+    """Sum the most numerous classes until the lines can be hover apart."""
     classes = pd.Series([name.split(".")[0] for name in table.columns], table.columns)
     for kind, count in classes.value_counts().items():
         if len(table.columns) > MOST_LINES and count > 1:
@@ -107,14 +107,15 @@ def energy(result: Result) -> Spec:
         replayed_pct, model_pct = (
             floats(100 * rows[k] / rows["capacity_kwh"]) for k in columns[:2]
         )
-        told = "%{y:.2f} % at %{x:g} h<br>OpenDSS %{customdata[0]:.6g} kWh"
-        told += "<br>model %{customdata[1]:.6g} kWh" * bool(predicted)
+        hover = "%{y:.2f} % at %{x:g} h<br>OpenDSS %{customdata[0]:.6g} kWh"
+        if predicted:
+            hover += "<br>model %{customdata[1]:.6g} kWh"
         label, line_pct = style.text(name), model_pct if predicted else replayed_pct
         traces += [
             style.line(label, time_h, line_pct, colour, legendgroup=label, hoverinfo="skip"),
             style.dots(label, time_h, replayed_pct, colour, 5, legendgroup=label, showlegend=False)
             | {"customdata": rows[columns[:2]].to_numpy().tolist(), "cliponaxis": False}
-            | style.hover([label] * len(rows), told),
+            | style.hover([label] * len(rows), hover),
         ]
     return style.figure(
         "Stored energy" + (": the model as lines, OpenDSS as dots" if predicted else " in OpenDSS"),

@@ -71,7 +71,7 @@ def _completed(given: np.ndarray, parent: np.ndarray) -> np.ndarray:
             target[above], hops[above] = target[bus], hops[bus] + 1
     x, y = given[placed].real, given[placed].imag
     step = max(np.ptp(x), np.ptp(y)) / max(8 * np.sqrt(len(given)), 20)
-    loose = x.min() + 1j * (y.min() - 2 * step)  # cut-off buses queue under the map
+    loose = x.min() + 1j * (y.min() - 2 * step)  # disconnected buses go below the map
     for bus in order:
         above = parent[bus]
         if placed[bus]:
