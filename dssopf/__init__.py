@@ -61,7 +61,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that the engine's process can start while pandas and SciPy load.
-_HOMES = {
+_MODULES = {
     "api.flow": ("PowerFlow", "power_flow"),
     "api.network": ("Network", "load"),
     "api.solution": ("Solution",),
@@ -77,12 +77,12 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "load_models":
         return importlib.import_module("dssopf.load_models")
-    home = next((module for module, names in _HOMES.items() if name in names), None)
-    if home is None:
+    defined_in = next((module for module, names in _MODULES.items() if name in names), None)
+    if defined_in is None:
         raise AttributeError(f"module 'dssopf' has no attribute '{name}'")
     if name == "load":
         importlib.import_module("dssopf.opendss.engine").start()
-    value = globals()[name] = getattr(importlib.import_module(f"dssopf.{home}"), name)
+    value = globals()[name] = getattr(importlib.import_module(f"dssopf.{defined_in}"), name)
     return value
 
 

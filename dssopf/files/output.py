@@ -142,25 +142,25 @@ def _old_files(
         if path.exists() and not path.is_dir():
             raise _not_a_folder(path)
     earlier = earlier_output(out, targets)
-    doomed = sorted(
+    outgoing = sorted(
         path
         for path in {*targets, *earlier} - {out / name for name in keep}
         if os.path.lexists(path)
     )
-    for path in doomed:
+    for path in outgoing:
         if path.is_dir():
             raise _unwritable(path, OSError(errno.EISDIR, "a folder has that name"))
         if path.exists() and any(given.exists() and given.samefile(path) for given in inputs):
             message = f"the output would replace the input {shown(path)}; choose another folder"
             raise InputError("output_is_input", message)
-    if foreign := [path for path in doomed if path not in earlier]:
+    if foreign := [path for path in outgoing if path not in earlier]:
         raise _not_ours(foreign, "dssopf did not write")
-    if edited := [path for path in doomed if not earlier[path]]:
+    if edited := [path for path in outgoing if not earlier[path]]:
         raise _not_ours(edited, "changed after dssopf wrote this folder")
     if sys.platform == "win32":
-        for path in doomed:
+        for path in outgoing:
             _check_not_open(path)
-    return [path.relative_to(out) for path in doomed]
+    return [path.relative_to(out) for path in outgoing]
 
 
 def _check_not_open(path: Path) -> None:

@@ -67,8 +67,8 @@ def settle(folder: Path) -> None:
         for name in sorted((work / OLD).rglob("*/"), reverse=True):
             with suppress(OSError):  # a subfolder goes only if nothing is left in it
                 (folder / name.relative_to(work / OLD)).rmdir()
-        _patiently(shutil.rmtree, work / OLD)  # before `ready`, or these would be put back
-    _patiently(shutil.rmtree, work)
+        _with_retries(shutil.rmtree, work / OLD)  # before `ready`, or these would be put back
+    _with_retries(shutil.rmtree, work)
 
 
 def unsettled_parent(folder: Path) -> Path | None:
@@ -90,7 +90,7 @@ def read_current(folder: Path, name: str) -> bytes | None:
         places = folder / name, work / OLD / inside
     for path in places:
         try:
-            return _patiently(read_bytes, path)
+            return _with_retries(read_bytes, path)
         except InputError as fault:
             if fault.code != "file_not_found":
                 raise
@@ -99,10 +99,10 @@ def read_current(folder: Path, name: str) -> bytes | None:
 
 def _move(source: Path, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
-    _patiently(source.replace, target)
+    _with_retries(source.replace, target)
 
 
-def _patiently(step: Callable[[Path], T], path: Path) -> T:
+def _with_retries(step: Callable[[Path], T], path: Path) -> T:
     """Try again for a while, in case another process is just reading or moving the file."""
     for _ in range(RETRIES):
         try:

@@ -29,7 +29,7 @@ TOTAL = re.compile(r"(?i)(?:(?:grand |sub[- ]?)?total[es]?|sum(?:me|a)?|somme|ge
 
 _LONGER_TOTAL = re.compile(r"(?i)totals? .+|.+ total")
 _BLOCK_CELLS = 2**18
-_REMARKS = re.compile(r"(?:note|comment|remark)s?")
+_NOTE_COLUMN = re.compile(r"(?:note|comment|remark)s?")
 _STATES = frozenset({"0,0", "0,1", "1,0", "1,1"})
 
 
@@ -177,7 +177,7 @@ def read_table(
         names = top[found][1]
         limits.check_size(label, max(lines - top[found][0], 0), len(names))
         columns = _column_names(names, required, label)
-        read = ["" if _REMARKS.fullmatch(name) else name for name in columns]
+        read = ["" if _NOTE_COLUMN.fullmatch(name) else name for name in columns]
         comments: list[tuple[str, str]] = []
         rows = chain(top[found + 1 :], sheet.rows)
         rows_read = _without_comments(rows, names, is_name, label, comments)
@@ -222,11 +222,11 @@ def _without_totals(
     """Leave out totals, labelled in the name or time column, or else in the first cell."""
     known = set(map(key, (*header.required, *header.optional)))
     places = [i for i, name in enumerate(columns) if key(name) in known]
-    if not header.required and not _REMARKS.fullmatch(columns[0]):
+    if not header.required and not _NOTE_COLUMN.fullmatch(columns[0]):
         places.append(0)
     for number, cells in rows:
         labels = [cells[i] for i in places if i < len(cells) and cells[i] != ""]
-        if not labels and (header.required or not _REMARKS.fullmatch(columns[0])):
+        if not labels and (header.required or not _NOTE_COLUMN.fullmatch(columns[0])):
             labels = cells[:1]
         if not any(isinstance(x, str) and is_total(x) and not is_name(x) for x in labels):
             yield number, cells

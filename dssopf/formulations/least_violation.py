@@ -60,7 +60,7 @@ def solve_or_violate_least(
     """Solve the problems, and apply this module's rules if the limits cannot be met."""
     attempts, study = _Attempts(solve, problems, seconds), problems[0].study
     if study.existing_violations == "tolerate":  # so that the base state is strictly feasible
-        attempts.posed = [_eased(problem, None) for problem in problems]
+        attempts.posed = [_widened_limits(problem, None) for problem in problems]
     answers = solve(attempts.posed, starts, seconds)
     if not _infeasible(answers):
         return answers
@@ -80,7 +80,7 @@ def solve_or_violate_least(
     controls = problems[0].controls
     if kind == "relaxation" or (controls.is_fixed.all() and not controls.discrete):
         return answers
-    return [_said_to_be_local(answer) for answer in answers]
+    return [_with_local_caveat(answer) for answer in answers]
 
 
 class _Attempts:
@@ -124,7 +124,7 @@ class _Attempts:
         pairs = list(zip(self.problems, answers, strict=True))
         if not _infeasible(answers) or not all(meets_limits(p, a.state) for p, a in pairs):
             return answers
-        found = self.again([_eased(p, a.state) for p, a in pairs], answers)
+        found = self.again([_widened_limits(p, a.state) for p, a in pairs], answers)
         if not found or _infeasible(found):
             return answers
         return [replace(answer, notes=(*answer.notes, WITHIN_TOLERANCE)) for answer in found]
@@ -182,7 +182,7 @@ def _with_bands(problem: Problem, limit_sets: list[LimitSet]) -> Problem:
     return replace(problem, limits=limits)
 
 
-def _eased(problem: Problem, state: State | None) -> Problem:
+def _widened_limits(problem: Problem, state: State | None) -> Problem:
     """Move each limit that the state, or else the base state, passes within the tolerance.
 
     It goes halfway from that value to the end of the tolerance, which leaves room on both sides.
@@ -190,8 +190,8 @@ def _eased(problem: Problem, state: State | None) -> Problem:
     limit_sets = []
     for limit_set in problem.limits.limit_sets:
         values = _base_values(limit_set) if state is None else limit_set.measure(state)
-        slight = limit_set.excess_of(values) <= limit_set.tolerance
-        under, over = slight & (values < limit_set.lower), slight & (values > limit_set.upper)
+        tolerable = limit_set.excess_of(values) <= limit_set.tolerance
+        under, over = tolerable & (values < limit_set.lower), tolerable & (values > limit_set.upper)
         lower = np.where(
             under, (values + limit_set.lower - limit_set.tolerance) / 2, limit_set.lower
         )
@@ -217,7 +217,7 @@ def _tightened(asked: Problem, posed: Problem, state: State) -> Problem:
     return _with_bands(replace(posed, limits=replace(posed.limits, held_weight=weight)), limit_sets)
 
 
-def _said_to_be_local(answer: SolverResult) -> SolverResult:
+def _with_local_caveat(answer: SolverResult) -> SolverResult:
     if answer.status != "infeasible":
         return answer
     details = dict(answer.details)

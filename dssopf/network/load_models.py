@@ -76,11 +76,9 @@ class LoadModels(Frozen):
         exponential, cut = self._special
         if len(exponential):
             device_phases = exponential[piece[exponential] == BAND]
-            v, exponents, a = (
-                v_pu[device_phases, None],
-                self.exponents[device_phases],
-                self.exponential_va[device_phases],
-            )
+            v = v_pu[device_phases, None]
+            exponents = self.exponents[device_phases]
+            a = self.exponential_va[device_phases]
             term = v**exponents
             for k, derivative in enumerate(s):
                 derivative[device_phases] += a.real * term[:, 0] + 1j * a.imag * term[:, 1]

@@ -43,7 +43,7 @@ class StorageUnit(Frozen):
 
     def _dc_kw(self, kw: Floats) -> Floats:
         dc, unsettled = abs(kw), np.full(kw.shape, self.curve is not None)
-        for _ in range(10 * (self.curve is not None)):
+        for _ in range(0 if self.curve is None else 10):
             slope, intercept = self._segment(dc)
             root = np.sqrt(np.maximum(intercept**2 + 4 * slope * abs(kw), 0))
             # When charging crosses to another segment, the engine applies the efficiency again.

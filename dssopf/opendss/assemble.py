@@ -222,11 +222,9 @@ def build_regulators(record: Record, elements: Elements) -> dict[str, Regulator]
         untapped = np.zeros(elements.size[element], complex)
         doubled = found["block_at_double_tap"][i].diagonal()
         untapped[own] = ((4 * doubled - elements.block(element).diagonal()) / 3)[own]
-        low, high, steps = (
-            float(found["mintap"][i]),
-            float(found["maxtap"][i]),
-            int(found["steps"][i]),
-        )
+        low = float(found["mintap"][i])
+        high = float(found["maxtap"][i])
+        steps = int(found["steps"][i])
         if steps > 0 and high > low:
             regulators[name] = Regulator(
                 name, element, winding, tap, low, high, steps, own, untapped

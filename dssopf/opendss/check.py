@@ -28,10 +28,8 @@ def misread_devices(
 def unbalanced_nodes(grid: Grid, volts: Complexes) -> Ints:
     """The nodes where our currents, at the engine's voltages, do not add up to zero."""
     device_phases, y, count = grid.device_phases, grid.admittance, len(volts)
-    injected, ends = (
-        device_phases.amps(volts),
-        np.append(device_phases.start, device_phases.end) % (count + 1),
-    )
+    injected = device_phases.amps(volts)
+    ends = np.append(device_phases.start, device_phases.end) % (count + 1)
     by_device_phases = sum_by(ends, np.append(injected, -injected), count + 1)[:count]
     residual = y @ volts - grid.injection_amps - by_device_phases
     through = np.bincount(ends, np.tile(abs(injected), 2), count + 1)[:count]

@@ -84,7 +84,7 @@ def _opened(elements: Elements) -> list[str]:
     return list(elements.name[elements.series & (elements.terminals > 1) & ~conducts])
 
 
-def oddities(grid: Grid, volts: Complexes) -> list[str]:
+def unusual_input_notes(grid: Grid, volts: Complexes) -> list[str]:
     """Notes on unusual input that OpenDSS accepts silently, and that dssopf follows."""
     device_phases, elements, notes = grid.device_phases, grid.elements, []
     v_pu = abs(device_phases.incidence @ volts) / device_phases.base_volts

@@ -25,7 +25,7 @@ BY_WINDING = {"RNeut": "rneut", "XNeut": "xneut", "MaxTap": "maxtap", "MinTap": 
 }
 # The engine's text for these is read from the wrong memory.
 MISPRINTED = ("capacitor.cmatrix", "reactor.rmatrix", "reactor.xmatrix", "fault.gmatrix")
-WOUND = ("transformer", "autotrans", "xfmrcode")
+TRANSFORMER_KINDS = ("transformer", "autotrans", "xfmrcode")
 LINEAR = ("vsource", "line", "transformer", "autotrans", "capacitor", "reactor", "fault")
 SWITCHABLE = (*LINEAR, "isource", "load", "generator", "pvsystem", "storage")
 OPTIONS = (
@@ -138,7 +138,7 @@ class Reader:
         return items
 
     def _complete(self, kind: str, handle: Any, item: Item) -> None:
-        if kind in WOUND:
+        if kind in TRANSFORMER_KINDS:
             found = _json(handle, lib.DSSJSONFlags_Full | lib.DSSJSONFlags_SkipRedundant)
             for key, name in BY_WINDING.items():
                 item.values.pop(name, None)

@@ -113,7 +113,7 @@ def read_feeder(
             *script.notes,
             *diagnostics.script_notes(script, record),
             *notes,
-            *diagnostics.oddities(grid, volts),
+            *diagnostics.unusual_input_notes(grid, volts),
         ),
         warnings=(*mistakes(script, record, grid, base), *script.warnings, *warnings),
     )
@@ -205,8 +205,8 @@ def _build(
     node = assemble.ports(found, "node", int)
     is_bank = (assemble.kinds(found) == "capacitor")[device]
     # The star point of a bank that is off is energised when the bank is switched in.
-    ties = ~is_bank | ((gather(found, "phases", 0) > 1) & ~gather(found, "delta", False))[device]
-    solved = zoning.coupled_nodes(len(number), elements, node[start[ties]], node[end[ties]])
+    couples = ~is_bank | ((gather(found, "phases", 0) > 1) & ~gather(found, "delta", False))[device]
+    solved = zoning.coupled_nodes(len(number), elements, node[start[couples]], node[end[couples]])
     devices = assemble.build_devices(found, node_bus, solved, record["admittance_mode"])
 
     volts = record["volts"]

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from dssopf.opendss.commands import number, quoted
-from dssopf.opendss.engine_state import UNREAD, WOUND, EngineState, Item
+from dssopf.opendss.engine_state import TRANSFORMER_KINDS, UNREAD, EngineState, Item
 
 # How many objects of these classes every circuit starts with
 BUILT_IN = {"loadshape": 1, "growthshape": 1, "tcc_curve": 10, "spectrum": 7, "vsource": 1}
@@ -88,7 +88,7 @@ def _settings(kind: str, item: Item) -> list[str]:
     if kind in ARRAYS:
         derived = ("points", "pmult", "sinterval", "minterval", "x", "y", *ARRAYS[kind])
         keys = [*ARRAYS[kind], *(key for key in keys if key not in derived)]
-    elif kind in WOUND:
+    elif kind in TRANSFORMER_KINDS:
         sizes = [key for key in ("phases", "windings") if key in keys]
         keys = sizes + [OF_ONE_WINDING.get(key, key) for key in keys if key not in (*sizes, "wdg")]
         keys = [key for key in keys if key in values and key != "rdcohms"]

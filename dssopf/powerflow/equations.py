@@ -195,10 +195,8 @@ class Equations:
         c, m = self.device_phases.incidence, self.device_phases.sense
         across = np.diff(m.indptr)
         device_phase, k = spans(np.diff(c.indptr) * across)
-        left, right = (
-            c.indptr[device_phase] + k // across[device_phase],
-            m.indptr[device_phase] + k % across[device_phase],
-        )
+        left = c.indptr[device_phase] + k // across[device_phase]
+        right = m.indptr[device_phase] + k % across[device_phase]
         return device_phase, c.indices[left], m.indices[right], c.data[left], m.data[right]
 
     @cached_property

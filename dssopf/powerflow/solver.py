@@ -52,10 +52,10 @@ def solve_flow(grid: Grid, start: Complexes | None = None) -> Flow:
     held = _regulated(
         flow.equations, np.where(device_phases.load_models.jumps.any(axis=1), sides, -1), None
     )
-    unheld = Injection(held.injection.added_va)
-    amps = [flow.equations.phase_amps(held.volts, each) for each in (unheld, held.injection)]
+    unpinned = Injection(held.injection.added_va)
+    amps = [flow.equations.phase_amps(held.volts, each) for each in (unpinned, held.injection)]
     balanced = np.allclose(amps[0], amps[1])
-    return Flow(flow.equations, unheld, held.volts) if balanced else flow
+    return Flow(flow.equations, unpinned, held.volts) if balanced else flow
 
 
 def _power_flow(equations: Equations, injection: Injection, start: Complexes | None) -> Flow:

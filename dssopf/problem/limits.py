@@ -139,10 +139,8 @@ def _tolerating(grid: Grid, study: Study, limit_set: LimitSet) -> LimitSet:
             element, highest = grid.elements.owner[limit_set.ports], np.zeros(len(grid.elements))
             np.maximum.at(highest, element, values)
             values = highest[element]
-    too_low, too_high = (
-        values < limit_set.lower - limit_set.tolerance,
-        values > limit_set.upper + limit_set.tolerance,
-    )
+    too_low = values < limit_set.lower - limit_set.tolerance
+    too_high = values > limit_set.upper + limit_set.tolerance
     return replace(
         limit_set,
         lower=np.where(too_low, np.maximum(values - margin, 0), limit_set.lower),

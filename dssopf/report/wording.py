@@ -138,7 +138,9 @@ def tally(rows: Sequence[Mapping[str, Any]]) -> str:
     """How many of the formulations that apply to the problem are validated."""
     apt = [row for row in rows if row["status"] != "not_applicable"]
     text = f"{sum(row['validated'] for row in apt)} of {counted(len(apt), 'formulation')} validated"
-    return text + f" ({len(rows) - len(apt)} not applicable)" * (len(apt) < len(rows))
+    if len(apt) < len(rows):
+        text += f" ({len(rows) - len(apt)} not applicable)"
+    return text
 
 
 def compared(row: Mapping[str, Any]) -> dict[str, Any]:

@@ -131,15 +131,17 @@ def run_comparison(
             )
             row |= _figures(validations[name])
         except DssopfError as fault:
-            unfit = isinstance(fault, UnsupportedError) or fault.code == "missing_extra"
+            inapplicable = isinstance(fault, UnsupportedError) or fault.code == "missing_extra"
             reason = fault.message.partition(". These can")[0]  # the other rows say that
             reason = reason.removeprefix(f"{name} cannot represent this problem: ")
-            row |= {"status": "not_applicable" if unfit else "failed", "reason": reason}
+            row |= {"status": "not_applicable" if inapplicable else "failed", "reason": reason}
         except Exception as fault:  # a solver's own fault costs only its row
             row |= {"status": "failed", "reason": f"unexpected {type(fault).__name__}: {fault}"}
         rows.append(row)
     table = pd.DataFrame(rows, columns=list(COLUMNS)).set_index("formulation")
-    said = [text for validation in validations.values() for text in validation.summary["warnings"]]
+    warned = [
+        text for validation in validations.values() for text in validation.summary["warnings"]
+    ]
     # Over a horizon the unit is not the snapshot's.
     units = [validation.summary["objective"]["unit"] for validation in validations.values()]
     about = {
@@ -147,7 +149,7 @@ def run_comparison(
         "job": "compare",
         "feeder": network.name,
         "objective": {"name": objective.name, "unit": (units or [objective.unit])[0]},
-        "warnings": list(dict.fromkeys([*network._feeder.warnings, *said])),
+        "warnings": list(dict.fromkeys([*network._feeder.warnings, *warned])),
     }
     return Comparison(table.astype({"violations": "Int64", "exact": "boolean"}), validations, about)
 

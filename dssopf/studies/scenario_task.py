@@ -111,8 +111,8 @@ def _solved(inputs: BatchInputs, scenario: Scenario) -> Row:
 def _cut_off(before: Network, after: Network) -> list[str]:
     """Report de-energised loads: an outage can meet every limit by disconnecting customers."""
     old, new = before._grid.devices, after._grid.devices
-    dark = sorted(set(new.name[~new.live]) - set(old.name[~old.live]))
-    return [f"the scenario cuts off {listing(dark)}"] if dark else []
+    dead = sorted(set(new.name[~new.live]) - set(old.name[~old.live]))
+    return [f"the scenario cuts off {listing(dead)}"] if dead else []
 
 
 def _overruled(scenario: Scenario, network: Network) -> Iterator[str]:

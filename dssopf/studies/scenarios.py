@@ -27,7 +27,7 @@ SHORTHANDS = {
     "source_pu": "batchedit vsource..* pu=",
 }
 # The engine lets some properties overwrite others (kW resets kvar), so those others come later.
-_STAGES = (
+_EDIT_ORDER = (
     ("wdg", "windings", "npts", "phases", "numsteps", "switch"),
     ("linecode", "geometry", "xfmrcode", "conn"),
     ("kwrated", "kwhrated", "pmpp"),
@@ -36,10 +36,10 @@ _STAGES = (
     ("minkvar", "maxkvar", "kvarmax"),
     ("kvarmaxabs", "state"),
 )
-_STAGE = {key: stage for stage, keys in enumerate(_STAGES) for key in keys}
-_REST = _STAGES.index(())
+_EDIT_RANK = {key: rank for rank, keys in enumerate(_EDIT_ORDER) for key in keys}
+_REST = _EDIT_ORDER.index(())
 # The engine keeps only the last of each pair.
-_RIVALS = (("pf", "kvar"), ("%stored", "kwhstored"), ("tap", "taps"))
+_EXCLUSIVE = (("pf", "kvar"), ("%stored", "kwhstored"), ("tap", "taps"))
 _DEFINED = re.compile(r"^[ \t]*new\s+(?:object\s*=\s*)?[\"']?([^\s\"',]+)", re.MULTILINE)
 
 
@@ -109,7 +109,7 @@ def commands(scenario: Scenario, network: Network) -> str:
     for element, edit in edits.items():
         if "tap" in edit and element in network._grid.regulators:
             edit.setdefault("wdg", float(network._grid.regulators[element].winding))
-        keys = sorted(edit, key=lambda key: _STAGE.get(key, _REST))
+        keys = sorted(edit, key=lambda key: _EDIT_RANK.get(key, _REST))
         lines.append(f"edit {quoted(element)} " + " ".join(f"{k}={_text(edit[k])}" for k in keys))
     return "\n".join(lines)
 
@@ -203,7 +203,7 @@ def _pair_faults(table: Table, columns: Mapping[str, list[Value]], network: Netw
             if rows := [row for row in filled if winding is None or winding[row] is None]:
                 where = table.where(rows[0])
                 faults.append(f"{where}: {column} needs its winding in {element}.wdg")
-        for rival in (f"{element}.{second}" for first, second in _RIVALS if first == key):
+        for rival in (f"{element}.{second}" for first, second in _EXCLUSIVE if first == key):
             if rival not in columns:
                 continue
             if rows := [row for row in filled if columns[rival][row] is not None]:

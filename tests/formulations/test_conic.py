@@ -169,7 +169,7 @@ def test_bim_and_bfm_reach_the_same_value_and_map_to_each_other(penalty):
         assert abs(mapped - point).max() > 0.1
         assert converted(mapped, radials[target], radials[source]) == pytest.approx(point, abs=1e-7)
         lifting = other.lifting
-        assert abs(lifting.ties @ mapped).max() < 1e-5
+        assert abs(lifting.linking @ mapped).max() < 1e-5
         assert lifting.balance @ mapped == pytest.approx(
             other.fed(inner[source].phase_va).value, abs=1e-5
         )

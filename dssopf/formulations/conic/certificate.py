@@ -123,7 +123,8 @@ def _bound(problem: Problem, answer: SolverResult, volts: Complexes) -> Bound:
 
     cutoff = problem.value(problem.grid.dispatched(answer.dispatch).state(volts))
     floor = GAP_FLOOR * model.objective_scale
-    for _ in range(MOST_PASSES * (len(lifting.blocks.sizes) <= MOST_TIGHTENED_BLOCKS)):
+    passes = MOST_PASSES if len(lifting.blocks.sizes) <= MOST_TIGHTENED_BLOCKS else 0
+    for _ in range(passes):
         gap = cutoff - value
         if gap <= NARROW_GAP * max(abs(cutoff), floor) or time.perf_counter() > deadline:
             break
@@ -145,7 +146,7 @@ def _rounding_va(pairs: Pairs) -> float:
 
 
 def _assumptions(problem: Problem, pairs: Pairs) -> tuple[str, ...]:
-    said = [
+    notes = [
         "the feeder is the imported one: what is not a control stays as in the base state",
         "each controlled device holds its setpoint, split equally among its phases",
         "the limits hold, to within a validation's tolerance",
@@ -155,9 +156,9 @@ def _assumptions(problem: Problem, pairs: Pairs) -> tuple[str, ...]:
     devices = np.unique(grid.device_phases.device[unlimited[pairs.of_phase]])
     if len(devices):
         low, high = ASSUMED_RANGE
-        said.append(
+        notes.append(
             f"devices whose own voltage has no limit see from {low:g} to {high:g} times their "
             f"voltage at no load, or in the answer or the base state if that lies outside: "
             f"{listing(grid.devices.name[devices])}"
         )
-    return tuple(said)
+    return tuple(notes)

@@ -148,13 +148,13 @@ class Enclosed(LiftedProgram):
             return []
         true_va = pairs.grid.device_phases.load_models.power_va(np.sqrt(abs(self.phase_sq @ m)))
         true_va += 1e3 * (pairs.phase_share @ self.solved_kva())
-        off_load_model = abs(pairs.collect @ (self.phase_va.value - true_va))
+        load_error = abs(pairs.collect @ (self.phase_va.value - true_va))
         spare = np.zeros(len(pairs))
         spare[lifting.lifted] = lifting.blocks.squares(lifting.lifted_amps) @ m
         spare = spare * (lifting.pair_sq @ m) - abs(pairs.collect @ self.phase_va.value) ** 2
         free = ~self.problem.controls.is_fixed @ (pairs.collect @ pairs.phase_share).T > 0
         chosen = []
-        for quantity, gain in enumerate([off_load_model, *(spare * free)]):
+        for quantity, gain in enumerate([load_error, *(spare * free)]):
             best = np.argsort(-gain)[:TIGHTENED]
             chosen += [(quantity, int(p)) for p in best if gain[p] > 0.1 * abs(gain[best[0]])]
         return chosen

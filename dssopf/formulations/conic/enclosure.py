@@ -23,7 +23,8 @@ class LoadModelRange:
 
     def __init__(self, load_models: LoadModels, low_pu: Floats, high_pu: Floats) -> None:
         self.load_models, self.low_pu, self.high_pu = load_models, low_pu, high_pu
-        uncut, count = replace(load_models, cutoff_pu=0 * load_models.cutoff_pu), len(load_models)
+        no_cutoff = replace(load_models, cutoff_pu=0 * load_models.cutoff_pu)
+        count = len(load_models)
         edges = np.vstack([np.zeros(count), load_models.edges_pu.T, np.full(count, np.inf)])
         # A ZIP cut-off scales the power towards zero, so zero is a fifth piece wherever it acts.
         reach = np.where(load_models.cutoff_pu > 0, load_models.cutoff_pu + CUTOFF_REACH_PU, -1)
@@ -33,7 +34,7 @@ class LoadModelRange:
         start, end = np.where(self._present, [start, end], low_pu)
         self._v, self._step = np.linspace(start, end, SAMPLES), (end - start) / (SAMPLES - 1)
         _, piece, device_phase = np.indices(self._v.shape).reshape(3, -1)
-        s, _, bend = uncut.take(device_phase).derivatives(
+        s, _, bend = no_cutoff.take(device_phase).derivatives(
             self._v.ravel(), np.minimum(piece, 3), order=2
         )
         self._s, self._bend = ((x * (piece < 4)).reshape(self._v.shape) for x in (s, bend))

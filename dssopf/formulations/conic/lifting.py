@@ -15,7 +15,7 @@ from dssopf.network.arrays import Bools, Complexes, Floats, Ints, Sparse
 class Lifting:
     """Linear forms for volts and amps, and the linear equations on the blocks' real vector m:
 
-        m[0] = 1,    ties·m = 0,    balance·m = (feeds·S)
+        m[0] = 1,    linking·m = 0,    balance·m = (feeds·S)
 
     where S holds the VA that each pair injects. Coordinate 0 is the constant 1.
     """
@@ -29,7 +29,7 @@ class Lifting:
     lifted: Bools  # by pair: its current is a coordinate
     lifted_volts: Sparse  # across each lifted pair, in its current's block
     lifted_amps: Sparse
-    ties: Sparse
+    linking: Sparse
     balance: Sparse
     feeds: Sparse
     from_flow: Sparse  # gives x from [1; the nodes' volts; the pairs' amps]

@@ -130,7 +130,8 @@ class ConicModel(LiftedProgram, ConvexModel):
         lifting, pairs, options = self.lifting, self.pairs, self.options
         from_earth = lifting.blocks.squares(gather(lifting.from_earth, lifting.blocks.width))
         self._penalty_row = np.full(from_earth.shape[0], EARTH_WEIGHT) @ from_earth
-        self._raises *= self.rounds > 0  # each solve starts from the stated penalty
+        if not self.rounds:  # each solve starts from the stated penalty
+            self._raises = 0
         if options.recovery == "postprocess":
             return self._penalty_row @ self.m
         devices = scaled(pairs.base_volts[lifting.lifted], lifting.lifted_amps)
@@ -189,7 +190,8 @@ class ConicModel(LiftedProgram, ConvexModel):
     def advance(self) -> bool:
         last = self._recover()
         descended = self.rounds > 1 and self._last.exact and last.objective < self._last.objective
-        self._descents, self._last = (self._descents + 1) * (descended and last.exact), last
+        self._descents = self._descents + 1 if descended and last.exact else 0
+        self._last = last
         before, pinned_at = self.zp, self.point_volts
         volts = flow_volts(self.problem, last.kva, last.volts)
         self._move(last.kva, volts)

@@ -93,8 +93,8 @@ class LiftedProgram(ConvexProgram):
         if rows := lifting.balance.shape[0]:
             gap = self.fed(self.phase_va) + Affine(np.zeros(rows), (-lifting.balance, self.m))
             constraints += [gap.real() == 0, gap.real(-1j) == 0]
-        if lifting.ties.shape[0]:
-            constraints.append(lifting.ties @ self.m == 0)
+        if lifting.linking.shape[0]:
+            constraints.append(lifting.linking @ self.m == 0)
         for limit_set in self.problem.limits.limit_sets:
             constraints += self._limits(limit_set)
         return [self.m[0] == 1, *constraints, *self.cones(), *self.capability()]

@@ -253,7 +253,7 @@ class Radial:
             lifted=self.lifted,
             lifted_volts=lifted_volts,
             lifted_amps=lifted_amps,
-            ties=self._ties(scaled(1 / base_volts, volts)[self.copy_node]),
+            linking=self._linking(scaled(1 / base_volts, volts)[self.copy_node]),
             balance=sp.vstack(
                 [balance, scaled(own_scale, blocks.products(lifted_volts, lifted_amps))], "csr"
             ),
@@ -269,7 +269,7 @@ class Radial:
             from_earth=from_earth,
         )
 
-    def _ties(self, original_pu: Sparse) -> Sparse:
+    def _linking(self, original_pu: Sparse) -> Sparse:
         """The equations that equate each block's u·uᴴ with that of the section that feeds it."""
         i, j = couples(self.copy_block)
         i, j = i[i <= j], j[i <= j]

@@ -65,7 +65,7 @@ def one_matrix(pairs: Pairs) -> Lifting:
         lifted=np.ones(count, bool),
         lifted_volts=across,
         lifted_amps=amps,
-        ties=sp.csr_array((0, blocks.count)),
+        linking=sp.csr_array((0, blocks.count)),
         balance=scaled(1 / pairs.size_va, blocks.products(across, amps)),
         feeds=gather(np.arange(count), count, 1 / pairs.size_va),
         from_flow=sp.block_diag([np.ones((1, 1)), scaled(1 / base_amps, read)], format="csr"),

@@ -23,16 +23,16 @@ def solve_coupled(
     for model, start in zip(models, starts, strict=True):
         if start is not None:
             model.restart(start)
-    ties: list[Constraint] = []
+    intertemporal: list[Constraint] = []
     cost: Expression = 0.0
     if coupling:
         y = cp.Variable(len(coupling.cost))
         values = coupling.matrix @ cp.hstack([*(x for m in models for x in (m.kw, m.kvar)), y])
-        tied = cp.Variable(len(coupling.lower), bounds=[coupling.lower, coupling.upper])
-        ties, cost = [values == tied], coupling.cost @ y
+        bounded = cp.Variable(len(coupling.lower), bounds=[coupling.lower, coupling.upper])
+        intertemporal, cost = [values == bounded], coupling.cost @ y
     if moves:
         positions = cp.vstack([moves.start, *(cp.hstack(model.positions) for model in models)])
         made, limited = cp.sum(cp.abs(positions[1:] - positions[:-1]), axis=0), moves.most < np.inf
-        ties += [made[limited] <= moves.most[limited]] if limited.any() else []
+        intertemporal += [made[limited] <= moves.most[limited]] if limited.any() else []
         cost += moves.price @ made
-    return solve_together(models, ties, cost)
+    return solve_together(models, intertemporal, cost)

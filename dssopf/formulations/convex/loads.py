@@ -24,4 +24,4 @@ def zp_terms(load_models: LoadModels, model: LoadModel, v_pu: Floats) -> ZP:
     if model == "lrm":
         return zp_regression(lambda v: load_models.power_va(v * ones, band))
     value, slope = load_models.derivatives(ones, band)
-    return zp_tangent(ones, value, slope * (model == "bam"))
+    return zp_tangent(ones, value, slope if model == "bam" else 0 * slope)

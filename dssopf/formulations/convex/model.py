@@ -190,7 +190,9 @@ class ConvexModel(ConvexProgram):
 
 
 def solve_together(
-    models: Sequence[ConvexModel], ties: Sequence[Constraint] = (), tie_cost: Expression = 0.0
+    models: Sequence[ConvexModel],
+    intertemporal: Sequence[Constraint] = (),
+    extra_cost: Expression = 0.0,
 ) -> list[SolverResult]:
     """Solve models as one programme, or find the dispatch that violates their limits least."""
     given = [model.problem for model in models]
@@ -200,7 +202,7 @@ def solve_together(
     ) -> list[SolverResult]:
         for model, problem in zip(models, problems, strict=True):
             model.problem = problem  # each goes on from its last linearisation
-        return _solve_in_rounds(models, ties, tie_cost, time.perf_counter() + seconds)
+        return _solve_in_rounds(models, intertemporal, extra_cost, time.perf_counter() + seconds)
 
     try:
         seconds = models[0].options.time_limit
@@ -215,20 +217,21 @@ def solve_together(
 
 
 def _solve_in_rounds(
-    models: Sequence[ConvexModel], ties: Sequence[Constraint], tie_cost: Expression, deadline: float
+    models: Sequence[ConvexModel],
+    intertemporal: Sequence[Constraint],
+    extra_cost: Expression,
+    deadline: float,
 ) -> list[SolverResult]:
     """Solve and linearise again until every model has converged."""
     first = models[0]
 
     def solve_round(elastic: bool) -> Outcome:
-        cost, constraints = tie_cost / first.objective_scale, list(ties)
+        cost, constraints = extra_cost / first.objective_scale, list(intertemporal)
         for model in models:
             model.elastic = elastic
             own_cost, own = model.program()
-            cost, constraints = (
-                cost + own_cost * (model.objective_scale / first.objective_scale),
-                constraints + own,
-            )
+            cost = cost + own_cost * (model.objective_scale / first.objective_scale)
+            constraints = constraints + own
         program = cp.Problem(cp.Minimize(cost), constraints)
         solver, settings = first.options.solver, first.solver_settings()
         outcome = run_solver(program, solver, deadline - time.perf_counter(), settings)

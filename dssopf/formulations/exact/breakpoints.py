@@ -28,22 +28,17 @@ PHASE_SPANS = np.array([1, np.sqrt(3), 2])  # over the bus's base: wye, delta, a
 
 def pieces_within_limits(period: Period, volts: Complexes) -> tuple[Ints, Ints]:
     """For each device phase, the first and last load-model piece within the voltage limits."""
-    grid, device_phases, limit_set = (
-        period.equations.grid,
-        period.equations.device_phases,
-        period.problem.limits.voltage,
-    )
+    grid = period.equations.grid
+    device_phases = period.equations.device_phases
+    voltage = period.problem.limits.voltage
     bus_volts = grid.buses.base_volts[grid.devices.bus[device_phases.device]]
     ratio = abs(device_phases.sense @ volts) / bus_volts
     span = PHASE_SPANS[abs(ratio[:, None] - PHASE_SPANS).argmin(axis=1)]
     phase_pu = span * bus_volts / device_phases.base_volts
-    low, high = (
-        limit_set.lower.min(initial=np.inf) + INSIDE_PU,
-        limit_set.upper.max(initial=0) - INSIDE_PU,
-    )
-    return device_phases.load_models.piece(low * phase_pu), device_phases.load_models.piece(
-        high * phase_pu
-    )
+    low = voltage.lower.min(initial=np.inf) + INSIDE_PU
+    high = voltage.upper.max(initial=0) - INSIDE_PU
+    piece = device_phases.load_models.piece
+    return piece(low * phase_pu), piece(high * phase_pu)
 
 
 def minimise(sqp: TrustRegionSQP) -> tuple[TrustRegionSQP, Status]:
@@ -63,12 +58,14 @@ def minimise(sqp: TrustRegionSQP) -> tuple[TrustRegionSQP, Status]:
 
     for attempt in range(6):
         natural = [_unpinned(*pair) for pair in zip(sqp.periods, sqp.points, strict=True)]
-        strayed = [_stray(sqp, k, point) for k, point in enumerate(natural) if attempt < 5]
-        if not any(strayed):
+        repinned = [
+            _repin_if_crossed(sqp, k, point) for k, point in enumerate(natural) if attempt < 5
+        ]
+        if not any(repinned):
             break
         status = sqp.run(SHORT_RADIUS)
     sqp.points = natural
-    return sqp, sqp.judged(status)
+    return sqp, sqp.final_status(status)
 
 
 def _crossed(sqp: TrustRegionSQP) -> TrustRegionSQP | None:
@@ -80,9 +77,9 @@ def _crossed(sqp: TrustRegionSQP) -> TrustRegionSQP | None:
     found = False
     for k, period in enumerate(other.periods):
         pins, count = sqp.pins(k), len(period.limits)
-        pressed = sqp.multipliers[k][count:].reshape(2, -1) > 0
-        if pressed.any():
-            at, move = np.flatnonzero(pins >= 0), pressed[0].astype(int) - pressed[1]
+        blocked = sqp.multipliers[k][count:].reshape(2, -1) > 0
+        if blocked.any():
+            at, move = np.flatnonzero(pins >= 0), blocked[0].astype(int) - blocked[1]
             other.repin(k, changed(pins, at, np.where(move, np.clip(pins[at] + move, 0, 3), -1)))
             try:
                 other.points[k] = period.point(other.points[k].x, other.points[k].flow.volts)
@@ -105,20 +102,20 @@ def _unpinned(period: Period, point: Point) -> Point:
     return natural if flow is natural.flow else free.measured(point.x, flow)
 
 
-def _stray(sqp: TrustRegionSQP, k: int, natural: Point) -> bool:
+def _repin_if_crossed(sqp: TrustRegionSQP, k: int, natural: Point) -> bool:
     """If a load ends across a jump, or oscillates there, hold it further on the intended side."""
     period, point = sqp.periods[k], sqp.points[k]
     meant = period.pieces(point)
-    strayed = np.zeros(len(meant), bool)
+    repinned = np.zeros(len(meant), bool)
     if period.equations.step_pu(natural.flow.volts - point.flow.volts) >= 1e-7:
-        strayed = (
+        repinned = (
             meant != period.pieces(natural)
         ) & period.equations.device_phases.load_models.jumps.any(axis=1)
-    if not strayed.any() and len(point.x):
+    if not repinned.any() and len(point.x):
         within_pu = AT_JUMP_PU if period.pinned is None else SWINGING_PU
         unpinned = Injection(natural.flow.injection.added_va)
-        strayed = swinging_device_phases(replace(natural.flow, injection=unpinned), within_pu)
-    if strayed.any():
+        repinned = swinging_device_phases(replace(natural.flow, injection=unpinned), within_pu)
+    if repinned.any():
         period.edge_margin_pu *= 5
-        sqp.repin(k, changed(sqp.pins(k), strayed, meant[strayed]))
-    return bool(strayed.any())
+        sqp.repin(k, changed(sqp.pins(k), repinned, meant[repinned]))
+    return bool(repinned.any())

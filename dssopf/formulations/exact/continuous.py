@@ -106,20 +106,18 @@ def solve_continuous(
         xs, y = nearest_feasible(coupling, periods, xs)
     points = [_first_point(*own) for own in zip(periods, xs, starts, warm_starts, strict=True)]
     sqp = TrustRegionSQP(periods, points, budget, coupling, y)
-    lent = [
+    reusable = [
         m for m, period in zip(warm_starts, periods, strict=True) if m and _alike(m.period, period)
     ]
-    hessians = [warm_start.hessian for warm_start in lent if warm_start.hessian is not None]
+    hessians = [warm_start.hessian for warm_start in reusable if warm_start.hessian is not None]
     if len(hessians) == len(periods):
-        sqp.multipliers, sqp.working = (
-            [m.multipliers for m in lent],
-            [m.working for m in lent],
-        )
+        sqp.multipliers = [m.multipliers for m in reusable]
+        sqp.working = [m.working for m in reusable]
         sqp.hessians = hessians
-        if all(_same_network(*pair) for pair in zip(periods, lent, strict=True)):
+        if all(_same_network(*pair) for pair in zip(periods, reusable, strict=True)):
             sqp.models = [
                 QuadraticModel(s, p, m.slopes)
-                for s, p, m in zip(periods, points, lent, strict=True)
+                for s, p, m in zip(periods, points, reusable, strict=True)
             ]
     sqp, status = minimise(sqp)
     return [_answer(sqp, k, status) for k in range(len(periods))], sqp
@@ -196,15 +194,11 @@ def _binding(sqp: TrustRegionSQP, k: int) -> tuple[Binding, ...]:
     for row in np.flatnonzero(
         (multipliers > least) & (abs(point.margins[: len(limits)]) < AT_BOUND)
     ):
-        limit_set, member, upper = (
-            problem.limits.limit_sets[limits.limit_set[row]],
-            limits.member[row],
-            limits.is_upper[row],
-        )
-        scale, limit = (
-            limit_set.scale[member],
-            (limit_set.upper if upper else limit_set.lower)[member],
-        )
+        limit_set = problem.limits.limit_sets[limits.limit_set[row]]
+        member = limits.member[row]
+        upper = limits.is_upper[row]
+        scale = limit_set.scale[member]
+        limit = (limit_set.upper if upper else limit_set.lower)[member]
         price = multipliers[row] / scale
         if limit_set.reference is not None:
             price *= abs(limit_set.reference[[member]] @ point.flow.volts)[0]
@@ -217,11 +211,9 @@ def _binding(sqp: TrustRegionSQP, k: int) -> tuple[Binding, ...]:
 
     controls, prices = problem.controls, sqp.last.prices[k] if sqp.last else {}
     names: Texts = problem.grid.devices.name[controls.device]
-    sign, kva, size = (
-        problem.grid.devices.table_sign[controls.device],
-        period.kva(point.x),
-        controls.size_kva,
-    )
+    sign = problem.grid.devices.table_sign[controls.device]
+    kva = period.kva(point.x)
+    size = controls.size_kva
     for side, bound in (("upper", period.upper), ("lower", period.lower)):
         for i in np.flatnonzero((prices[side] > least) & (abs(point.x - bound) < AT_BOUND)):
             is_kvar, row = divmod(period.free[i], len(controls))
@@ -239,8 +231,8 @@ def _binding(sqp: TrustRegionSQP, k: int) -> tuple[Binding, ...]:
             found.append(
                 Binding("kva", names[row], controls.rated_kva[row], "kVA", price / size[row])
             )
-    wedges = prices.get("lagging", 0) + prices.get("leading", np.zeros(0))
-    for row, price in zip(controls.pf_limited, wedges, strict=False):
+    pf_prices = prices.get("lagging", 0) + prices.get("leading", np.zeros(0))
+    for row, price in zip(controls.pf_limited, pf_prices, strict=False):
         found += _power_factor(
             names[row], controls.kvar_per_kw[row], kva[row] / size[row], price, least
         )

@@ -118,7 +118,7 @@ class StepTable:
         origin, slopes, bends, columns, cross = model.differences
         costs, violations = [], []
         for each in known:
-            kva, pressure = each.answer.dispatch.kva, columns @ each.multipliers
+            kva, limit_slope = each.answer.dispatch.kva, columns @ each.multipliers
             dx = (
                 np.append(kva.real, kva.imag)[model.period.free] / model.period.scale
                 - model.point.x
@@ -126,10 +126,10 @@ class StepTable:
             slope = slopes + bends @ (each.z - origin) + cross @ dx
             dz, pressed = settings - each.z, each.multipliers @ each.margins
             costs.append(
-                each.answer.objective + dz @ (slope if each.violation else slope + pressure)
+                each.answer.objective + dz @ (slope if each.violation else slope + limit_slope)
             )
             growth = (
-                dz @ pressure / pressed if each.violation and pressed > 0 else np.zeros(len(dz))
+                dz @ limit_slope / pressed if each.violation and pressed > 0 else np.zeros(len(dz))
             )
             violations.append(each.violation * np.maximum(1 + growth, 0))
         banks = np.array([each.z[self._taps :] for each in known])

@@ -108,10 +108,8 @@ class _UnitOutput:
     """The kW of the uncontrolled units that count in the objective, as a function of voltage."""
 
     def __init__(self, problem: Problem) -> None:
-        device_phases, sums = (
-            problem.grid.device_phases,
-            problem.objective.uncontrolled_device_phases(problem.grid),
-        )
+        device_phases = problem.grid.device_phases
+        sums = problem.objective.uncontrolled_device_phases(problem.grid)
         own = np.unique(sums.indices)
         self.sums, self.load_models = sums[:, own], device_phases.load_models.take(own)
         self.rows = sp.diags_array(1 / device_phases.base_volts[own]) @ device_phases.sense[own]

@@ -22,7 +22,7 @@ from dssopf.network.arrays import Complexes, Ints
 from dssopf.problem.objectives import Term
 from dssopf.problem.problem import Problem
 
-SCOUTING_STEPS = 3
+LOW_VOLTAGE_STEPS = 3
 SLACK_PU = 1e-3  # for the linear model's error
 
 
@@ -33,11 +33,8 @@ def has_breakpoint(period: Period, volts: Complexes) -> bool:
     piece = np.arange(device_phases.load_models.edges_pu.shape[1])
     crossed = (lowest[:, None] <= piece) & (piece < highest[:, None])
     differs = np.diff(device_phases.load_models.polynomial_va, axis=1).any(axis=2)
-    return bool(
-        (crossed & differs)[
-            period.equations.grid.devices.kind[device_phases.device] == "load"
-        ].any()
-    )
+    is_load = period.equations.grid.devices.kind[device_phases.device] == "load"
+    return bool((crossed & differs)[is_load].any())
 
 
 def solve_multistart(problem: Problem, budget: Budget, start: SolverResult | None) -> SolverResult:
@@ -63,12 +60,12 @@ def _from_low_voltage(first: SolverResult, sqp: TrustRegionSQP) -> SolverResult:
     count = len(problem.limits.voltage)
     lowering = Term("voltage_sq", np.full(count, price * demand_kw / count))
     objective = replace(problem.objective, name="scout", terms=(*terms, lowering))
-    brief = replace(budget, iterations=SCOUTING_STEPS)
+    brief = replace(budget, iterations=LOW_VOLTAGE_STEPS)
     with contextlib.suppress(SolverError):
-        (low,), scout = solve_continuous(
+        (low,), low_sqp = solve_continuous(
             [replace(problem, objective=objective)], brief, None, [first]
         )
-        if not np.array_equal(period.pieces(scout.points[0]), period.pieces(point)):
+        if not np.array_equal(period.pieces(low_sqp.points[0]), period.pieces(point)):
             (second,), _ = solve_continuous([problem], budget, None, [low])
             least_gain = budget.tolerance * abs(first.objective)
             if second.status == "optimal" and second.objective < first.objective - least_gain:
@@ -79,8 +76,7 @@ def _from_low_voltage(first: SolverResult, sqp: TrustRegionSQP) -> SolverResult:
 def walk(model: Neighbourhood, centre: Ints, radius: int, count: int) -> Iterator[Ints]:
     """A random walk over tap and capacitor settings that are feasible in the linear model.
 
-    It moves one tap or bank at a time, often as far as the limits allow. It is seeded, so it
-    repeats.
+    It moves one tap or bank at a time, often as far as the limits allow. The seed is fixed.
     """
     random, switches = np.random.default_rng(0), model.integers.switches
     lower = np.maximum(model.integers.lower, centre - radius)

@@ -21,7 +21,7 @@ from dssopf.network.arrays import Floats
 
 MOST_SETPOINTS = 200
 DIRECTIONS, ROUNDS, MOVES = 2, 4, 3
-WORTH = 10  # the least gain worth a trial, in multiples of the tolerance
+LEAST_GAIN = 10  # the least gain worth a trial, in multiples of the tolerance
 
 
 def escape_vertex(answer: SolverResult, sqp: TrustRegionSQP) -> SolverResult:
@@ -30,7 +30,7 @@ def escape_vertex(answer: SolverResult, sqp: TrustRegionSQP) -> SolverResult:
     with contextlib.suppress(SolverError):
         for _ in range(MOVES):
             period, point = sqp.periods[0], sqp.points[0]
-            least_gain = WORTH * budget.tolerance * sqp.size()
+            least_gain = LEAST_GAIN * budget.tolerance * sqp.size()
             if len(point.x) > MOST_SETPOINTS or period.pinned is not None or not answer.binding:
                 break
             dx = _far_step(sqp, least_gain)
@@ -52,14 +52,14 @@ def _far_step(sqp: TrustRegionSQP, least_gain: float) -> Floats | None:
         return None
     model = QuadraticModel(sqp.periods[0], sqp.points[0])
     hessian = model.true_hessian(sqp.multipliers[0])
-    bends = _bends(model, hessian, sqp.multipliers[0], least_gain)
+    directions = _concave_directions(model, hessian, sqp.multipliers[0], least_gain)
     values, vectors = np.linalg.eigh(hessian)
     concave = (vectors * np.minimum(values, 0)) @ vectors.T
     subproblem = Subproblem(
         [model], [hessian - concave], list(sqp.working), None, sqp.y, sqp.cost_range
     )
     best, found = -least_gain, None
-    for direction in (*bends, *-bends):
+    for direction in (*directions, *-directions):
         dx, last = direction / abs(direction).max() * WHOLE_RANGE, np.inf
         for _ in range(ROUNDS):
             model.tilt = concave @ dx
@@ -74,7 +74,7 @@ def _far_step(sqp: TrustRegionSQP, least_gain: float) -> Floats | None:
     return found
 
 
-def _bends(
+def _concave_directions(
     model: QuadraticModel, hessian: Floats, multipliers: Floats, least_gain: float
 ) -> Floats:
     """The directions of most negative curvature along the binding limits, in low-cost setpoints."""
@@ -92,6 +92,6 @@ def _bends(
             break
         loose = loose[cheap]
     steep = np.flatnonzero(-values * (width[loose] ** 2).sum() / 2 > least_gain)[:DIRECTIONS]
-    bends = np.zeros((len(steep), len(price)))
-    bends[:, loose] = vectors[:, steep].T
-    return bends
+    directions = np.zeros((len(steep), len(price)))
+    directions[:, loose] = vectors[:, steep].T
+    return directions

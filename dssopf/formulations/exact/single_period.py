@@ -142,16 +142,16 @@ class Slopes(NamedTuple):
 class QuadraticModel:
     """The objective to second order and the constraints to first, about one point."""
 
-    def __init__(self, period: Period, point: Point, lent: Slopes | None = None) -> None:
-        """With `lent`, the derivatives are those of a point nearby, and so only approximate."""
+    def __init__(self, period: Period, point: Point, nearby: Slopes | None = None) -> None:
+        """With `nearby`, the derivatives are those of a point nearby, and so only approximate."""
         self.period, self.point, self.margins = period, point, period.margins
         volts = point.flow.volts
-        self.sensitivity = Sensitivity(point.flow, period.setpoints, lent and lent.jacobian)
+        self.sensitivity = Sensitivity(point.flow, period.setpoints, nearby and nearby.jacobian)
         self._in_volts, self._actions = period.cost.in_volts(volts, point.quantities)
         slope, self._bend = period.cost.in_setpoints(point.quantities)
         self.gradient = slope[period.free] * period.scale + self.sensitivity.adjoint(self._in_volts)
-        self._rows: dict[int, Floats] = dict(lent.rows) if lent else {}
-        self.approximate = lent is not None
+        self._rows: dict[int, Floats] = dict(nearby.rows) if nearby else {}
+        self.approximate = nearby is not None
         self.tilt: Floats | float = 0.0  # added to the gradient in a step
 
     def keep_rows(self, earlier: "QuadraticModel", multipliers: Floats) -> None:

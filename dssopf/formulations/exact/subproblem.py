@@ -59,7 +59,7 @@ class Subproblem:
             model.point.margins + shift for model, shift in zip(self.models, shifts, strict=True)
         ]
         if not any(map(len, self.working)):
-            self._widen([margins - FEASIBLE for margins in now])
+            self._add_violated([margins - FEASIBLE for margins in now])
         cuts, retried, elastic_rounds = [[margins > 0 for margins in now]], not elastic, 0
         while True:
             step = None if elastic else self.solve_directly(now, radius)
@@ -88,11 +88,14 @@ class Subproblem:
                 cuts = [*cuts[-3:], [margins > 0 for margins in step.margins]]
                 elastic_rounds += 1
                 for excess, margins in zip(wrong, step.margins, strict=True):
-                    excess[margins.argmax()] += 1.0 * (margins.max() > 0)  # the worst is a row
-            if not self._widen(wrong) or (elastic_rounds and self.will_do(step, elastic_rounds)):
+                    if margins.max() > 0:
+                        excess[margins.argmax()] += 1.0  # so that the worst becomes a row
+            if not self._add_violated(wrong) or (
+                elastic_rounds and self.will_do(step, elastic_rounds)
+            ):
                 return step
 
-    def _widen(self, excesses: list[Floats]) -> bool:
+    def _add_violated(self, excesses: list[Floats]) -> bool:
         """Add the most violated limits and a sample of the rest, as neighbours are alike."""
         added = False
         for k, (model, excess) in enumerate(zip(self.models, excesses, strict=True)):
@@ -179,11 +182,11 @@ class Subproblem:
         if self.coupling:
             extra = program.add_columns(weight * self.coupling.cost)
             xs = [model.point.x for model in self.models]
-            tied = [own[: len(x)] for own, x in zip(columns, xs, strict=True)]
+            setpoint_columns = [own[: len(x)] for own, x in zip(columns, xs, strict=True)]
             add_coupling(
                 program,
                 self.coupling,
-                np.concatenate([*tied, extra]),
+                np.concatenate([*setpoint_columns, extra]),
                 np.concatenate([*xs, self.y]),
             )
         cut_rows = []
@@ -197,12 +200,12 @@ class Subproblem:
         if solved is None:
             return None
         duals, dx, dy = solved.duals / weight, [solved.x[own] for own in columns], solved.x[extra]
-        pressing = ROW_SCALE * duals * (solved.duals > TRACE)
+        row_multipliers = ROW_SCALE * duals * (solved.duals > TRACE)
         multipliers = [np.zeros(len(margins)) for margins in now]
         for k, values in enumerate(multipliers):
-            values[self.working[k]] = pressing[limit_rows[k]]
+            values[self.working[k]] = row_multipliers[limit_rows[k]]
             for row, members in cut_rows:
-                values += pressing[row] * members[k]
+                values += row_multipliers[row] * members[k]
         change = sum(self.cost_change(k, own) for k, own in enumerate(dx))
         change += self.coupling.cost @ dy if self.coupling else 0
         prices = [{kind: duals[at] for kind, at in found.items()} for found in unit_rows]

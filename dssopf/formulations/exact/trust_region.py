@@ -52,7 +52,7 @@ class TrustRegionSQP:
     cost_range: float = 0.0
     price: float = 0.0
     iterations: int = 0
-    inflated: bool = False  # the multipliers come from an elastic step, so ignore the cost
+    from_elastic: bool = False  # the multipliers price only the violation
 
     def __post_init__(self) -> None:
         self.multipliers = self.multipliers or [np.zeros(len(s.margins)) for s in self.periods]
@@ -75,18 +75,18 @@ class TrustRegionSQP:
         return max(point.margins.max(initial=0) for point in self.points)
 
     def run(self, radius: float = WHOLE_RANGE) -> Status:
-        return self.judged(
+        return self.final_status(
             self._descend(radius) if any(len(p.x) for p in self.points) else "optimal"
         )
 
-    def judged(self, status: Status) -> Status:
+    def final_status(self, status: Status) -> Status:
         """The final status, given whether the limits are met."""
         if self.excess() > LIMITS_MET:
             return "infeasible" if status in ("optimal", "stalled") else status
         return "stalled" if status == "infeasible" else status
 
     def _descend(self, radius: float) -> Status:
-        trusted, creeping = bool(self.hessians), 0
+        trusted, slow_steps = bool(self.hessians), 0
         while True:
             if self.iterations >= self.budget.iterations:
                 return "iteration_limit"
@@ -123,21 +123,25 @@ class TrustRegionSQP:
             if trial and ratio > 1e-3:
                 gain = self.cost(self.points, self.y) - self.cost(trial, step.y)
                 slow = step.elastic and expected < 1e-5 * price * now and abs(gain) < 1e-5 * size
-                creeping = creeping + 1 if slow else 0
+                slow_steps = slow_steps + 1 if slow else 0
                 self.points, self.y, self.models = trial, step.y, []
-                self.multipliers, self.inflated = step.multipliers, step.elastic
+                self.multipliers, self.from_elastic = step.multipliers, step.elastic
                 self._prune(step)
                 inside = length < min(0.9 * radius, LAST_STEP) and step is self.last
-                if inside and not approximate and self._foreseen(step, ratio, expected, enough):
+                if (
+                    inside
+                    and not approximate
+                    and self._nearly_converged(step, ratio, expected, enough)
+                ):
                     return "optimal"
             if ratio < 0.25:
                 radius = 0.3 * min(radius, length)
             elif ratio > 0.7 and length > 0.9 * radius:
                 radius = min(3 * radius, WHOLE_RANGE)
-            if radius < 1e-7 or creeping >= 2:
+            if radius < 1e-7 or slow_steps >= 2:
                 return "stalled"
 
-    def _foreseen(self, step: Step, ratio: float, expected: float, enough: float) -> bool:
+    def _nearly_converged(self, step: Step, ratio: float, expected: float, enough: float) -> bool:
         """Whether a full step was predicted so well that less than `enough` is left to gain."""
         rows = zip(step.multipliers, step.margins, self.points, strict=True)
         error = sum(weights @ abs(point.margins - aimed) for weights, aimed, point in rows)
@@ -147,9 +151,9 @@ class TrustRegionSQP:
     def _step(self, radius: float, trusted: bool) -> tuple[Subproblem, Step]:
         subproblem = self._subproblem(trusted)
         step = subproblem.solve(radius, bool(self.last and self.last.elastic))
-        if self.inflated and not step.elastic:  # the Hessian holds the penalty's curvature
+        if self.from_elastic and not step.elastic:  # the Hessian holds the penalty's curvature
             self.multipliers = [0 * values for values in self.multipliers]
-            self.hessians, self.inflated = [], False
+            self.hessians, self.from_elastic = [], False
             subproblem = self._subproblem(False)
             step = subproblem.solve(radius, False)
         if not step.elastic:
@@ -160,16 +164,16 @@ class TrustRegionSQP:
         return subproblem, step
 
     def _subproblem(self, trusted: bool) -> Subproblem:
-        moved, lent = not self.models, any(model.approximate for model in self.latest)
+        moved, reused = not self.models, any(model.approximate for model in self.latest)
         if moved:
             self.models = [
                 QuadraticModel(*pair) for pair in zip(self.periods, self.points, strict=True)
             ]
-        if moved and trusted and self._rows_last():
+        if moved and trusted and self._can_reuse_rows():
             self.models[0].keep_rows(self.latest[0], self.multipliers[0])
         self.latest = self.models
-        dear = len(self.points[0].x) * len(self.points[0].flow.volts) > CHEAP_HESSIAN
-        if not self.hessians or (moved and not (trusted and (dear or lent))):
+        costly = len(self.points[0].x) * len(self.points[0].flow.volts) > CHEAP_HESSIAN
+        if not self.hessians or (moved and not (trusted and (costly or reused))):
             self.hessians = [
                 m.hessian(w) for m, w in zip(self.models, self.multipliers, strict=True)
             ]
@@ -183,13 +187,13 @@ class TrustRegionSQP:
             self.models, self.hessians, self.working, self.coupling, self.y, self.cost_range
         )
 
-    def _rows_last(self) -> bool:
+    def _can_reuse_rows(self) -> bool:
         """Whether to reuse the constraints' gradients: they are costly, and the step was short."""
         if not (self.last and self.last.direct and self.latest):
             return False
         same = self.latest[0].margins is self.models[0].margins
-        dear = len(self.points[0].flow.volts) > CHEAP_ROWS
-        return same and dear and abs(self.last.dx[0]).max() < LAST_STEP
+        costly = len(self.points[0].flow.volts) > CHEAP_ROWS
+        return same and costly and abs(self.last.dx[0]).max() < LAST_STEP
 
     def _corrected(
         self, subproblem: Subproblem, radius: float, step: Step, price: float, expected: float

@@ -31,7 +31,7 @@ class LinearLimits:
     def __init__(
         self, limits: Limits, response: Response, x: Complexes, planes_of: PlanesOf
     ) -> None:
-        self._response, self._bands = response, limits.limit_sets
+        self._response, self._limit_sets = response, limits.limit_sets
         limit_sets = limits.limit_sets
         rows = [response.band_rows(limit_set) for limit_set in limit_sets]
         planes, groups, tolerances = [], [], []
@@ -62,7 +62,7 @@ class LinearLimits:
         """By limit set, the linearised magnitudes to compare with the lower and upper limits."""
         ends, found = np.cumsum([rows * sides for rows, sides in self._shapes]), []
         for limit_set, shape, flat in zip(
-            self._bands, self._shapes, np.split(self.excess(x), ends), strict=False
+            self._limit_sets, self._shapes, np.split(self.excess(x), ends), strict=False
         ):
             excess = np.nan_to_num(flat.reshape(shape), neginf=0)  # where there is no limit
             floors = limit_set.kind == "voltage"

@@ -91,10 +91,8 @@ class LinDistFlow(LinearModel):
             for va in zp_terms(grid.device_phases.load_models, self.options.load_model, v_pu)
         )
         self._tangent_pu, self._zp = v_pu, LoadModels.of_zp(constant_va, impedance_va)
-        va, siemens = (
-            constant_va + impedance_va * flat_pu**2,
-            impedance_va / grid.device_phases.base_volts**2,
-        )
+        va = constant_va + impedance_va * flat_pu**2
+        siemens = impedance_va / grid.device_phases.base_volts**2
         at = Expansion(grid, z, self._flat, va, siemens, False, self._banks)
         self.response = Response(self.decisions, at)
 

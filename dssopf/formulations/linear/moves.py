@@ -9,7 +9,7 @@ from dssopf.network.arrays import Floats
 
 PASSING_PRICE = 2.0  # more than the scaled objective can gain by passing a limit
 STICKY_PRICE = 2e-6  # on any move, so that of equal optima the last one is kept
-STILL = 1e-6
+LEAST_MOVE = 1e-6
 GROWTH = 1.3  # two increases are still less than one halving
 
 
@@ -39,12 +39,12 @@ class MoveLimits:
     def record(self, move: Floats) -> bool:
         """Take in a round's move. True if a limit held some part of it back."""
         size, onward = abs(move), move * self._last
-        swings = (onward < 0) & (size > np.maximum(0.45 * abs(self._last), STILL))
-        pressed = (size >= 0.99 * self._reach) & ~swings
-        self._reach[swings] = np.minimum(self._reach, size)[swings] / 2
-        self._reach[pressed & (onward > 0) & ~self._discrete] *= GROWTH
-        self._last = np.where(size > STILL, move, self._last)
-        return bool(pressed.any())
+        reverses = (onward < 0) & (size > np.maximum(0.45 * abs(self._last), LEAST_MOVE))
+        at_limit = (size >= 0.99 * self._reach) & ~reverses
+        self._reach[reverses] = np.minimum(self._reach, size)[reverses] / 2
+        self._reach[at_limit & (onward > 0) & ~self._discrete] *= GROWTH
+        self._last = np.where(size > LEAST_MOVE, move, self._last)
+        return bool(at_limit.any())
 
     def shorten(self, move: Floats) -> None:
         """Allow half of a move that went too far."""

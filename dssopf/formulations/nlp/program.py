@@ -224,10 +224,8 @@ class _Snapshot:
                 value if limit_set.reference is None else value / self._square(limit_set.reference)
             )
             # Divided by twice the limit, so that a change in this equals one in the magnitude.
-            scale, lower = (
-                0.5 / np.minimum(limit_set.upper, 1),
-                np.where(limit_set.lower > 0, limit_set.lower**2, -np.inf),
-            )
+            scale = 0.5 / np.minimum(limit_set.upper, 1)
+            lower = np.where(limit_set.lower > 0, limit_set.lower**2, -np.inf)
             bounds = scale * lower, scale * limit_set.upper**2
             rows = program.limit(value * scale, *bounds, problem.limits.weights(limit_set))
             self.limit_rows.append((rows, scale))

@@ -72,8 +72,8 @@ def _check_decimals(state: ScriptState, path: Path, text: str) -> None:
     if "," not in text or "." in text:
         return
     body = text.partition("\n")[2]  # the first line may be a header
-    wholes = _SPLIT_DECIMAL.findall(body) if _WHOLE_NUMBERS.fullmatch(body) else []
-    if len(set(wholes)) < len(wholes):
+    first_column = _SPLIT_DECIMAL.findall(body) if _WHOLE_NUMBERS.fullmatch(body) else []
+    if len(set(first_column)) < len(first_column):
         state.warn(
             f"{state.label(path)} seems to hold decimal commas, which OpenDSS reads as two "
             "columns; write decimals with a point"

@@ -14,7 +14,7 @@ from typing import Any
 from dss import DSSException
 
 from dssopf.opendss.commands import number, quoted
-from dssopf.opendss.engine_state import WOUND, EngineState, Item, Reader
+from dssopf.opendss.engine_state import TRANSFORMER_KINDS, EngineState, Item, Reader
 from dssopf.opendss.transcript import (
     CONDUCTOR_LISTS,
     EMPTY,
@@ -49,7 +49,9 @@ UNCOMPARED = {
     "invcontrol": "pvsystemlist derlist",
     "expcontrol": "pvsystemlist derlist",
     "gendispatcher": "genlist weights",
-} | dict.fromkeys(WOUND, f"{' '.join(OF_ONE_WINDING)} wdg rdcohms %loadloss normamps x12 x13 x23")
+} | dict.fromkeys(
+    TRANSFORMER_KINDS, f"{' '.join(OF_ONE_WINDING)} wdg rdcohms %loadloss normamps x12 x13 x23"
+)
 # Codes have been copied into their elements, and meters change nothing.
 UNCOMPARED_CLASSES = ("linecode", "xfmrcode", "energymeter", "sensor", "spectrum")
 _NUMBER = re.compile(r"(?<![\w.])[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?(?![\w.])")

@@ -76,7 +76,9 @@ def _hidden_controls() -> list[str]:
     # A dispatch pins one winding of each transformer.
     controls = Objects("regcontrol")
     windings = set(zip(controls.texts("transformer"), controls.ints("tapwinding"), strict=True))
-    return kinds + ["regcontrol"] * (len(windings) > len(dict(windings)))
+    if len(windings) > len(dict(windings)):
+        kinds.append("regcontrol")
+    return kinds
 
 
 def _disabled() -> list[Any]:

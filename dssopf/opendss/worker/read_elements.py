@@ -15,7 +15,7 @@ from dssopf.opendss.worker.objects import Objects
 Record: TypeAlias = dict[str, Any]
 
 LINEAR = ("vsource", "isource", *DELIVERY, "fault")
-WOUND = ("transformer", "autotrans")
+TRANSFORMER_KINDS = ("transformer", "autotrans")
 BUILT_IN_AMPS = 400.0
 # By the engine's number for the unit: none, mi, kft, km, m, ft, in, cm, mm
 KM_PER_UNIT = np.array([np.nan, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6])
@@ -103,7 +103,7 @@ def read_taps() -> dict[str, tuple[int, float]]:
     ):
         tapped[name.lower()] = int(winding)
     taps = {}
-    for kind in WOUND if tapped else ():
+    for kind in TRANSFORMER_KINDS if tapped else ():
         objects = Objects(kind)
         short = [name.partition(".")[2] for name in objects.names]
         objects = objects.where(np.array([name in tapped for name in short], bool))
@@ -128,7 +128,7 @@ def read_states() -> dict[str, tuple[tuple[int, ...], bool | None]]:
 def read_switching() -> Record:
     """Taps and capacitor states, with the admittances at other settings. Alters the circuit."""
     taps, states = read_taps(), read_states()
-    tapped = [_among(Objects(kind), taps) for kind in WOUND]
+    tapped = [_among(Objects(kind), taps) for kind in TRANSFORMER_KINDS]
     names, banks = np.concatenate([each.names for each in tapped]), Objects("capacitor")
     whole = np.array([states[name][1] is not None for name in banks.names], bool)
     banks = banks.where(whole & (banks.count("PDE_Get_IsShunt") != 0))

@@ -12,7 +12,7 @@ from dssopf.report.results import ResultStep, excess_pu, floats
 
 # No scale passes through white, where a branch would vanish.
 DIVERGING = ("#1a3e8c", "#3b8fd0", "#b4bcc4", "#eb9a3c", "#b3261e")
-RISING = ("#b9cbd6", "#4fa3b8", "#2f5fa8", "#6b2d90", "#c2185b")
+SEQUENTIAL = ("#b9cbd6", "#4fa3b8", "#2f5fa8", "#6b2d90", "#c2185b")
 SHADES = 21  # a path has one colour, so branches are sorted into this many
 OPEN_AMPS = 1e-6
 LEAST_ERROR_PU = 1e-16
@@ -50,9 +50,9 @@ def feeder_map(step: ResultStep, colour: str = "voltage") -> Spec:
     share = np.clip((value - colouring.low) / (colouring.high - colouring.low), 0, 1)
     shade = np.nan_to_num(np.round(share * (SHADES - 1)), nan=-1).astype(int)
     # The most extreme shades are drawn on top.
-    calm = (SHADES - 1) / 2 if colour == "voltage" else 0
+    neutral_shade = (SHADES - 1) / 2 if colour == "voltage" else 0
     shapes = []
-    for level in sorted(np.unique(shade).tolist(), key=lambda n: (n >= 0, abs(n - calm))):
+    for level in sorted(np.unique(shade).tolist(), key=lambda n: (n >= 0, abs(n - neutral_shade))):
         tint = _tint(colouring.scale, level / (SHADES - 1))
         stroke = {"color": tint, "width": 1.6 if large else 2.6}
         shape = {"type": "path", "path": _path(at[start[shade == level]], at[end[shade == level]])}
@@ -192,7 +192,7 @@ def _by_error(step: ResultStep) -> Colouring:
     bar = {"title": {"text": "pu"}, "tickvals": decades, "ticktext": [f"1e{n}" for n in decades]}
     label = [f"error {e:.1e} pu" if np.isfinite(e) else "not predicted" for e in error_pu]
     title = "Largest voltage error at each bus"
-    return Colouring(title, value, label, low, high, RISING, bar, np.zeros(len(value), bool))
+    return Colouring(title, value, label, low, high, SEQUENTIAL, bar, np.zeros(len(value), bool))
 
 
 def _by_loading(step: ResultStep) -> Colouring:
@@ -211,7 +211,7 @@ def _by_loading(step: ResultStep) -> Colouring:
     ]
     high = float(np.clip(np.nanmax(value), 100, 150))
     title, bar = "Loading in OpenDSS, on the busiest conductor", {"title": {"text": "%"}}
-    return Colouring(title, value, label, 0, high, RISING, bar, floats(rows["broken"]) > 0)
+    return Colouring(title, value, label, 0, high, SEQUENTIAL, bar, floats(rows["broken"]) > 0)
 
 
 def _tint(scale: tuple[str, ...], share: float) -> str:
