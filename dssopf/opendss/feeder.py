@@ -68,7 +68,7 @@ def read_feeder(
     amps = assemble.ports(devices, "amps", complex)
     misread = check.misread_devices(grid, volts, amps, assemble.phase_ports(devices))
     if misread and not freeze_unsupported:
-        raise _refusal(script, "model_mismatch", misread, "draws a current that our law lacks")
+        raise _refusal(script, "model_mismatch", misread, "draws a current that our model lacks")
     if misread:
         refused += misread
         grid, devices, warnings = _build(script, record, set(refused))

@@ -29,7 +29,7 @@ def certified(network, **problem):
 def drawn_or_skipped(seed, folder):
     try:
         return drawn(seed, folder)
-    except dssopf.DssopfError as fault:  # a load on a jump of its law has no power flow
+    except dssopf.DssopfError as fault:  # a load on a jump of its model has no power flow
         assume("converge" not in str(fault))
         raise
 
@@ -111,7 +111,7 @@ def test_the_relaxation_holds_every_power_flow_within_the_limits(seed, tmp_path)
 
 
 def value_of(model, departures):
-    """What the legs inject with every departure from their chords at zero."""
+    """What the devices inject with every departure from their chords at zero."""
     apart = {departure.id for _, departure in departures}
     terms = [matrix @ x.value for matrix, x in model.phase_va.terms if x.id not in apart]
     return sum(terms, model.phase_va.constant)
@@ -119,7 +119,7 @@ def value_of(model, departures):
 
 @settings(max_examples=10, **QUIET)
 @given(seed=SEEDS, low=st.floats(0.3, 1.1), width=st.floats(0, 0.5), slope=st.floats(-2, 2))
-def test_a_laws_range_holds_the_law(tmp_path, seed, low, width, slope):
+def test_a_load_models_range_contains_its_power(tmp_path, seed, low, width, slope):
     load_models = drawn_or_skipped(seed, tmp_path)[0]._grid.device_phases.load_models
     ones = np.ones(len(load_models))
     ranged = LoadModelRange(load_models, low * ones, (low + width) * ones)

@@ -181,7 +181,7 @@ def test_import_finds_the_optimum_under_the_loads_band(small):
     assert solution.objective < absorbing.import_kw
 
 
-def test_curtailment_leaves_the_first_corner_for_a_better_one(small):
+def test_curtailment_leaves_the_first_vertex_for_a_better_one(small):
     pytest.importorskip("casadi")
     units = ("far.2", 2000), ("side.3", 1300), ("side.1", 2000), ("far.3", 1100)
     body = "new line.side bus1=mid bus2=side linecode=oh length=3 units=km\n" + "".join(

@@ -157,7 +157,7 @@ def test_loads_and_banks_as_continuous_controls(control):
     assert_as_exact(bundled("ieee13_pv"), control=f"q,{control}", objective="deviation")
 
 
-def test_a_binding_rating_does_not_hold_the_dispatch_in_a_corner():
+def test_a_binding_rating_does_not_hold_the_dispatch_at_a_vertex():
     prices = {"source_cost_per_kwh": 0.03, "units": {"*": {"cost_per_kwh": 0.05}}}
     rating = {"line.650632": {"rating_amps": 465}}
     held = assert_as_exact(bundled("ieee13_pv"), objective="cost", branches=rating, **prices)

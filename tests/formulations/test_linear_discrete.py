@@ -135,7 +135,7 @@ def test_lindistflow_refuses_discrete_controls_and_names_what_has_them():
     assert caught.value.code == "discrete_controls"
 
 
-def test_tied_models_share_their_positions(small):
+def test_coupled_models_share_their_positions(small):
     network = dssopf.load(small(THREE_PHASE))
     models = [built(network, objective=name) for name in ("losses", "deviation")]
     apart = [answer.dispatch for answer in solve_together(models)]

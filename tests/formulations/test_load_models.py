@@ -7,7 +7,7 @@ import dssopf
 from dssopf.load_models import bam, lrm, preset
 
 FLOW = {"control": "none", "vmin": 0.5}
-# Wide enough that every load stays on the law that the approximations see.
+# Wide enough that every load stays in the voltage band that the approximations see.
 BAND = " vminpu=0.6 vmaxpu=1.4"
 LOAD_MODELS = {
     "zip": "model=8 zipv=[0.2 0.5 0.3 0.7 0.6 -0.3 0]",

@@ -68,7 +68,7 @@ def test_missing_bases_come_from_the_windings(bases, small):
 
 
 @pytest.mark.parametrize("secondary", ["wye", "delta"])
-def test_phases_behind_a_wrong_ratio_are_still_judged(secondary, small):
+def test_phases_behind_a_wrong_ratio_still_have_voltage_limits(secondary, small):
     script = small(LV + f"\nedit transformer.t kvs=[115 0.4] conns=[delta {secondary}]")
     summary = dssopf.validate(dssopf.solve(script)).summary
     assert not summary["validated"]
@@ -182,7 +182,7 @@ def test_a_model_3_generator_may_give_its_phases_last(small):
     assert dssopf.validate(dssopf.power_flow(small(late_phases))).validated
 
 
-def test_a_wrong_law_is_caught_and_its_element_named(small, monkeypatch):
+def test_a_wrong_load_model_is_caught_and_its_element_named(small, monkeypatch):
     true_load_models = grid_module.device_load_models
 
     def wrong_load_models(devices):

@@ -223,7 +223,7 @@ def test_fault_names_its_line(lines, code, words, tmp_path):
         GENERATOR + "usermodel=none",
     ],
 )
-def test_valid_line_passes_without_remark(line, tmp_path):
+def test_valid_line_passes_without_a_warning(line, tmp_path):
     script = read(tmp_path, BASE + line)
     assert not script.warnings
 

@@ -1,4 +1,4 @@
-"""The intake's picture of the engine against the engine itself, and the bench for other tests."""
+"""The preprocessor's tables against the engine itself, and helpers for other tests."""
 
 import itertools
 import os
@@ -213,8 +213,8 @@ def test_the_manual_lists_every_command_and_skipped_option():
         assert "mark" in option or f"`{option}`" in manual.lower()
 
 
-def test_the_intake_needs_only_the_standard_library():
-    # Bare parent packages, so that only the intake's own imports count.
+def test_the_preprocessor_needs_only_the_standard_library():
+    # Bare parent packages, so that only the preprocessor's own imports count.
     code = f"""
 import sys, types
 for name in ("dssopf", "dssopf.opendss"):

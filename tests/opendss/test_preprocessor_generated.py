@@ -1,4 +1,4 @@
-"""The engine builds the same circuit with and without the intake."""
+"""The engine builds the same circuit with and without the preprocessor."""
 
 import tempfile
 from pathlib import Path

@@ -98,7 +98,7 @@ def test_a_feeder_with_no_shape_is_told_so(small):
     assert np.ptp(by_step(validation, "import_kw")) < 1e-3
 
 
-def test_steps_that_nothing_ties_match_single_snapshots(small):
+def test_uncoupled_steps_match_single_snapshots(small):
     validation = run(small(DAY), objective="losses")
     for k, (demand, sun) in enumerate([(0.3, 0), (0.5, 0.6), (1.0, 1.0), (0.4, 0.1)]):
         alone = small(f"{LOAD}\n{PV} irradiance={sun}\nset loadmult={demand}", name=f"{k}.dss")

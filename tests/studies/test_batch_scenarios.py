@@ -210,7 +210,7 @@ def test_property_kinds_are_the_engines():
     assert not wrong
 
 
-def test_samples_follow_their_laws():
+def test_samples_follow_their_distributions():
     drawn = dssopf.sample_scenarios(
         4000,
         seed=3,

@@ -215,7 +215,7 @@ def test_commands_give_what_the_table_gives(network, saved):
         ("open line.tail 1", "vmin", "far.1"),
     ],
 )
-def test_commands_are_judged_by_what_they_do(network, saved, commands, kind, where):
+def test_commands_are_classified_by_what_they_do(network, saved, commands, kind, where):
     found = dssopf.validate(network, saved(commands, "d.dss"), vmax=1.2).violations
     assert (kind, where) in zip(found["kind"], found["where"], strict=True)
 

@@ -179,7 +179,7 @@ def test_the_saved_dispatch_gives_the_run_again(feeder, settings, plain, small, 
         assert again.summary["objective"] == run.summary["objective"] | {"model": None}
 
 
-def test_a_power_flow_is_judged_on_agreement_alone():
+def test_a_power_flow_is_validated_on_agreement_alone():
     flow = dssopf.power_flow("ieee13")
     validation = dssopf.validate(flow)
     assert validation.validated

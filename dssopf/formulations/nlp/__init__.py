@@ -37,7 +37,7 @@ from dssopf.problem.problem import Problem
 SAME_FLOW_PU = 1e-5
 # Near a jump there are two power flows. The wider margin is for where OpenDSS finds the other.
 JUMP_MARGINS_PU = 2e-5, 5e-4, 3e-3
-OTHER_FLOW = "Ipopt's optimum is so near a jump in a load's law that a replay would not reach it"
+OTHER_FLOW = "Ipopt's optimum is so near a jump in a load model that a replay would not reach it"
 
 
 @dataclass(frozen=True)

@@ -334,7 +334,7 @@ def _refuse_noise() -> None:
     with suppress(JobError):
         solve([f"set tolerance={ENGINE_TOLERANCE:g}", "solve"], "the base state")
     if circuit.Solution.Converged:
-        causes = ["a load at a jump in its law"]
+        causes = ["a load at a jump in its load model"]
         if stiff := noise.stiffest_branch():
             causes.append(f"the tiny impedance of {stiff}")
         message = (
