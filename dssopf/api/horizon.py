@@ -18,7 +18,7 @@ from dssopf.network.arrays import Floats
 from dssopf.opendss import engine
 from dssopf.opendss.horizon import Shapes, Timeline, read_timeline
 from dssopf.problem.clock import Clock
-from dssopf.problem.intertemporal import move_cost, moves_made, scheduled
+from dssopf.problem.intertemporal import idle_move_keys, move_cost, moves_made, scheduled
 from dssopf.problem.problem import Problem, make_problem
 from dssopf.problem.profiles import make_profiles
 from dssopf.problem.study import Study
@@ -130,17 +130,10 @@ def solve_horizon(network: Network, study: Study, start: Solution | None) -> Sol
     starts = start._answers if fits and isinstance(start, Schedule) else [None] * clock.steps
     answers = solve_steps(problems, stores, clock.step_h, starts)
 
-    objective, controls = problems[0].objective, problems[0].controls
-    idle = [
-        f"{key} has no effect, as no {what} is a control"
-        for keys, what, moving in (
-            (("storage_end_pct",), "storage's kW", scheduled(problems, stores)),
-            (("max_tap_moves", "tap_move_cost"), "tap", controls.taps),
-            (("max_cap_moves", "cap_move_cost"), "capacitor step", controls.caps),
-        )
-        for key in keys
-        if getattr(study, key) is not None and not moving
-    ]
+    objective, unused = problems[0].objective, idle_move_keys(problems[0])
+    if study.storage_end_pct is not None and not scheduled(problems, stores):
+        unused.insert(0, ("storage_end_pct", "storage's kW"))
+    idle = [f"{key} has no effect, as no {what} is a control" for key, what in unused]
     whole = replace(
         problems[0],
         objective=replace(objective, unit=horizon.OVER_TIME[objective.unit]),

@@ -13,10 +13,12 @@ from dssopf.api.horizon import Horizon, Schedule, read_horizon
 from dssopf.api.network import Network
 from dssopf.api.settings import unbounded
 from dssopf.api.solution import Solution
+from dssopf.controls import registry
+from dssopf.controls.base import DiscreteControl
 from dssopf.errors import InputError
 from dssopf.network.arrays import Floats
 from dssopf.opendss.schedule import replay_schedule, write_schedule
-from dssopf.problem.intertemporal import end_kwh, move_cost, moves_made, scheduled
+from dssopf.problem.intertemporal import end_kwh, excess_moves, move_cost, scheduled
 from dssopf.problem.problem import Problem, make_problem
 from dssopf.problem.study import Study
 from dssopf.validation import capability, existing, external, horizon, timetable
@@ -121,9 +123,10 @@ def _replayed(
 
 
 def _switching(span: Horizon, study: Study) -> Problem:
-    """A problem whose controls are the taps and capacitors."""
+    """A problem whose controls are all the discrete ones."""
     first = span.timeline.steps[0]
-    own = replace(study, control=("taps", "caps"), units={}, objective="losses")
+    names = tuple(control.name for control in registry.of_kind(DiscreteControl))
+    own = replace(study, control=names, units={}, objective="losses")
     return make_problem(first.grid, first.base, own)
 
 
@@ -143,10 +146,8 @@ def _joined(
     }
     for row, own in zip(summary["steps"], span.studies, strict=True):
         row["price_per_kwh"] = own.source_cost_per_kwh
-    if study.max_tap_moves is not None or study.max_cap_moves is not None:
-        each = _switching(span, replace(study, gangs=(), branches={}))
-        dispatches = [claim.dispatch for claim in claims]
-        horizon.judge_moves(summary, study, moves_made(each, dispatches))
+    each = _switching(span, replace(study, gangs=(), branches={}))
+    horizon.judge_moves(summary, excess_moves(each, [claim.dispatch for claim in claims]))
     return validation
 
 

@@ -68,9 +68,9 @@ def current_table(grid: Grid, state: State) -> pd.DataFrame:
 
 
 def dispatch_table(problem: Problem, answer: SolverResult) -> pd.DataFrame:
-    as_asked = Replay(answer.state, answer.dispatch.taps, answer.dispatch.states)
+    as_asked = Replay(answer.state, answer.dispatch.settings)
     columns = setpoints.dispatch_columns(problem, answer.dispatch, as_asked, answer.state)
-    return pd.DataFrame({key: columns[key] for key in setpoints.DISPATCH_COLUMNS[:6]})
+    return pd.DataFrame({key: columns[key] for key in setpoints.asked_columns(answer.dispatch)})
 
 
 @dataclass(frozen=True, eq=False, repr=False)

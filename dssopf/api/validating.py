@@ -41,6 +41,7 @@ from dssopf.validation.claim import Claim, Prediction
 from dssopf.validation.judge import judge
 from dssopf.validation.predictions import coverage, read_prediction
 from dssopf.validation.result import RESULT_FILES, Validation
+from dssopf.validation.setpoints import changed_settings
 
 LIVE = "set controlmode=static\n"
 
@@ -165,14 +166,7 @@ def _with_live_controls(
 
 def _with_switching(feeder: Feeder, claim: Claim, fixed: Replay) -> Dispatch:
     """What commands did to taps and capacitors shows only in their replay."""
-    regulators, banks = feeder.grid.regulators, feeder.grid.capacitors
-    taps = {n: tap for n, tap in fixed.taps.items() if n in regulators and tap != regulators[n].tap}
-    states = {
-        n: on
-        for n, on in fixed.states.items()
-        if n in banks and on != banks[n].states and n not in claim.stand_ins
-    }
-    return replace(claim.dispatch, taps=taps, states=states)
+    return replace(claim.dispatch, settings=changed_settings(feeder.grid, fixed, claim.stand_ins))
 
 
 def _of_solution(solution: Solution, live: bool) -> Validation:

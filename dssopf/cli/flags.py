@@ -4,13 +4,13 @@ import logging
 import typing
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import click
 
 from dssopf.errors import InputError
 from dssopf.problem import study
-from dssopf.problem.settings import Declaration, declarations
+from dssopf.problem.settings import Declaration, choices, declarations
 
 
 class Flag(NamedTuple):
@@ -37,11 +37,11 @@ def flags_of(settings: type, *sections: str) -> Flags:
 def _flag(declared: Declaration) -> Flag:
     hint, text, placeholder = declared.hint, declared.help, declared.flag or ""
     choice = typing.get_args(hint)[0] if typing.get_origin(hint) is tuple else hint
-    if typing.get_origin(choice) is Literal:
+    if words := choices(choice):
         if placeholder:
-            text += f": {', '.join(typing.get_args(choice))}"
+            text += f": {', '.join(words)}"
         else:
-            placeholder = "|".join(typing.get_args(choice))
+            placeholder = "|".join(words)
     if declared.default not in (None, ()) and hint is not bool:
         text += f" (default {declared.default})"
     kind = hint if hint in (bool, int, float) else str

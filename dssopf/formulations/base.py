@@ -85,7 +85,7 @@ class Coupling:
 
 @dataclass(frozen=True)
 class Moves:
-    """Limits and prices on the moves of each tap group, then each bank, over a horizon."""
+    """Limits and prices on the moves of each integer variable over a horizon."""
 
     start: Floats  # the positions before the first problem
     most: Floats  # inf where free

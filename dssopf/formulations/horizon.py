@@ -1,6 +1,5 @@
 """Solve the steps of a horizon: together if storage or moves tie them, else one by one."""
 
-import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +15,7 @@ from dssopf.formulations.energy import StoragePlan, solve_with_storage
 from dssopf.formulations.step_back import base_after_failure, no_worse_than_base
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.storage import StorageUnit
-from dssopf.problem.intertemporal import end_kwh, move_cost, move_prices, scheduled
+from dssopf.problem.intertemporal import end_kwh, move_cost, move_limits_and_costs, scheduled
 from dssopf.problem.problem import Problem
 
 ENERGY_SLACK = 2e-5  # of the capacity
@@ -24,14 +23,8 @@ ENERGY_SLACK = 2e-5  # of the capacity
 
 def moves_of(problem: Problem, step_h: float) -> Moves | None:
     """A step's objective is a rate, so a move's price is spread over one step."""
-    study, controls = problem.study, problem.controls
-    counts = [len(controls.taps), len(controls.caps)]
-    most = [math.inf if x is None else x for x in (study.max_tap_moves, study.max_cap_moves)]
-    moves = Moves(
-        controls.positions(problem.grid, Dispatch()).round(),
-        np.repeat(np.array(most, float), counts),
-        move_prices(problem) / step_h,
-    )
+    most, prices = move_limits_and_costs(problem)
+    moves = Moves(1.0 * problem.controls.positions(problem.grid, Dispatch()), most, prices / step_h)
     return moves if np.isfinite(moves.most).any() or moves.price.any() else None
 
 

@@ -142,13 +142,8 @@ def _base_kva(problem: Problem) -> Complexes:
 
 
 def _unmoved(problem: Problem, dispatch: Dispatch) -> Dispatch:
-    """With the base state's taps and banks."""
-    grid, controls = problem.grid, problem.controls
-    return replace(
-        dispatch,
-        taps={name: grid.regulators[name].tap for group in controls.taps for name in group},
-        states={name: grid.capacitors[name].states for name in controls.caps},
-    )
+    """With the base state's discrete settings."""
+    return replace(dispatch, settings=problem.controls.settings(problem.grid))
 
 
 def _untouched(problem: Problem, answer: SolverResult) -> SolverResult | None:
@@ -190,7 +185,7 @@ def _candidates(
         return
     unmoved = _unmoved(problem, asked)
     positions = [unmoved]
-    if keep_positions and (asked.taps, asked.states) != (unmoved.taps, unmoved.states):
+    if keep_positions and asked.settings != unmoved.settings:
         positions.insert(0, asked)
     for position in positions:
         for share in shares:

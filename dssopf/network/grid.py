@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,7 +19,7 @@ from dssopf.network.arrays import (
     with_ground,
 )
 from dssopf.network.devices import Devices
-from dssopf.network.dispatch import Dispatch, State
+from dssopf.network.dispatch import Dispatch, Settings, State
 from dssopf.network.elements import Elements
 from dssopf.network.load_models import LoadModels, device_load_models
 from dssopf.network.nodes import Buses, Nodes
@@ -207,36 +208,47 @@ class Grid(Frozen):
         vars(other)["device_phases"] = replace(self.device_phases, load_models=load_models)
         return other
 
-    def switched(self, taps: Mapping[str, float], states: Mapping[str, tuple[int, ...]]) -> "Grid":
-        """The grid at other taps and capacitor states."""
-        moved = {name: tap for name, tap in taps.items() if tap != self.regulators[name].tap}
-        flipped = {name: on for name, on in states.items() if on != self.capacitors[name].states}
-        if not moved and not flipped:
+    def with_admittances(self, blocks: Mapping[str, Complexes], **changes: Any) -> "Grid":
+        """The grid with other primitive admittances for some elements, and `changes` of fields."""
+        if not blocks:
             return self
         elements, siemens = self.elements, self.elements.siemens.copy()
-        regulators, capacitors = dict(self.regulators), dict(self.capacitors)
-        for name, tap in moved.items():
-            regulator = regulators[name]
-            block = regulator.retapped(elements.block(regulator.element), tap)
-            siemens[elements.entries(regulator.element)] = block.ravel()
-            regulators[name] = replace(regulator, tap=tap)
-        for name, on in flipped.items():
-            siemens[elements.entries(capacitors[name].element)] = capacitors[name].block(on).ravel()
-            capacitors[name] = replace(capacitors[name], states=on)
+        for name, block in blocks.items():
+            siemens[elements.entries(elements.index[name])] = block.ravel()
         edited = replace(elements, siemens=siemens)
         vars(edited).update({k: v for k, v in vars(elements).items() if k not in _ADMITTANCES})
-        other = replace(self, elements=edited, regulators=regulators, capacitors=capacitors)
+        other = replace(self, elements=edited, **changes)
         vars(other).update(device_phases=self.device_phases, incidence=self.incidence)
         return other
 
+    def switched(self, taps: Mapping[str, float], states: Mapping[str, tuple[int, ...]]) -> "Grid":
+        """The grid at other taps and capacitor states."""
+        regulators, capacitors, blocks = dict(self.regulators), dict(self.capacitors), {}
+        for name, tap in taps.items():
+            if tap != (regulator := regulators[name]).tap:
+                blocks[name] = regulator.retapped(self.elements.block(regulator.element), tap)
+                regulators[name] = replace(regulator, tap=tap)
+        for name, on in states.items():
+            if on != (bank := capacitors[name]).states:
+                blocks[name], capacitors[name] = bank.block(on), replace(bank, states=on)
+        return self.with_admittances(blocks, regulators=regulators, capacitors=capacitors)
+
+    def with_settings(self, settings: Settings) -> "Grid":
+        """The grid at other settings of the discrete controls."""
+        grid = self
+        for control, by_element in settings.items():
+            grid = control.apply(grid, by_element)
+        return grid
+
     def dispatched(self, dispatch: Dispatch) -> "Grid":
         """The grid under a dispatch. A bank that is given a power is replaced by that power."""
-        names = self.devices.name[dispatch.devices]
-        off = {n: self.capacitors[n].first_steps(0) for n in names if n in self.capacitors}
-        grid = self.switched(dispatch.taps, {**dispatch.states, **off})
+        grid = self.with_settings(dispatch.settings)
         if not len(dispatch.devices):
             return grid
-        return grid.with_devices(self.devices.forced(dispatch.devices, dispatch.kva))
+        names = self.devices.name[dispatch.devices]
+        off = {n: self.capacitors[n].first_steps(0) for n in names if n in self.capacitors}
+        devices = grid.devices.forced(dispatch.devices, dispatch.kva)
+        return grid.switched({}, off).with_devices(devices)
 
 
 _ADMITTANCES = ("siemens", "blocks")

@@ -17,7 +17,8 @@ from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.preprocessor.names import PROPERTIES, property_index
 from dssopf.opendss.preprocessor.syntax import split
 from dssopf.opendss.script import Script
-from dssopf.opendss.writeback import HEADER, preamble, settings, stand_in
+from dssopf.opendss.settings import setting_commands, watched_properties
+from dssopf.opendss.writeback import HEADER, preamble, stand_in
 
 CHECKED_CLASSES = (*UNIT_KINDS, "load", "transformer", "capacitor", "line")
 ON_AN_ELEMENT = ("new", "edit", "batchedit", "select", "enable", "disable", "open", "close")
@@ -47,7 +48,7 @@ class _Command(NamedTuple):
 def read_dispatch_script(feeder: Feeder, script: Script, original: str) -> ScriptedDispatch:
     """`original` is the file's own text; one of dssopf's already pins the base state."""
     grid, devices = feeder.grid, feeder.grid.devices
-    pins = [HEADER, *preamble(feeder), *settings(feeder, Dispatch())]
+    pins = [HEADER, *preamble(feeder), *setting_commands(feeder, Dispatch())]
     own_lines = [*preamble(feeder), *writeback.OWN_IMPEDANCES * feeder.admittance_mode]
     own = [command for _, command in _commands("\n".join(own_lines))]
     replaced = {stand_in(name): name for name in feeder.engine_details}
@@ -163,13 +164,13 @@ def _alterations(
         switched = (kind, word) in {("capacitor", "open"), ("capacitor", "close")}
         switched |= kind in UNIT_KINDS and word in ("enable", "disable")
         return [] if switched else [f"{word} {name}".strip()]
-    setpoints: set[str] = set()
+    setpoints = {key for own, key in watched_properties() if own == kind}
     if kind in UNIT_KINDS or (kind == "load" and keys.get("vminpu") == "0"):
-        setpoints = POWER_KEYS
+        setpoints |= POWER_KEYS
     elif kind == "capacitor":
-        setpoints = {"states"}
+        setpoints.add("states")
     elif all(n in feeder.taps and asked[n].get("wdg") == str(feeder.taps[n][0]) for n in names):
-        setpoints = {"wdg", "tap"}
+        setpoints.add("tap")
     return [f"{name} {key}" for key in keys if key not in setpoints and key != "wdg"]
 
 
@@ -182,7 +183,7 @@ def _power(feeder: Feeder, name: str, keys: dict[str, str], is_replaced: bool) -
 
     devices = feeder.grid.devices
     i, kw, kvar = devices.index[name], number("kw"), number("kvar")
-    if devices.kind[i] == "load":  # any other load follows its law, not a setpoint
+    if devices.kind[i] == "load":  # any other load follows its load model, not a setpoint
         scale = -feeder.growth[i] if keys.get("vminpu") == "0" else math.nan
         return complex(kw * scale, kvar * scale)
     if is_replaced:

@@ -14,7 +14,8 @@ from dssopf.opendss import check, engine
 from dssopf.opendss.assemble import Record
 from dssopf.opendss.commands import number, quoted
 from dssopf.opendss.feeder import Feeder
-from dssopf.opendss.writeback import preamble, settings
+from dssopf.opendss.settings import setting_commands
+from dssopf.opendss.writeback import preamble
 
 MODES = ("daily", "yearly", "duty")
 TOLERANCE = 1e-9  # clear of rounding noise, since a second Solve would move the clock
@@ -79,7 +80,7 @@ def _unmoved(feeder: Feeder, steps: Sequence[Feeder], shapes: Shapes) -> list[st
 
 
 def _opening(feeder: Feeder, edges_h: Floats, mode: str, shapes: Shapes) -> str:
-    lines = [*preamble(feeder), *settings(feeder, Dispatch())]
+    lines = [*preamble(feeder), *setting_commands(feeder, Dispatch())]
     # One more point, since the engine wraps round just past the last one
     hours = " ".join(map(number, [*edges_h[1:], edges_h[-1] + 1]))
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from dssopf.errors import InputError, listing
 from dssopf.network.arrays import spans, with_ground
-from dssopf.network.dispatch import State
+from dssopf.network.dispatch import Settings, State
 from dssopf.opendss import engine
 from dssopf.opendss.assemble import Record
 from dssopf.opendss.feeder import Feeder
+from dssopf.opendss.settings import replayed_settings, watched_properties
 
 
 @dataclass(frozen=True)
@@ -18,12 +19,13 @@ class Replay:
     """OpenDSS's answer, laid out like the grid."""
 
     state: State
-    taps: Mapping[str, float]
-    states: Mapping[str, tuple[int, ...]]  # steps in service
+    settings: Settings  # of every discrete control, dispatched or not
 
 
 def replay(feeder: Feeder, text: str, stand_ins: Mapping[str, str]) -> Replay:
-    answer = engine.call("replay:replay", feeder.script, feeder.timeout_s, text=text)
+    answer = engine.call(
+        "replay:replay", feeder.script, feeder.timeout_s, text=text, watched=watched_properties()
+    )
     return laid_out(feeder, answer, stand_ins)
 
 
@@ -58,11 +60,4 @@ def laid_out(feeder: Feeder, answer: Record, stand_ins: Mapping[str, str]) -> Re
     state = State(
         volts, amps, device_kva * grid.devices.live, answer["losses_kw"], -source_va / 1e3
     )
-    return Replay(
-        state=state,
-        taps={name: tap for name, (_, tap) in answer["taps"].items()},
-        states={
-            name: (0,) * len(states) if closed is False else states
-            for name, (states, closed) in answer["states"].items()
-        },
-    )
+    return Replay(state, replayed_settings(feeder, answer))

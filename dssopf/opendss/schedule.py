@@ -18,7 +18,8 @@ from dssopf.opendss.commands import (
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.horizon import Timeline
 from dssopf.opendss.replay import Replay, laid_out
-from dssopf.opendss.writeback import DispatchText, setpoint, settings, write_dispatch
+from dssopf.opendss.settings import setting_commands, watched_properties
+from dssopf.opendss.writeback import DispatchText, setpoint, write_dispatch
 
 STEP = "! step "
 CLOSING = "! A further Solve leaves the last step as it is.\nset number=0\n"
@@ -43,9 +44,7 @@ def write_schedule(
         lines.append(f"set miniterations={JITTER_ITERATIONS} tolerance={tolerance:g}")
     for k, (feeder, dispatch) in enumerate(zip(timeline.steps, dispatches, strict=True)):
         lines.append(f"{STEP}{k + 1}, to {timeline.ends_h[k]:g} h")
-        taps = {name: feeder.taps[name] for name in dispatch.taps}
-        states = {name: feeder.states[name] for name in dispatch.states}
-        lines += settings(replace(feeder, taps=taps, states=states), dispatch)
+        lines += setting_commands(feeder, dispatch, hold_others=False)
         if k:
             lines += _powers(feeder, dispatch, written.stand_ins)
         else:
@@ -76,7 +75,12 @@ def replay_schedule(timeline: Timeline, written: DispatchText) -> tuple[list[Rep
     feeder = timeline.steps[0]
     parts = re.split(f"(?m)^(?={STEP})", written.text.removesuffix(CLOSING))
     answers = engine.call(
-        "horizon:replay_steps", feeder.script, feeder.timeout_s, parts=parts, ends_h=timeline.ends_h
+        "horizon:replay_steps",
+        feeder.script,
+        feeder.timeout_s,
+        parts=parts,
+        ends_h=timeline.ends_h,
+        watched=watched_properties(),
     )
     stored = [[answer["stored_kwh"][store.name] for store in timeline.stores] for answer in answers]
     pairs = zip(timeline.steps, answers, strict=True)

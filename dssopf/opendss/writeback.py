@@ -3,11 +3,13 @@
 import math
 from dataclasses import dataclass
 
+from dssopf.controls.caps import CAPS
 from dssopf.errors import listing
 from dssopf.network.arrays import GROUND
 from dssopf.network.dispatch import Dispatch
 from dssopf.opendss.commands import number, quoted
 from dssopf.opendss.feeder import Feeder
+from dssopf.opendss.settings import edit_commands, setting_commands
 
 HEADER = "! dssopf dispatch, format 1. Run it after the feeder's script, then Solve."
 # Constant power at any voltage: outside its band a device would otherwise turn into an impedance.
@@ -31,7 +33,7 @@ class DispatchText:
 def write_dispatch(feeder: Feeder, dispatch: Dispatch, *, keep_units: bool = False) -> DispatchText:
     """With `keep_units`, units under an inverter control stay themselves, for it to act on."""
     devices = feeder.grid.devices
-    lines = [HEADER, *preamble(feeder), *settings(feeder, dispatch)]
+    lines = [HEADER, *preamble(feeder), *setting_commands(feeder, dispatch)]
     stand_ins, forced, changes = {}, [], []
     if feeder.admittance_mode and len(dispatch.devices):
         lines += OWN_IMPEDANCES
@@ -60,39 +62,10 @@ def preamble(feeder: Feeder) -> list[str]:
     """The base state's mode and controls."""
     off = [f"edit {quoted(name)} enabled=no" for name in feeder.switched_off]
     # Only solving as the base state did gives what the hidden controls leave behind, and puts each
-    # load on the same side of the jumps in its law.
+    # load on the same side of the jumps in its load model.
     solves = bool(feeder.hidden_controls or feeder.grid.base_sides)
     commands = feeder.base_commands
     return off + [command for command in commands if command != "solve" or solves]
-
-
-def settings(feeder: Feeder, dispatch: Dispatch) -> list[str]:
-    """Every regulator's tap and every capacitor's states, moved or not."""
-    lines = []
-    for name, (winding, tap) in feeder.taps.items():
-        lines.append(
-            f"edit {quoted(name)} wdg={winding} tap={number(dispatch.taps.get(name, tap))}"
-        )
-    for name, (states, closed) in feeder.states.items():
-        if name in dispatch.states:
-            states, closed = dispatch.states[name], True
-        lines += _switching(feeder, name, states, closed)
-    return lines
-
-
-def _switching(
-    feeder: Feeder, name: str, states: tuple[int, ...], closed: bool | None
-) -> list[str]:
-    elements = feeder.grid.elements
-    bank = elements.index[name]
-    star = elements.node[elements.ports(bank)][elements.conductors[bank] :]
-    if not any(states) and not elements.series[bank] and (star != GROUND).any():
-        # With no step in, an unearthed star point would make the engine's matrix singular.
-        states, closed = (1, *states[1:]), False
-    lines = [f"edit {quoted(name)} states=[{' '.join(map(str, states))}]"]
-    if closed is not None:  # a CapControl opens the terminal as well
-        lines.append(f"{'close' if closed else 'open'} {quoted(name)} 1")
-    return lines
 
 
 def stand_in(name: str) -> str:
@@ -108,7 +81,8 @@ def replacement(feeder: Feeder, device: int, kva: complex) -> list[str]:
     place = f"bus1={quoted(feeder.grid.buses.name[devices.bus[device]] + nodes)}"
     rating = f"kv={number(engine_details['kv'])} kva={number(devices.rated_kva[device])}"
     if devices.kind[device] == "capacitor":
-        off = _switching(feeder, name, (0,) * len(feeder.states[name][0]), None)
+        no_steps = (0,) * len(feeder.states[name][0])
+        off = edit_commands(name, CAPS.edit(feeder.grid, name, no_steps, closed=None))
     else:
         off = [f"edit {quoted(name)} enabled=no"]
     power = f"kw={number(kva.real)} kvar={number(kva.imag)}"

@@ -2,17 +2,20 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from dssopf.controls import registry
+from dssopf.controls.base import DiscreteControl, IntegerVariable, PowerControl
 from dssopf.errors import InputError, listing
 from dssopf.network.arrays import GROUND, Bools, Complexes, Floats, Frozen, Ints
 from dssopf.network.devices import Devices
-from dssopf.network.dispatch import Dispatch, State
+from dssopf.network.dispatch import Dispatch, Settings, State
 from dssopf.network.grid import Grid
 from dssopf.network.nodes import DEAD
 from dssopf.network.undervoltage import output_share
-from dssopf.problem.study import Study, matching, or_else
+from dssopf.problem.study import Study, or_else
 
 # Bounds this close, relative to the unit's size, leave nothing to choose.
 FIXED_WIDTH = 1e-9
@@ -20,14 +23,14 @@ FIXED_WIDTH = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Controls(Frozen):
-    """A row for each device that is given a constant power. Power is positive when injected.
+    """The study's decisions: integer variables, and a row for each device with a setpoint.
 
-    While a device is on: its bounds hold, P² + Q² ≤ rated_kva², and |Q| ≤ kvar_per_kw·P.
-    A quantity that is not a control has equal bounds. `problem.capability` has the limits of a
-    unit that are not convex.
+    Power is positive when injected. While a device is on, its bounds hold, P² + Q² ≤ rated_kva²,
+    and |Q| ≤ kvar_per_kw·P. A quantity that is not a control has equal bounds. The limits of a
+    unit that are not convex are in `problem.capability`.
     """
 
-    names: tuple[str, ...]  # the controls in force: "p", "q", "taps", ...
+    names: tuple[str, ...]  # of the controls in force
     device: Ints
     min_kw: Floats
     max_kw: Floats
@@ -38,8 +41,7 @@ class Controls(Frozen):
     two_way_kvar_per_kw: Floats  # |Q| ≤ this·|P| for a unit that can give and draw; else inf
     base_kva: Complexes  # as in the base state
     commit: Bools  # may also be off, with P = Q = 0
-    taps: tuple[tuple[str, ...], ...]  # groups of regulators that share one position
-    caps: tuple[str, ...]  # banks whose number of steps in service is chosen
+    integers: tuple[IntegerVariable, ...]  # of the discrete controls
 
     def __len__(self) -> int:
         return len(self.device)
@@ -47,8 +49,10 @@ class Controls(Frozen):
     @property
     def discrete(self) -> tuple[str, ...]:
         """The discrete controls that have something to move."""
-        present = {"taps": self.taps, "caps": self.caps, "commit": self.commit.any()}
-        return tuple(name for name, any_ in present.items() if any_)
+        names = [variable.control.name for variable in self.integers]
+        if self.commit.any():
+            names += [c.name for c in registry.of_kind(PowerControl, self.names) if c.switches_off]
+        return tuple(dict.fromkeys(names))
 
     @cached_property
     def is_fixed(self) -> Bools:
@@ -75,15 +79,32 @@ class Controls(Frozen):
         size = np.max(np.abs([self.min_kw, self.max_kw, self.min_kvar, self.max_kvar]), axis=0)
         return np.where(size > 0, size, 1.0)
 
-    def positions(self, grid: Grid, dispatch: Dispatch) -> Floats:
-        """Each tap group's position, then each bank's steps in service, under a dispatch."""
-        leaders = (grid.regulators[group[0]] for group in self.taps)
-        taps = [
-            regulator.position(dispatch.taps.get(regulator.name, regulator.tap))
-            for regulator in leaders
-        ]
-        steps = [sum(dispatch.states.get(name, grid.capacitors[name].states)) for name in self.caps]
-        return np.array([*taps, *steps], float)
+    def positions(self, grid: Grid, dispatch: Dispatch) -> Ints:
+        """The whole position of each integer variable under a dispatch, even if out of range."""
+        found = []
+        for control, (element, *_), _ in self.integers:
+            setting = dispatch.settings.get(control, {}).get(element)
+            if setting is None:
+                setting = control.present(grid, element)
+            found.append(round(control.position(grid, element, setting)))
+        return np.array(found, int)
+
+    @cached_property
+    def position_bounds(self) -> Ints:
+        """(2, integer variables): the lowest position of each, and the highest."""
+        return np.array([[v.positions[end] for v in self.integers] for end in (0, -1)], int)
+
+    def settings(self, grid: Grid, positions: Ints | None = None) -> Settings:
+        """The settings at a position of each integer variable; by default, the grid's own."""
+        found: dict[DiscreteControl, dict[str, Any]] = {}
+        for i, (control, elements, _) in enumerate(self.integers):
+            for element in elements:
+                found.setdefault(control, {})[element] = (
+                    control.present(grid, element)
+                    if positions is None
+                    else control.setting(grid, element, int(positions[i]))
+                )
+        return found
 
     def nearest(self, kva: Complexes) -> Complexes:
         """Setpoints inside the capability, and close to these."""
@@ -93,18 +114,22 @@ class Controls(Frozen):
         way = np.copysign(1.0, self.kvar_per_kw)
         floor = np.where(limited, least_kvar / np.maximum(slope, 1e-12), -np.inf)
         kw = np.clip(way * np.maximum(way * kva.real, floor), self.min_kw, self.max_kw)
-        room = np.minimum(_leg(self.rated_kva, kw), np.where(limited, slope * abs(kw), np.inf))
+        room = np.minimum(_room(self.rated_kva, kw), np.where(limited, slope * abs(kw), np.inf))
         return kw + 1j * np.clip(np.clip(kva.imag, -room, room), self.min_kvar, self.max_kvar)
 
-    def fixed(self, on: Bools) -> "Controls":
-        """The continuous controls that remain when every discrete choice is made."""
+    def fixed(self, settings: Settings, on: Bools | None = None) -> "Controls":
+        """The decisions that remain once these settings are made, and each row is on or off."""
+        free = tuple(v for v in self.integers if v.elements[0] not in settings.get(v.control, ()))
+        if on is None:
+            return replace(self, integers=free)
         keys = ("min_kw", "max_kw", "min_kvar", "max_kvar")
         bounds = {key: getattr(self, key) * on for key in keys}
-        return replace(self, **bounds, commit=np.zeros(len(self), bool), taps=(), caps=())
+        return replace(self, **bounds, commit=np.zeros(len(self), bool), integers=free)
 
 
-def _leg(hypotenuse: Floats, other: Floats) -> Floats:
-    return np.sqrt(np.maximum(hypotenuse**2 - other**2, 0))
+def _room(rated_kva: Floats, used: Floats) -> Floats:
+    """The kvar that a rating leaves beside some kW, or the kW beside some kvar."""
+    return np.sqrt(np.maximum(rated_kva**2 - used**2, 0))
 
 
 def _kvar_limits_at(devices: Devices, at: Ints, kva: Complexes) -> tuple[Floats, Floats]:
@@ -118,6 +143,7 @@ def _kvar_limits_at(devices: Devices, at: Ints, kva: Complexes) -> tuple[Floats,
 
 
 def control_names(grid: Grid, study: Study) -> tuple[str, ...]:
+    """The study's controls, or the default ones for its objective and its feeder."""
     if study.control is not None:
         return tuple(dict.fromkeys(name for name in study.control if name != "none"))
     if not (grid.devices.is_unit & grid.devices.live).any():
@@ -128,90 +154,120 @@ def control_names(grid: Grid, study: Study) -> tuple[str, ...]:
     return ("q", "storage") if study.hours is not None and stores.any() else ("q",)
 
 
+def takes_unit_rules(grid: Grid, study: Study) -> Bools:
+    """The devices that the study's `units` may name: units, and loads if they are a control."""
+    controls = registry.of_kind(PowerControl, study.control or ())
+    has_loads = any("load" in control.classes for control in controls)
+    return grid.devices.is_unit | ((grid.devices.kind == "load") & has_loads)
+
+
 def make_controls(
     grid: Grid, base: State, study: Study, rules: dict[str, Floats], switchable: Bools
 ) -> tuple[Controls, list[str]]:
-    """`rules` holds the study's unit rules by device, and `switchable` its choice by element."""
+    """The decisions of a study, with notes for its user.
+
+    `rules` holds the study's `units` by device, and `switchable` marks the elements that may move.
+    """
     devices, names = grid.devices, control_names(grid, study)
-    # A leg on a dead conductor cannot hold a constant power.
-    dead = np.append(grid.nodes.role == DEAD, False)
-    cut = np.bincount(devices.phase_device, dead[devices.phase_start] | dead[devices.phase_end])
-    allowed = devices.live & (rules["control"] != 0)
-    allowed[np.flatnonzero(cut)] = False
-    allowed[[devices.index[name] for name in grid.earthing_units]] = False
-    caps = [name for name, bank in grid.capacitors.items() if switchable[bank.element]]
-    caps = [name for name in caps if devices.live[devices.index[name]]]
-    store = allowed & (devices.kind == "storage") & ("storage" in names)
-    unit = store | (allowed & devices.is_unit & bool({"p", "q", "commit"} & set(names)))
-    load = allowed & (devices.kind == "load") & ("loads" in names)
-    bank = (
-        allowed
-        & np.isin(np.arange(len(devices)), [devices.index[n] for n in caps])
-        & ("capvars" in names)
-    )
-    # Constant vars cannot hold the star point of an unearthed bank.
-    starless = ~devices.delta[devices.phase_device] & (devices.phase_end != GROUND)
-    starless &= ~np.isin(devices.phase_end, grid.elements.node[grid.elements.series_ports])
-    bank[devices.phase_device[starless]] = False
+    allowed, idle = _dispatchable(grid) & (rules["control"] != 0), set(names)
+    chosen, commit = np.zeros((2, len(devices)), bool)
+    bounds = np.full((2, 2, len(devices)), np.nan)  # kW and kvar; least and most; NaN if not free
+    for control in registry.of_kind(PowerControl, names):
+        own = allowed & control.devices(grid, switchable)
+        may_be_off = own & control.may_be_off(grid, rules)
+        chosen, commit = chosen | own, commit | may_be_off
+        for i, part in enumerate(("kw", "kvar")):
+            if part in control.frees:
+                bounds[i] = np.where(own, control.bounds(grid, study, rules, part), bounds[i])
+        if (own if control.frees else may_be_off).any():
+            idle.discard(control.name)
+    integers = _integer_variables(grid, study, names, switchable)
+    idle -= {variable.control.name for variable in integers}
+
     # No formulation follows these units' own regulation, so they keep their base-state power.
     held = devices.active & (np.isfinite(devices.target_volts) | devices.balanced)
-    at = np.flatnonzero(unit | load | bank | held)
-    unit, store, load, bank = unit[at], store[at], load[at], bank[at]
+    at = np.flatnonzero(chosen | held)
+    unit = (chosen & devices.is_unit)[at]
+    now, notes = _base_setpoints(devices, base, at, unit)
+    min_pf = or_else(rules["min_pf"][at], np.where(unit, study.min_pf or np.nan, np.nan))
+    limits = _within_ratings(devices, at, now, bounds[:, :, at], min_pf)
+    if idle:
+        unused = ", ".join(name for name in names if name in idle)
+        notes.append(f"the feeder has nothing for control {unused} to move")
+    return Controls(names, at, **limits, base_kva=now, commit=commit[at], integers=integers), notes
 
+
+def _dispatchable(grid: Grid) -> Bools:
+    """The devices that can hold a constant power: live on every phase, and not a zone's earth."""
+    devices, dead = grid.devices, np.append(grid.nodes.role == DEAD, False)
+    able = devices.live.copy()
+    able[devices.phase_device[dead[devices.phase_start] | dead[devices.phase_end]]] = False
+    able[[devices.index[name] for name in grid.earthing_units]] = False
+    return able
+
+
+def _integer_variables(
+    grid: Grid, study: Study, names: tuple[str, ...], switchable: Bools
+) -> tuple[IntegerVariable, ...]:
+    variables = []
+    for control in registry.of_kind(DiscreteControl, names):
+        free = [name for name in control.elements(grid) if _may_move(grid, name, switchable)]
+        for group in control.groups(grid, study, free):
+            positions = control.positions(grid, group[0])
+            if not isinstance(positions, range) or positions.step != 1 or not positions:
+                message = f"control {control.name} must give a range in steps of 1, not {positions}"
+                raise InputError("bad_setting", message)
+            variables.append(IntegerVariable(control, group, positions))
+    return tuple(variables)
+
+
+def _may_move(grid: Grid, name: str, switchable: Bools) -> bool:
+    """Whether an element is live, and the study lets it move."""
+    element = grid.elements.index.get(name)
+    if element is None:  # not part of the network, as a RegControl is not
+        return True
+    if name in grid.devices.index:
+        return switchable[element] and grid.devices.live[grid.devices.index[name]]
+    nodes = grid.elements.node[grid.elements.ports(element)]
+    return switchable[element] and grid.nodes.solved[nodes[nodes != GROUND]].any()
+
+
+def _base_setpoints(
+    devices: Devices, base: State, at: Ints, unit: Bools
+) -> tuple[Complexes, list[str]]:
+    """The constant power that stands for each device's base state, with notes."""
     nominal, delivered = devices.kva[at], base.device_kva[at]
     on_nominal = abs(delivered - nominal) <= 1e-6 * abs(nominal)
     # A unit under its vminpu regains its nominal power as the voltage recovers.
     recovers = output_share(devices, base.volts)[at] < 1
-    now = np.where(on_nominal | load | recovers, nominal, delivered)
-    # Outside its band a unit can deliver more than it has; a constant power cannot.
-    capable = np.clip(
-        now.real,
-        np.minimum(devices.min_kw[at], nominal.real),
-        np.maximum(devices.max_kw[at], nominal.real),
-    )
-    over = unit & (capable != now.real)
-    now = np.where(over, nominal, now)
-    notes = (
-        [
-            f"over-delivering outside their band, and so taken at nominal power: "
-            f"{listing(devices.name[at[over]])}"
-        ]
-        if over.any()
-        else []
-    )
+    now = np.where(on_nominal | (devices.kind[at] == "load") | recovers, nominal, delivered)
+    # Outside vminpu to vmaxpu a unit can deliver more than it has; a constant power cannot.
+    least_kw = np.minimum(devices.min_kw[at], nominal.real)
+    most_kw = np.maximum(devices.max_kw[at], nominal.real)
+    over = unit & ((now.real < least_kw) | (now.real > most_kw))
+    if not over.any():
+        return now, []
+    names = listing(devices.name[at[over]])
+    note = f"over-delivering outside their band, and so taken at nominal power: {names}"
+    return np.where(over, nominal, now), [note]
 
-    free_kw = (unit & ("p" in names)) | store | load
-    free_kvar = (unit & ("q" in names)) | load | bank
-    least = study.min_load_share * nominal
-    sign = devices.table_sign[at]
-    bounds = {}
-    for key, part, free in (("kw", np.real, free_kw), ("kvar", np.imag, free_kvar)):
-        low, high = getattr(devices, f"min_{key}")[at], getattr(devices, f"max_{key}")[at]
-        low, high = np.minimum(low, high), np.maximum(low, high)
-        ruled_low, ruled_high = sign * rules[f"min_{key}"][at], sign * rules[f"max_{key}"][at]
-        ruled_low, ruled_high = np.where(load, [ruled_high, ruled_low], [ruled_low, ruled_high])
-        low = np.where(
-            load,
-            or_else(ruled_low, np.minimum(part(least), part(nominal))),
-            np.fmax(low, ruled_low),
-        )
-        high = np.where(
-            load,
-            or_else(ruled_high, np.maximum(part(least), part(nominal))),
-            np.fmin(high, ruled_high),
-        )
-        bounds[key] = np.where(free, low, part(now)), np.where(free, high, part(now))
-    (min_kw, max_kw), (min_kvar, max_kvar) = bounds["kw"], bounds["kvar"]
+
+def _within_ratings(
+    devices: Devices, at: Ints, now: Complexes, bounds: Floats, min_pf: Floats
+) -> dict[str, Floats]:
+    """The limits in `Controls`: the bounds, narrowed by each kVA rating and power factor."""
+    free_kw, free_kvar = ~np.isnan(bounds[:, 0])
+    min_kw, max_kw = np.where(free_kw, bounds[0], now.real)
+    min_kvar, max_kvar = np.where(free_kvar, bounds[1], now.imag)
     least_kvar, most_kvar = _kvar_limits_at(devices, at, now)
     min_kvar = np.where(free_kvar & ~free_kw, np.maximum(min_kvar, least_kvar), min_kvar)
     max_kvar = np.where(free_kvar & ~free_kw, np.minimum(max_kvar, most_kvar), max_kvar)
 
     # A generator's kVA limits nothing in the engine, so what is held may already lie outside it.
     rated = np.maximum(devices.rated_kva[at], np.hypot(now.real * ~free_kw, now.imag * ~free_kvar))
-    kvar_room = _leg(rated, np.clip(0, min_kw, max_kw))
-    kw_room = _leg(rated, np.clip(0, min_kvar, max_kvar))
-    pf = or_else(rules["min_pf"][at], np.where(unit, study.min_pf or np.nan, np.nan))
-    slope = or_else(np.tan(np.arccos(pf)), np.inf)
+    kvar_room = _room(rated, np.clip(0, min_kw, max_kw))
+    kw_room = _room(rated, np.clip(0, min_kvar, max_kvar))
+    slope = or_else(np.tan(np.arccos(min_pf)), np.inf)
     limited = np.isfinite(slope) & (free_kw | free_kvar)
     draws = limited & free_kw & (min_kw < 0)
     two_way, top_kw = draws & (max_kw > 0), np.maximum(abs(min_kw), abs(max_kw))
@@ -231,53 +287,13 @@ def make_controls(
     if empty.any():
         message = f"no setpoint meets the ratings and bounds of {listing(devices.name[at[empty]])}"
         raise InputError("empty_bounds", message)
-    controls = Controls(
-        names=names,
-        device=at,
-        min_kw=np.minimum(min_kw, max_kw),
-        max_kw=max_kw,
-        min_kvar=np.minimum(min_kvar, max_kvar),
-        max_kvar=max_kvar,
-        rated_kva=rated,
-        kvar_per_kw=np.where(limited & free_kw & ~two_way, np.where(draws, -slope, slope), np.inf),
-        two_way_kvar_per_kw=np.where(two_way, slope, np.inf),
-        base_kva=now,
-        commit=unit
-        & ("commit" in names)
-        & ((devices.kind[at] == "generator") | (rules["min_kw"][at] > 0)),
-        taps=_tap_groups(grid, study, switchable) if "taps" in names else (),
-        caps=tuple(caps) if "caps" in names else (),
-    )
-    moves = {"p": unit, "q": unit, "storage": store, "loads": load, "capvars": bank}
-    moves["commit"] = controls.commit
-    idle = [n for n in names if not (moves[n].any() if n in moves else getattr(controls, n))]
-    return controls, notes + [
-        f"the feeder has nothing for control {', '.join(idle)} to move"
-    ] * bool(idle)
-
-
-def _tap_groups(grid: Grid, study: Study, switchable: Bools) -> tuple[tuple[str, ...], ...]:
-    elements, solved = grid.elements, np.append(grid.nodes.solved, False)
-    every = np.array(list(grid.regulators), object)
-    free = [
-        name
-        for name, regulator in grid.regulators.items()
-        if switchable[regulator.element]
-        and solved[elements.node[elements.ports(regulator.element)]].any()
-    ]
-    groups: list[tuple[str, ...]] = []
-    for gang in filter(None, study.gangs):
-        group = tuple(
-            dict.fromkeys(every[i] for name in gang for i in matching(name, every, "gangs"))
-        )
-        if not set(group) <= set(free):
-            raise InputError(
-                "bad_setting", f"gangs: {listing(group)} must each be free, and in one gang"
-            )
-        if len({grid.regulators[name].positions for name in group}) > 1:
-            raise InputError(
-                "bad_setting", f"gangs: {listing(group)} differ in their number of taps"
-            )
-        groups.append(group)
-        free = [name for name in free if name not in group]
-    return (*groups, *((name,) for name in free))
+    one_way = limited & free_kw & ~two_way
+    return {
+        "min_kw": np.minimum(min_kw, max_kw),
+        "max_kw": max_kw,
+        "min_kvar": np.minimum(min_kvar, max_kvar),
+        "max_kvar": max_kvar,
+        "rated_kva": rated,
+        "kvar_per_kw": np.where(one_way, np.where(draws, -slope, slope), np.inf),
+        "two_way_kvar_per_kw": np.where(two_way, slope, np.inf),
+    }

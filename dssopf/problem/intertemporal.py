@@ -1,10 +1,12 @@
-"""What links the steps of a horizon: stored energy, and the moves of taps and capacitors."""
+"""What links the steps of a horizon: stored energy, and the moves of discrete controls."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from dssopf.network.arrays import Floats
+from dssopf.controls import registry
+from dssopf.controls.base import DiscreteControl
+from dssopf.network.arrays import Floats, Ints
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.storage import StorageUnit
 from dssopf.problem.problem import Problem
@@ -24,21 +26,43 @@ def end_kwh(store: StorageUnit, end_pct: float | None) -> float:
     return store.initial_kwh if end_pct is None else store.capacity_kwh * end_pct / 100
 
 
+def move_limits_and_costs(problem: Problem) -> Floats:
+    """(2, integer variables): the most moves of each over the horizon, and the price of one."""
+    each = [v.control.move_limit_and_cost(problem.study) for v in problem.controls.integers]
+    return np.array(each, float).reshape(-1, 2).T
+
+
+def _moves(problem: Problem, dispatches: Sequence[Dispatch]) -> Ints:
+    """How many positions each integer variable moves in all, starting from the base state."""
+    positions = [problem.controls.positions(problem.grid, d) for d in (Dispatch(), *dispatches)]
+    return abs(np.diff(positions, axis=0)).sum(axis=0)
+
+
 def moves_made(problem: Problem, dispatches: Sequence[Dispatch]) -> dict[str, int]:
-    """The positions that each tap group moves in all, then the steps that each bank switches."""
-    controls = problem.controls
-    positions = np.array([controls.positions(problem.grid, d) for d in (Dispatch(), *dispatches)])
-    made = abs(np.diff(positions.round(), axis=0)).sum(axis=0).astype(int).tolist()
-    return dict(zip([*(group[0] for group in controls.taps), *controls.caps], made, strict=True))
-
-
-def move_prices(problem: Problem) -> Floats:
-    """The price of one move, in the order of `moves_made`."""
-    study, controls = problem.study, problem.controls
-    prices = [study.tap_move_cost or 0.0, study.cap_move_cost or 0.0]
-    return np.repeat(prices, [len(controls.taps), len(controls.caps)])
+    """The moves of each integer variable, by its first element."""
+    names = (variable.elements[0] for variable in problem.controls.integers)
+    return dict(zip(names, _moves(problem, dispatches).tolist(), strict=True))
 
 
 def move_cost(problem: Problem, dispatches: Sequence[Dispatch]) -> float:
-    prices = move_prices(problem)
-    return float(prices @ list(moves_made(problem, dispatches).values())) if prices.any() else 0.0
+    _, prices = move_limits_and_costs(problem)
+    return float(prices @ _moves(problem, dispatches)) if prices.any() else 0.0
+
+
+def excess_moves(problem: Problem, dispatches: Sequence[Dispatch]) -> list[tuple[str, int, float]]:
+    """Each element that moves more than it may, with its moves and their limit."""
+    limits, _ = move_limits_and_costs(problem)
+    if np.isinf(limits).all():
+        return []
+    each = zip(problem.controls.integers, _moves(problem, dispatches), limits, strict=True)
+    return [(variable.elements[0], made, most) for variable, made, most in each if made > most]
+
+
+def idle_move_keys(problem: Problem) -> list[tuple[str, str]]:
+    """The study's limits and prices on moves that apply to nothing, each with what it is for."""
+    return [
+        (key, control.move_noun)
+        for control in registry.of_kind(DiscreteControl)
+        for key in control.move_keys
+        if getattr(problem.study, key) is not None and control.name not in problem.controls.discrete
+    ]

@@ -1,15 +1,14 @@
 """One optimal power flow problem, ready for any formulation."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from dssopf.network.arrays import Bools, Complexes, Floats, Frozen, Sparse
-from dssopf.network.dispatch import Dispatch, State
+from dssopf.network.dispatch import Dispatch, Settings, State
 from dssopf.network.grid import Grid
-from dssopf.problem.controls import Controls, make_controls
+from dssopf.problem.controls import Controls, make_controls, takes_unit_rules
 from dssopf.problem.limits import Limits, current_rows, make_limits, sequence_rows
 from dssopf.problem.objectives import ONE, Objective, make_objective
 from dssopf.problem.study import BranchRule, Study, UnitRule, ruled
@@ -56,11 +55,9 @@ class Problem(Frozen):
         """These setpoints for the rows of the controls."""
         return Dispatch(self.controls.device, np.asarray(kva, complex))
 
-    def fixed(
-        self, taps: Mapping[str, float], states: Mapping[str, tuple[int, ...]], on: Bools
-    ) -> "Problem":
-        """The continuous problem at these taps, capacitor states and commitments."""
-        grid, limits = self.grid.switched(taps, states), self.limits
+    def fixed(self, settings: Settings, on: Bools | None = None) -> "Problem":
+        """The problem that remains at these discrete settings, and with each row on or off."""
+        grid, limits = self.grid.with_settings(settings), self.limits
         if grid is not self.grid:
             others = tuple(
                 limit_set
@@ -69,7 +66,7 @@ class Problem(Frozen):
                 for limit_set in limits.others
             )
             limits = replace(limits, others=others)
-        return replace(self, grid=grid, limits=limits, controls=self.controls.fixed(on))
+        return replace(self, grid=grid, limits=limits, controls=self.controls.fixed(settings, on))
 
 
 def make_problem(grid: Grid, base: State, study: Study, shared: Limits | None = None) -> Problem:
@@ -78,7 +75,7 @@ def make_problem(grid: Grid, base: State, study: Study, shared: Limits | None = 
     `shared` holds the limits of another step of the same horizon, whose arrays are reused.
     """
     devices = grid.devices
-    nameable = devices.is_unit | ((devices.kind == "load") & ("loads" in (study.control or ())))
+    nameable = takes_unit_rules(grid, study)
     units = {}
     for key, values in ruled(study.units, UnitRule, devices.name[nameable], "units").items():
         units[key] = np.full(len(devices), np.nan)

@@ -12,9 +12,10 @@ from dssopf.files.tables import Table, read_table
 from dssopf.files.times import TIME_COLUMNS, has_date, read_times, time_columns
 from dssopf.network.arrays import Floats
 from dssopf.network.grid import Grid
+from dssopf.network.names import matching
 from dssopf.problem.clock import Clock
 from dssopf.problem.intervals import Intervals, read_intervals
-from dssopf.problem.study import Study, matching
+from dssopf.problem.study import Study
 
 SHORTHANDS = {"load_mult": "load", "irradiance": "pvsystem", "source_pu": "vsource"}
 PRICES = ("price_per_kwh", "price")

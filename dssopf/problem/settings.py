@@ -10,14 +10,14 @@ import numbers
 import types
 import typing
 from collections.abc import Mapping
-from functools import cache
-from typing import Any, Literal, NamedTuple, TypeVar
+from functools import cache, partial
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 from dssopf.errors import InputError, suggest
 
 Settings = TypeVar("Settings")
 
-_hints = cache(typing.get_type_hints)
+_hints = cache(partial(typing.get_type_hints, include_extras=True))
 
 
 class Declaration(NamedTuple):
@@ -47,6 +47,14 @@ def declarations(kind: Any) -> list[Declaration]:
         default = None if entry.default is dataclasses.MISSING else entry.default
         found.append(Declaration(entry.name, hint, default, **entry.metadata))
     return found
+
+
+def choices(hint: Any) -> tuple[str, ...]:
+    """The words of a `Literal`, or of a text that is annotated with a function that lists them."""
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if origin is Annotated:
+        return arguments[1]()
+    return arguments if origin is Literal else ()
 
 
 class _WrongTypeError(Exception):
@@ -94,10 +102,10 @@ def _value(hint: Any, value: Any, path: str, faults: list[str]) -> Any:
         return value
     if origin in (typing.Union, types.UnionType):  # always `X | None`
         return None if value is None else _value(arguments[0], value, path, faults)
-    if origin is Literal:
+    if words := choices(hint):
         word = str(value).strip().lower()
-        if word not in arguments:
-            raise _WrongTypeError(f"one of {', '.join(arguments)}{suggest(word, arguments)}")
+        if word not in words:
+            raise _WrongTypeError(f"one of {', '.join(words)}{suggest(word, words)}")
         return word
     if origin is tuple:
         items = [x for x in value.split(",") if x.strip()] if isinstance(value, str) else value

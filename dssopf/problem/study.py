@@ -1,18 +1,19 @@
 """The study: every choice that defines a problem, from a TOML file, keywords or flags."""
 
 import os
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from fnmatch import translate
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from dssopf.errors import InputError, suggest, unknown_format
+from dssopf.controls import registry
+from dssopf.controls.base import Control
+from dssopf.errors import InputError, unknown_format
 from dssopf.files.toml import locate, read_toml
 from dssopf.network.arrays import Floats, Texts
+from dssopf.network.names import matching
 from dssopf.problem.settings import normal_key, parse, setting
 
 STUDY_FORMAT = 1
@@ -20,7 +21,7 @@ STUDY_FORMAT = 1
 ObjectiveName = Literal[
     "losses", "import", "curtailment", "cost", "deviation", "unbalance", "tracking"
 ]
-ControlName = Literal["p", "q", "storage", "taps", "caps", "commit", "loads", "capvars", "none"]
+ControlName = Annotated[str, registry.choices]
 
 
 @dataclass(frozen=True)
@@ -236,8 +237,9 @@ def _faults(study: Study) -> list[str]:
     ]
     if not 0 <= study.min_load_share <= 1:
         faults.append("min_load_share must be from 0 to 1")
-    if {"caps", "capvars"} <= set(study.control or ()):
-        faults.append("control takes caps or capvars, not both")
+    for control in registry.of_kind(Control, study.control or ()):
+        for other in set(control.excludes) & set(study.control or ()):
+            faults.append(f"control takes {other} or {control.name}, not both")
     weights = [x for key, x in vars(study.tracking).items() if key.endswith("weight")]
     if min(weights) < 0:
         faults.append("tracking weights cannot be negative")
@@ -255,27 +257,6 @@ def _horizon_faults(study: Study) -> list[str]:
     if not np.isfinite(study.prices_per_kwh or ()).all():
         faults.append("prices_per_kwh must be finite")
     return faults
-
-
-def matching(pattern: str, names: Texts, what: str, classed: bool = True) -> list[int]:
-    """The names that a name or a glob pattern picks. An element's class may be left out."""
-    wanted = pattern.strip().lower()
-    glob = re.compile(translate(wanted.replace("[", "[[]"))).match
-    found = [i for i, name in enumerate(names) if glob(name)]
-    if not found and classed:
-        found = [i for i, name in enumerate(names) if glob(name.partition(".")[2])]
-        if len(found) > 1 and not set(wanted) & set("*?"):
-            choices = " or ".join(names[found])
-            raise InputError("ambiguous_element", f"{what}: '{pattern}' could be {choices}")
-    if not found:
-        short = (
-            [name.partition(".")[2] for name in names] if classed and "." not in wanted else names
-        )
-        hint = suggest(wanted, short)
-        if what == "units" and wanted.startswith("load.") and not hint.count("'load."):
-            hint = " (a load is a unit only with control loads)"
-        raise InputError("unknown_element", f"{what}: nothing is named '{pattern}'{hint}")
-    return found
 
 
 def ruled(

@@ -16,6 +16,7 @@ from dssopf.network.load_models import BAND, LoadModels
 from dssopf.opendss.replay import Replay
 from dssopf.powerflow.solver import solve_flow
 from dssopf.validation.claim import Prediction
+from dssopf.validation.setpoints import changed_settings
 
 WORTH_EXPLAINING_PU = 1e-6
 
@@ -41,15 +42,14 @@ def error_sources(
         np.where(np.isnan(part(dispatch.kva)), part(delivered), part(dispatch.kva))
         for part in (np.real, np.imag)
     )
-    taps = {name: tap for name, tap in replay.taps.items() if name in grid.regulators}
-    states = {name: on for name, on in replay.states.items() if name in grid.capacitors}
-    asked = grid.dispatched(Dispatch(dispatch.devices, kw + 1j * kvar, taps, states))
+    settings = changed_settings(grid, replay)
+    asked = grid.dispatched(Dispatch(dispatch.devices, kw + 1j * kvar, settings))
     load_models = asked.device_phases.load_models
     in_band = replace(load_models, edges_pu=np.tile([0.0, 0.0, np.inf], (len(load_models), 1)))
     nominal_va = load_models.power_va(np.ones(len(load_models)), np.full(len(load_models), BAND))
     used, follows_band = model_loads or (LoadModels.of_zp(nominal_va, 0 * nominal_va), False)
     grids = {
-        "unexplained": grid.dispatched(Dispatch(dispatch.devices, delivered, taps, states)),
+        "unexplained": grid.dispatched(Dispatch(dispatch.devices, delivered, settings)),
         "units_off_setpoint": asked,
         "loads_outside_band": asked if follows_band else asked.with_load_models(in_band),
         "load_approximation": asked if used is None else asked.with_load_models(used),

@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dssopf.controls import registry
+from dssopf.controls.base import PowerControl
 from dssopf.errors import listing
 from dssopf.network.arrays import Complexes, changed
 from dssopf.network.devices import Devices
 from dssopf.network.dispatch import Dispatch, State
-from dssopf.network.switching import Regulator
 from dssopf.network.undervoltage import output_share
 from dssopf.opendss.replay import Replay
-from dssopf.problem.controls import control_names
+from dssopf.problem.controls import control_names, takes_unit_rules
 from dssopf.problem.problem import Problem
 from dssopf.problem.study import Study, UnitRule, or_else, ruled
 from dssopf.validation.violations import SETPOINT_FLOOR_KVA, Violation, violation
@@ -97,25 +98,24 @@ def _undervoltage_ranges(
     return spans
 
 
-def tap_in_range(regulator: Regulator, tap: float) -> bool:
-    return regulator.min_tap - 1e-9 <= tap <= regulator.max_tap + 1e-9 or tap == regulator.tap
-
-
 def tap_cautions(problem: Problem, dispatch: Dispatch) -> list[str]:
-    """A warning of the regulators that are moved to a ratio which no position gives."""
-    found = []
-    for name, tap in dispatch.taps.items():
-        regulator = problem.grid.regulators[name]
-        position = regulator.position(tap)
-        if tap != regulator.tap and abs(position - round(position)) > POSITION_TOLERANCE:
-            found.append(name)
-    return [f"a tap lies between positions, which no real one can: {listing(found)}"] * bool(found)
+    """Warnings of the elements that are moved to a setting which no position gives."""
+    grid, found = problem.grid, dict[str, list[str]]()
+    for control, name, setting in dispatch.each_setting():
+        position = control.position(grid, name, setting)
+        between = abs(position - round(position)) > POSITION_TOLERANCE
+        if between and setting != control.present(grid, name):
+            found.setdefault(control.column, []).append(name)
+    return [
+        f"a {column} lies between positions, which no real one can: {listing(names)}"
+        for column, names in found.items()
+    ]
 
 
 def passed_capability(
     problem: Problem, study: Study, dispatch: Dispatch, replay: Replay
 ) -> list[Violation]:
-    """Where the delivered power or a tap lies beyond a rating, or beyond the study's bounds."""
+    """Where the delivered power or a setting lies beyond a rating, or beyond the study's bounds."""
     grid, held_kva = problem.grid, base_kva(problem)
     devices, delivered = grid.devices, replay.state.device_kva
     spans = [
@@ -126,10 +126,10 @@ def passed_capability(
     if study.vmin > 0:  # a power flow has no limits, and is judged on agreement alone
         spans += _undervoltage_ranges(problem, dispatch, replay.state)
     spans += _studied_ranges(problem, study, dispatch, delivered)
-    for name, tap in dispatch.taps.items():
-        regulator = grid.regulators[name]
-        if not tap_in_range(regulator, tap):
-            spans.append((name, Span("tap", "ratio", tap, regulator.min_tap, regulator.max_tap, 0)))
+    for control, name, setting in dispatch.each_setting():
+        if setting != control.present(grid, name):
+            value, (low, high) = control.magnitude(setting), control.span(grid, name)
+            spans.append((name, Span(control.column, control.unit, value, low, high, 1e-9)))
     found = [span.violation(name) for name, span in spans if span.broken]
     return sorted(found, key=lambda row: (row["kind"], -row["excess"]))
 
@@ -140,22 +140,21 @@ def _studied_ranges(
     """A bound applies to what the study makes a control, and to what the dispatch moves."""
     if not study.units and study.min_pf is None:
         return []
-    devices, controls = problem.grid.devices, control_names(problem.grid, study)
-    at = np.flatnonzero(devices.is_unit | ((devices.kind == "load") & ("loads" in controls)))
+    devices = problem.grid.devices
+    controls = registry.of_kind(PowerControl, control_names(problem.grid, study))
+    may_be_off = any(control.switches_off for control in controls)
+    at = np.flatnonzero(takes_unit_rules(problem.grid, study))
     rules = ruled(study.units, UnitRule, devices.name[at], "units")
     min_pf = or_else(rules["min_pf"], np.where(devices.is_unit[at], study.min_pf or np.nan, np.nan))
     held_kva, dispatched, spans = base_kva(problem), set(dispatch.devices.tolist()), []
     for row, i in enumerate(at.tolist()):
         kva, slack = devices.table_sign[i] * delivered[i], _slack(devices, i)
-        if not devices.live[i] or ("commit" in controls and abs(kva) <= slack):
+        if not devices.live[i] or (may_be_off and abs(kva) <= slack):
             continue
         moved, own = delivered[i] - held_kva[i], []
-        for key, unit, part, control in (
-            ("kw", "kW", np.real, "p"),
-            ("kvar", "kvar", np.imag, "q"),
-        ):
-            free = rules["control"][row] != 0 and (control in controls or not devices.is_unit[i])
-            free |= rules["control"][row] != 0 and key == "kw" and devices.kind[i] in controls
+        for key, unit, part in (("kw", "kW", np.real), ("kvar", "kvar", np.imag)):
+            free = any(key in each.frees and devices.kind[i] in each.classes for each in controls)
+            free &= rules["control"][row] != 0
             if i in dispatched and (free or abs(part(moved)) > slack):
                 low, high = rules[f"min_{key}"][row], rules[f"max_{key}"][row]
                 own.append(Span(key, unit, part(kva), low, high, slack))

@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 import unicodedata
 from collections.abc import Mapping
 from functools import partial
@@ -10,20 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from dssopf.controls import registry
+from dssopf.controls.base import DiscreteControl
 from dssopf.errors import InputError, suggest
 from dssopf.files.delimited import key
 from dssopf.files.tables import Table, TableSource, read_table
 from dssopf.files.times import TIME_COLUMNS, time_columns
 from dssopf.network.arrays import Texts
+from dssopf.network.devices import UNIT_KINDS
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.grid import Grid
-from dssopf.network.switching import Capacitor, Regulator
 from dssopf.problem.problem import Problem
-from dssopf.validation.capability import base_kva, rated_ranges, tap_in_range
-from dssopf.validation.setpoints import DISPATCH_COLUMNS
+from dssopf.validation.capability import base_kva, rated_ranges
+from dssopf.validation.setpoints import DISPATCH_COLUMNS, columns_of
 
 MOST_HINTS = 20  # the search for a near name is slow on a large feeder
-SETTINGS = ("kw", "kvar", "tap", "states")
 HORIZON_COLUMNS = (*TIME_COLUMNS, "model_kwh", "opendss_kwh", "capacity_kwh")
 
 
@@ -96,49 +96,45 @@ def read_dispatch(problem: Problem, source: Any) -> Dispatch:
 
 
 def cautions(dispatch: Dispatch) -> tuple[str, ...]:
-    sets = len(dispatch.devices) or dispatch.taps or dispatch.states
+    sets = len(dispatch.devices) or dispatch.settings
     return () if sets else ("the dispatch sets nothing: this is the base state",)
 
 
 def dispatch_of(problem: Problem, table: Table) -> Dispatch:
     """Of one snapshot, or of one step's rows."""
     grid, devices = problem.grid, problem.grid.devices
+    controls = registry.of_kind(DiscreteControl)
+    known = {*DISPATCH_COLUMNS, *HORIZON_COLUMNS}.union(*map(columns_of, controls))
+    likely = ["kw", "kvar", *(control.column for control in controls)]
     faults = [
-        f"{table.label}: unknown column '{name}'{suggest(name, SETTINGS)}"
+        f"{table.label}: unknown column '{name}'{suggest(name, likely)}"
         for name in table.columns
-        if key(name) not in (*DISPATCH_COLUMNS, *HORIZON_COLUMNS)
+        if key(name) not in known
     ]
-    names = Names([*devices.name, *grid.elements.name])
-    held_kva = base_kva(problem)
-    numbers = [table.numbers(name, faults) for name in ("kw", "kvar", "tap", "tap_position")]
+    names, held_kva = Names([*devices.name, *grid.elements.name]), base_kva(problem)
+    kws, kvars = table.numbers("kw", faults), table.numbers("kvar", faults)
+    cells = {control: _filled_cells(table, control, faults) for control in controls}
+    owners = {control: set(control.elements(grid)) for control in controls}
     power: dict[int, complex] = {}
-    taps, states, seen = {}, {}, dict[str, str]()
-    rows = zip(table.texts("element"), *numbers, table.texts("states"), strict=True)
-    for row, (written, kw, kvar, tap, position, steps) in enumerate(rows):
+    settings: dict[DiscreteControl, dict[str, Any]] = {control: {} for control in controls}
+    seen: dict[str, str] = {}
+    for row, (written, kw, kvar) in enumerate(zip(table.texts("element"), kws, kvars, strict=True)):
         where, before = table.where(row), len(faults)
-        has_power, has_tap = (
-            not (math.isnan(a) and math.isnan(b)) for a, b in ((kw, kvar), (tap, position))
-        )
-        fits = (
-            ("transformer.", "autotrans.")
-            if has_tap
-            else ("capacitor.",)
-            if steps
-            else ("generator.", "pvsystem.", "storage.", "load.", "capacitor.")
-        )
-        name = names.find(written, where, faults, fits)
+        has_power = not (math.isnan(kw) and math.isnan(kvar))
+        given = [control for control in controls if row in cells[control]]
+        classes = given[0].classes if given else (*UNIT_KINDS, "load", "capacitor")
+        name = names.find(written, where, faults, tuple(f"{kind}." for kind in classes))
         if name is None:
             continue
         if seen.setdefault(name, where) != where:
             faults.append(f"{where}: {name} is a duplicate of {seen[name].rpartition(', ')[2]}")
-        for given, owners, setting in (
-            (has_power, devices.index, "kw or kvar"),
-            (has_tap, grid.regulators, "tap, which needs a transformer with a RegControl"),
-            (steps, grid.capacitors, "states, which need a shunt capacitor"),
-        ):
-            faults += (
-                [f"{where}: {name} takes no {setting}"] if given and name not in owners else []
-            )
+        if has_power and name not in devices.index:
+            faults.append(f"{where}: {name} takes no kw or kvar")
+        faults += [
+            f"{where}: {name} takes no {control.column}, which needs {control.applies_to}"
+            for control in given
+            if name not in owners[control]
+        ]
         if len(faults) > before:
             continue
         problems: list[str] = []
@@ -150,16 +146,22 @@ def dispatch_of(problem: Problem, table: Table) -> Dispatch:
                 now.imag if math.isnan(kvar) else sign * kvar,
             )
             problems += _beyond_rating(grid, i, power[i], now)
-            problems += ["takes kvar or states, not both"] if steps else []
-        if has_tap:
-            taps[name] = _tap(grid.regulators[name], tap, position, problems)
-        if steps:
-            states[name] = _states(grid.capacitors[name], steps, problems)
+            problems += [f"takes kvar or {control.column}, not both" for control in given]
+        for control in given:
+            settings[control][name] = control.from_cells(grid, name, cells[control][row], problems)
         faults += [f"{where}: {name} {problem}" for problem in problems]
     raise_all(faults, "bad_dispatch")
-    return Dispatch(
-        np.array(list(power), int), np.array(list(power.values()), complex), taps, states
-    )
+    used = {control: own for control, own in settings.items() if own}
+    return Dispatch(np.array(list(power), int), np.array(list(power.values()), complex), used)
+
+
+def _filled_cells(table: Table, control: DiscreteControl, faults: list[str]) -> dict[int, Any]:
+    """The cells of a control's columns, by row, for the rows in which any is filled."""
+    if control.is_text:
+        texts = zip(*map(table.texts, control.columns), strict=True)
+        return {row: list(cells) for row, cells in enumerate(texts) if any(cells)}
+    numbers = np.array([table.numbers(column, faults) for column in control.columns]).T
+    return {row: numbers[row].tolist() for row in np.flatnonzero(~np.isnan(numbers).all(axis=1))}
 
 
 def check_ratings(problem: Problem, dispatch: Dispatch, where: str) -> None:
@@ -186,30 +188,6 @@ def _beyond_rating(grid: Grid, i: int, kva: complex, now: complex) -> list[str]:
         + f" {span.unit}"
         for span in beyond[:1] + [span for span in beyond[1:] if span.key != "kva"]
     ]
-
-
-def _tap(regulator: Regulator, tap: float, position: float, problems: list[str]) -> float:
-    if math.isnan(tap):
-        tap = regulator.ratio(position)
-    elif abs(regulator.position(tap) - position) > 0.05:
-        problems.append(
-            f"has tap {tap:g}, which is not tap_position {position:g}; leave one of them empty"
-        )
-    if not tap_in_range(regulator, tap):
-        span = f"{regulator.min_tap:g} to {regulator.max_tap:g}"
-        problems.append(
-            f"has tap {tap:g}, outside its ratios {span} (a position goes under tap_position)"
-        )
-    return tap
-
-
-def _states(bank: Capacitor, text: str, problems: list[str]) -> tuple[int, ...]:
-    words = re.findall(r"[^\s,;\[\]()]+", text.removesuffix(".0"))
-    if len(words) != len(bank.states) or not set(words) <= {"0", "1"}:
-        example = " ".join("1" * len(bank.states))
-        problems.append(f"has states '{text}', but needs a 0 or 1 for each step, as in '{example}'")
-        return bank.states
-    return tuple(map(int, words))
 
 
 def is_script(source: Any) -> bool:

@@ -9,7 +9,6 @@ import pandas as pd
 
 from dssopf.network.arrays import Floats
 from dssopf.network.storage import StorageUnit
-from dssopf.problem.study import Study
 from dssopf.validation import existing, tables
 from dssopf.validation.judge import finite
 from dssopf.validation.result import Validation
@@ -143,11 +142,9 @@ def judge_energy(
             _add(summary, -1, violation("end_energy", store.name, levels[-1], least_kwh, "kWh"))
 
 
-def judge_moves(summary: Summary, study: Study, made: Mapping[str, int]) -> None:
-    for name, count in made.items():
-        most = study.max_cap_moves if name.startswith("capacitor.") else study.max_tap_moves
-        if most is not None and count > most:
-            _add(summary, -1, violation("moves", name, count, most, "moves"))
+def judge_moves(summary: Summary, excess: Sequence[tuple[str, int, float]]) -> None:
+    for name, made, most in excess:
+        _add(summary, -1, violation("moves", name, made, most, "moves"))
 
 
 def _add(summary: Summary, step: int, row: Violation) -> None:

@@ -1,10 +1,15 @@
 """A dispatch beside its replay: the table of both, and where they differ."""
 
+from collections.abc import Container
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from dssopf.network.dispatch import Dispatch, State
+from dssopf.controls import registry
+from dssopf.controls.base import DiscreteControl
+from dssopf.network.dispatch import Dispatch, Settings, State
+from dssopf.network.grid import Grid
 from dssopf.opendss.replay import Replay
 from dssopf.problem.problem import Problem
 from dssopf.validation.violations import (
@@ -17,17 +22,31 @@ from dssopf.validation.violations import (
 Columns = dict[str, Any]
 
 
-def states_text(states: tuple[int, ...]) -> str:
-    return " ".join(map(str, states))
+# A discrete control that is not built in adds its own after these, if the dispatch has it.
+DISPATCH_COLUMNS = (
+    *("element", "kw", "kvar", "tap", "states", "tap_position"),
+    *("opendss_kw", "opendss_kvar", "opendss_tap", "opendss_states"),
+    *("before_kw", "before_kvar", "before_tap", "before_states"),
+    *("min_kw", "max_kw", "min_kvar", "max_kvar", "rated_kva"),
+)
+
+
+def columns_of(control: DiscreteControl) -> tuple[str, ...]:
+    return (*control.columns, f"opendss_{control.column}", f"before_{control.column}")
+
+
+def asked_columns(dispatch: Dispatch) -> list[str]:
+    """The columns that say what a dispatch asks for."""
+    own = (column for control in dispatch.settings for column in control.columns)
+    return list(dict.fromkeys([*DISPATCH_COLUMNS[:6], *own]))
 
 
 def dispatch_columns(
     problem: Problem, dispatch: Dispatch, replay: Replay, before: State
 ) -> Columns:
-    """A row for each device, then each regulator, then each bank, with blanks elsewhere."""
+    """A row for each device, then for each discrete setting, with blanks elsewhere."""
     grid, at = problem.grid, dispatch.devices
     devices, sign = grid.devices, grid.devices.table_sign[at]
-    taps, banks = list(dispatch.taps), list(dispatch.states)
     of_device = {"element": devices.name[at]}
     for prefix, kva in (
         ("", dispatch.kva),
@@ -39,37 +58,36 @@ def dispatch_columns(
     for key in ("min_kw", "max_kw", "min_kvar", "max_kvar", "rated_kva"):
         values = getattr(devices, key)[at]
         of_device[key] = np.where(is_unit & np.isfinite(values), values, np.nan)
-    regulators = [grid.regulators[name] for name in taps]
-    of_regulator = {
-        "element": taps,
-        "tap": [dispatch.taps[name] for name in taps],
-        "tap_position": [r.position(dispatch.taps[r.name]) for r in regulators],
-        "opendss_tap": [replay.taps.get(name, np.nan) for name in taps],
-        "before_tap": [regulator.tap for regulator in regulators],
-    }
-    of_bank = {
-        "element": banks,
-        "states": [states_text(dispatch.states[name]) for name in banks],
-        "opendss_states": [states_text(replay.states.get(name, ())) for name in banks],
-        "before_states": [states_text(grid.capacitors[name].states) for name in banks],
-    }
+    parts: list[Columns] = [of_device]
+    for control, settings in dispatch.settings.items():
+        names, column = list(settings), control.column
+        part: Columns = {"element": names, column: [control.cell(settings[n]) for n in names]}
+        if control.position_column:
+            part[control.position_column] = [control.position(grid, n, settings[n]) for n in names]
+        replayed = replay.settings[control]
+        part[f"opendss_{column}"] = [
+            control.cell(replayed[n]) if n in replayed else None for n in names
+        ]
+        part[f"before_{column}"] = [control.cell(control.present(grid, n)) for n in names]
+        parts.append(part)
+    controls = registry.of_kind(DiscreteControl)
+    texts = {"element", *(name for c in controls if c.is_text for name in columns_of(c))}
     columns = {}
-    for name in DISPATCH_COLUMNS:
-        kind = object if name == "element" or name.endswith("states") else float
-        blank = None if kind is object else np.nan
-        parts: list[Columns] = [of_device, of_regulator, of_bank]
-        columns[name] = np.concatenate(
-            [np.array(part.get(name, [blank] * len(part["element"])), kind) for part in parts]
-        )
+    for name in dict.fromkeys(chain(DISPATCH_COLUMNS, *parts)):
+        kind = object if name in texts else float  # as a float, None becomes NaN
+        cells = (part.get(name, [None] * len(part["element"])) for part in parts)
+        columns[name] = np.concatenate([np.array(each, kind) for each in cells])
     return columns
 
 
-DISPATCH_COLUMNS = (
-    *("element", "kw", "kvar", "tap", "states", "tap_position"),
-    *("opendss_kw", "opendss_kvar", "opendss_tap", "opendss_states"),
-    *("before_kw", "before_kvar", "before_tap", "before_states"),
-    *("min_kw", "max_kw", "min_kvar", "max_kvar", "rated_kva"),
-)
+def changed_settings(grid: Grid, replay: Replay, skip: Container[str] = ()) -> Settings:
+    """The discrete settings that a replay has, and the grid has not. `skip` names elements."""
+    found = {}
+    for control, replayed in replay.settings.items():
+        names = (n for n in control.elements(grid) if n in replayed and n not in skip)
+        if own := {n: replayed[n] for n in names if replayed[n] != control.present(grid, n)}:
+            found[control] = own
+    return found
 
 
 def missed_setpoints(problem: Problem, dispatch: Dispatch, replay: Replay) -> list[Violation]:
@@ -85,26 +103,23 @@ def missed_setpoints(problem: Problem, dispatch: Dispatch, replay: Replay) -> li
         miss = abs(delivered - asked)
         for i in sorted(np.flatnonzero(miss > allowed), key=lambda i: -miss[i]):
             found.append(violation("setpoint", devices.name[at[i]], delivered[i], asked[i], unit))
-    for name, tap in dispatch.taps.items():
-        if abs(replay.taps.get(name, 0) - tap) > 1e-9:
-            found.append(violation("setpoint", name, replay.taps.get(name, 0), tap, "ratio"))
-    for name, states in dispatch.states.items():
-        if replay.states.get(name) != states:
-            found.append(
-                violation("setpoint", name, sum(replay.states.get(name, ())), sum(states), "steps")
-            )
+    for control, name, setting in dispatch.each_setting():
+        replayed = replay.settings[control].get(name)  # None if the element is disabled
+        if replayed is None or control.differs(replayed, setting):
+            value = 0.0 if replayed is None else control.magnitude(replayed)
+            limit = control.magnitude(setting)
+            found.append(violation("setpoint", name, value, limit, control.unit))
     return found
 
 
 def moved(problem: Problem, fixed: Replay, live: Replay) -> list[dict[str, Any]]:
     """What the feeder's own controls change, once they may act."""
-    changes: list[tuple[str, str, Any, Any]] = []
-    for name, tap in fixed.taps.items():
-        if abs(live.taps[name] - tap) > 1e-9:
-            changes.append((name, "tap", tap, live.taps[name]))
-    for name, states in fixed.states.items():
-        if live.states[name] != states:
-            changes.append((name, "states", list(states), list(live.states[name])))
+    changes: list[tuple[Any, ...]] = []
+    for control, settings in fixed.settings.items():
+        for name, setting in settings.items():
+            if control.differs(setting, rested := live.settings[control][name]):
+                as_json = (list(x) if isinstance(x, tuple) else x for x in (setting, rested))
+                changes.append((name, control.column, *as_json))
     devices = problem.grid.devices
     allowed = SETPOINT_TOLERANCE * devices.rated_kva + SETPOINT_FLOOR_KVA
     for part, setting in ((np.real, "kw"), (np.imag, "kvar")):

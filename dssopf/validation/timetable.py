@@ -136,8 +136,7 @@ def read_dispatches(problems: Sequence[Problem], source: Any, clock: Clock) -> l
     settings = [
         {
             *(f"the power of {name}" for name in names[dispatch.devices]),
-            *(f"the tap of {name}" for name in dispatch.taps),
-            *(f"the states of {name}" for name in dispatch.states),
+            *(f"the {control.column} of {name}" for control, name, _ in dispatch.each_setting()),
         }
         for dispatch in dispatches
     ]

@@ -10,6 +10,7 @@ import pytest
 import dssopf
 from dssopf import formulations
 from dssopf.api.settings import problem_of, study_of
+from dssopf.controls.taps import TAPS
 from dssopf.formulations.convex.model import solve_together
 
 REGULATOR = """\
@@ -141,8 +142,8 @@ def test_coupled_models_share_their_positions(small):
     apart = [answer.dispatch for answer in solve_together(models)]
     tie = cp.hstack(models[0].positions) == cp.hstack(models[1].positions)
     first, second = (answer.dispatch for answer in solve_together(models, [tie]))
-    assert apart[0].taps != apart[1].taps
-    assert (first.taps, first.states) == (second.taps, second.states)
+    assert apart[0].settings[TAPS] != apart[1].settings[TAPS]
+    assert first.settings == second.settings
 
 
 @pytest.mark.parametrize("formulation", ["milp", "lindistflow"])

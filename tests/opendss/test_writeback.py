@@ -11,6 +11,8 @@ from feeders.behaviours import CONNECTIONS, LOADS, NETWORKS, PV, UNITS
 from feeders.equipment import EQUIPMENT
 
 import dssopf
+from dssopf.controls.caps import CAPS
+from dssopf.controls.taps import TAPS
 from dssopf.network.dispatch import Dispatch
 from dssopf.opendss.writeback import write_dispatch
 from dssopf.powerflow.solver import solve_flow
@@ -75,7 +77,7 @@ def test_taps_and_steps_hold(case, small):
     for position, steps in ((-5, 0), (7, 1), (0, 9)):
         taps = {name: regulator.ratio(position) for name, regulator in grid.regulators.items()}
         states = {name: bank.first_steps(steps) for name, bank in grid.capacitors.items()}
-        assert_follows(script, feeder, Dispatch(taps=taps, states=states))
+        assert_follows(script, feeder, Dispatch(settings={TAPS: taps, CAPS: states}))
     if "unearthed" in case:  # a constant power cannot hold a floating star point
         return
     banks = np.array([grid.devices.index[name] for name in grid.capacitors], int)

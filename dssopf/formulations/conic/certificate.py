@@ -36,7 +36,7 @@ DISPROVED = "the relaxation excludes a power flow that meets the limits, so an a
 
 def lower_bound(problem: Problem, answer: SolverResult) -> Bound:
     """A lower bound on the objective of any dispatch that validates, or why there is none."""
-    if switched := [name for name in problem.controls.discrete if name != "commit"]:
+    if switched := dict.fromkeys(each.control.name for each in problem.controls.integers):
         reason = f"the relaxation holds taps and banks fixed, and control has {listing(switched)}"
         return Bound(None, reason=reason)
     try:

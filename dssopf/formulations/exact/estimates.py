@@ -1,4 +1,4 @@
-"""The cost of each tap and capacitor setting at one time step, solved or estimated."""
+"""The cost of each setting of the discrete controls at one time step, solved or estimated."""
 
 import contextlib
 from dataclasses import dataclass, replace
@@ -37,7 +37,6 @@ class StepTable:
         self.solved: dict[tuple[int, ...], Solved | None] = {}  # None where there is no power flow
         self.latest = start
         self.model: Neighbourhood | None = None
-        self._taps = len(integers.problem.controls.taps)
 
     def solve(self, z: Ints, near: SolverResult | None = None) -> Solved | None:
         if tuple(z) not in self.solved:
@@ -86,7 +85,7 @@ class StepTable:
         """With no setpoints to choose: the nearest solved setting, plus the model's difference."""
         model, zs = self.model, np.array([each.z for each in known])
         assert model
-        weights = np.where(np.arange(zs.shape[1]) < self._taps, 1, BANK_DISTANCE)
+        weights = np.where(self.integers.small_steps, 1, BANK_DISTANCE)
         nearest = (abs(settings[:, None] - zs) @ weights).argmin(axis=1)
 
         def modelled(z: Ints) -> Floats:
@@ -132,8 +131,9 @@ class StepTable:
                 dz @ limit_slope / pressed if each.violation and pressed > 0 else np.zeros(len(dz))
             )
             violations.append(each.violation * np.maximum(1 + growth, 0))
-        banks = np.array([each.z[self._taps :] for each in known])
-        distance = abs(settings[:, self._taps :] - banks[:, None]).sum(axis=2)
+        large = ~self.integers.small_steps
+        banks = np.array([each.z[large] for each in known])
+        distance = abs(settings[:, large] - banks[:, None]).sum(axis=2)
         nearest = distance == distance.min(axis=0)
         feasible = nearest & np.array([[not each.violation] for each in known])
         cost = np.where(

@@ -1,6 +1,5 @@
-"""The discrete controls as a vector of whole numbers, and a linear model about one setting."""
+"""The integer variables as one vector, and a quadratic model about one value of it."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,45 +10,35 @@ from dssopf.errors import SolverError
 from dssopf.formulations.exact.breakpoints import pieces_within_limits
 from dssopf.formulations.exact.single_period import Period, Point, QuadraticModel
 from dssopf.network.arrays import Bools, Complexes, Floats, Ints
-from dssopf.network.dispatch import Dispatch
+from dssopf.network.dispatch import Dispatch, Settings
 from dssopf.problem.problem import Problem
 
 
 class Integers:
-    """z holds the tap groups' positions, the banks' steps in service, then 1 for each unit on."""
+    """z holds the position of each discrete control's variable, then 1 for each unit that is on."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, controls, grid = problem, problem.controls, problem.grid
+        self.problem, controls = problem, problem.controls
         self.units = np.flatnonzero(controls.commit)
-        self.switches = len(controls.taps) + len(controls.caps)
-        ranges = [grid.regulators[group[0]].positions for group in controls.taps]
-        ranges += [range(len(grid.capacitors[name].states) + 1) for name in controls.caps]
-        ranges += [range(2)] * len(self.units)
-        self.lower, self.upper = (np.array([span[end] for span in ranges], int) for end in (0, -1))
+        self.switches = len(controls.integers)  # how many entries of z are positions
+        on_off = np.repeat([[0], [1]], len(self.units), axis=1)
+        self.lower, self.upper = np.hstack([controls.position_bounds, on_off])
+        small = [variable.control.small_steps for variable in controls.integers]
+        self.small_steps = np.array(small + [False] * len(self.units), bool)  # as a tap's are
 
     def nearest(self, dispatch: Dispatch | None) -> Ints:
-        """The setting of an earlier dispatch, or of the base state."""
+        """The z of an earlier dispatch, or of the base state."""
         controls, dispatch = self.problem.controls, dispatch or Dispatch()
         same = np.array_equal(dispatch.devices, controls.device)
-        on = dispatch.kva[self.units] != 0 if same else np.ones(len(self.units))
-        z = np.append(controls.positions(self.problem.grid, dispatch).round(), on)
-        return np.clip(z.astype(int), self.lower, self.upper)
+        on = dispatch.kva[self.units] != 0 if same else np.ones(len(self.units), int)
+        z = np.append(controls.positions(self.problem.grid, dispatch), on)
+        return np.clip(z, self.lower, self.upper)
 
-    def settings(self, z: Ints) -> tuple[Mapping[str, float], Mapping[str, tuple[int, ...]]]:
-        controls, grid, positions = self.problem.controls, self.problem.grid, iter(z.tolist())
-        taps: dict[str, float] = {}
-        for group, position in zip(controls.taps, positions, strict=False):
-            taps |= {name: grid.regulators[name].ratio(position) for name in group}
-        banks = (grid.capacitors[name] for name in controls.caps)
-        states = {
-            b.name: b.states if sum(b.states) == count else b.first_steps(count)
-            for b, count in zip(banks, positions, strict=False)
-        }
-        return taps, states
+    def settings(self, z: Ints) -> Settings:
+        return self.problem.controls.settings(self.problem.grid, z)
 
     def added_to(self, dispatch: Dispatch, z: Ints) -> Dispatch:
-        taps, states = self.settings(z)
-        return replace(dispatch, taps=taps, states=states)
+        return replace(dispatch, settings=self.settings(z))
 
     def on(self, z: Ints) -> Bools:
         on = np.ones(len(self.problem.controls), bool)
@@ -57,11 +46,11 @@ class Integers:
         return on
 
     def fixed(self, z: Ints) -> Problem:
-        return self.problem.fixed(*self.settings(z), self.on(z))
+        return self.problem.fixed(self.settings(z), self.on(z))
 
     def period(self, z: Ints, like: Period | None = None) -> Period:
-        """At these taps and steps, with each unit free to lie anywhere from off to its bounds."""
-        problem = self.problem.fixed(*self.settings(z), np.ones(len(self.problem.controls), bool))
+        """At these positions, with each unit free to lie anywhere from off to its bounds."""
+        problem = self.problem.fixed(self.settings(z), np.ones(len(self.problem.controls), bool))
         controls, commit = problem.controls, self.problem.controls.commit
         bounds = {}
         for key, widen in (("min", np.minimum), ("max", np.maximum)):
@@ -83,7 +72,7 @@ class Curvature:
 
 
 class Differences(NamedTuple):
-    """What one position of each whole number changes, measured about `origin`."""
+    """What one position of each integer variable changes, measured about `origin`."""
 
     origin: Ints
     slopes: Floats  # of the cost
@@ -93,7 +82,7 @@ class Differences(NamedTuple):
 
 
 class Neighbourhood(QuadraticModel):
-    """A local model over d = [dx; dz]. A tap's or a step's column comes from true power flows."""
+    """A quadratic model over d = [dx; dz]. The terms in dz are differences of power flows."""
 
     MOST_DIRECTIONS = 16
 
@@ -105,7 +94,7 @@ class Neighbourhood(QuadraticModel):
         volts: Complexes,
         near: "Neighbourhood | None" = None,
     ) -> None:
-        """`near`, the model about another setting, lends its differences."""
+        """The differences of `near`, a model about another z, are reused."""
         period = integers.period(z, near.period if near else None)
         x = np.append(kva.real, kva.imag)[period.free] / period.scale
         super().__init__(period, period.point(x, volts))
@@ -114,14 +103,14 @@ class Neighbourhood(QuadraticModel):
         self.differences: Differences = near.differences if near else self._differences()
         origin, slopes, bends, self.columns, cross = self.differences
         curvature, shared = self._curvature(cross)
-        # What the directions already bend along the taps and steps must not be counted twice.
+        # The curvature in z that these directions hold already must not be counted twice.
         two_sided, rest = (self.reach[0] < 0) & (self.reach[1] > 0), bends - shared
         if not np.triu(bends, 1).any():  # only the diagonal is known
             rest = np.diag(rest.diagonal() * two_sided)
         own, axes = np.linalg.eigh(rest)
         kept = own > 1e-9 * abs(own).max(initial=0)
         own, axes = own[kept], axes[:, kept]
-        # A one-sided difference holds half of the bend.
+        # A one-sided difference includes half of the second derivative.
         halves = (shared.diagonal() + axes**2 @ own) / 2 * np.sign(self.reach.sum(axis=0))
         self.gradient = np.append(
             self.gradient, slopes + bends @ (z - origin) - halves * ~two_sided
@@ -154,7 +143,7 @@ class Neighbourhood(QuadraticModel):
 
     @cached_property
     def _pins(self) -> Ints:
-        """Legs that no feasible setting moves off their piece, though a step alone might."""
+        """Each device phase's piece of its load model, if every feasible z keeps it; else -1."""
         lowest, highest = pieces_within_limits(self.period, self.point.flow.volts)
         here = self.period.pieces(self.point)
         return np.where((lowest == here) & (here == highest), here, -1)
@@ -172,7 +161,7 @@ class Neighbourhood(QuadraticModel):
             )
             if not self.size:
                 return point, self.gradient
-            # Across a band edge the gradient jumps, which would pass for a vast curvature.
+            # Across a breakpoint the gradient jumps, which would pass for a vast curvature.
             injection = replace(point.flow.injection, pinned=self.period.pieces(self.point))
             smooth = replace(point, flow=replace(point.flow, injection=injection))
             return point, QuadraticModel(period, smooth).gradient

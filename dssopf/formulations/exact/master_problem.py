@@ -53,7 +53,7 @@ class MasterProblem(Subproblem):
         """Whole-number steps of at most `radius` positions: a quick one, then a thorough one."""
         self.may_violate = elastic
         reach = [np.clip(model.reach, -radius, radius) for model in self.models]
-        is_tap = [np.arange(len(m.z)) < len(m.integers.problem.controls.taps) for m in self.models]
+        is_tap = [model.integers.small_steps for model in self.models]
         # The relaxation finds most of the limits in play cheaply. Then banks and units are made
         # whole, and then the taps, near where they went.
         for whole in (False,) if self.dives else (False, True):

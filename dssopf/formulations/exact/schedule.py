@@ -75,7 +75,7 @@ class Scheduler:
         )
         ever = len(problems) * (self.upper - self.lower)
         self.most_back = np.minimum(moves.most, ever).astype(int) // 2 * np.isfinite(moves.most)
-        self.taps, self.rounds, self.size = len(problems[0].controls.taps), 0, 0.0
+        self.rounds, self.size = 0, 0.0
         pairs = zip(self.tables, starts, strict=True)
         self.best = np.array([t.integers.nearest(s.dispatch if s else None) for t, s in pairs])
         if (moves.made(self.best) > moves.most).any():
@@ -154,7 +154,7 @@ class Scheduler:
 
     def _bank_changes(self, z: Ints) -> Iterator[Ints]:
         """A bank or a unit is too large a change to estimate, so these are solved."""
-        banks = range(self.taps, len(z))
+        banks = np.flatnonzero(~self.tables[0].integers.small_steps).tolist()
         others = [changed(z, c, z[c] + way) for c in banks for way in (-1, 1)]
         if len(banks) <= MOST_SWAPPED:
             pairs = map(list, itertools.permutations(banks, 2))

@@ -28,6 +28,7 @@ from dssopf.formulations.base import SolverResult
 from dssopf.formulations.convex.loads import zp_terms
 from dssopf.formulations.convex.model import Constraint, ConvexOptions, Expression
 from dssopf.formulations.linear import norms
+from dssopf.formulations.linear.decisions import half_range
 from dssopf.formulations.linear.model import LinearModel, refuse_floating_device_phases
 from dssopf.formulations.linear.response import Expansion, Response, flat_volts
 from dssopf.network.arrays import Complexes, Floats, Sparse, Texts
@@ -102,7 +103,7 @@ class AngleCheck:
 
 
 class Milp(LinearModel):
-    """`positions` holds the position of each tap group, then each bank's steps in service."""
+    """`positions` holds the position of each integer variable."""
 
     options: Options
     squares = False
@@ -110,26 +111,29 @@ class Milp(LinearModel):
     def __init__(self, problem: Problem, options: Options) -> None:
         self._rotated = options.form == "rotated"
         super().__init__(problem, options)
-        decisions, commit = self.decisions, problem.controls.commit
-        self._taps = [
-            cp.Variable(integer=True, bounds=[first.positions[0], first.positions[-1]])
-            for first, *_ in decisions.gangs
+        commit = problem.controls.commit
+        self._integers = [
+            cp.Variable(integer=True, bounds=[variable.positions[0], variable.positions[-1]])
+            if variable.control.small_steps
+            else cp.Variable(len(variable.positions) - 1, boolean=True)
+            for variable in problem.controls.integers
         ]
-        self._steps = [cp.Variable(len(bank.states), boolean=True) for bank in decisions.banks]
-        self.positions: list[Expression] = [*self._taps, *map(cp.sum, self._steps)]
+        self.positions: list[Expression] = [
+            own if variable.control.small_steps else variable.positions[0] + cp.sum(own)
+            for variable, own in zip(problem.controls.integers, self._integers, strict=True)
+        ]
         self._on: Expression = 1.0
         if commit.any():
             running = cp.Variable(int(commit.sum()), boolean=True)
             self._on = 1.0 * ~commit + cp.multiply(1.0 * commit, running[commit.cumsum() - 1])
 
     def choices(self) -> tuple[Expression, list[Constraint]]:
-        decisions, constraints = self.decisions, []
-        if self._taps:
-            positions = cp.multiply(decisions.half_range, self._z[decisions.taps])
-            constraints.append(positions == cp.hstack(self._taps))
-        if self._steps:
-            constraints.append(self._z[decisions.steps] == cp.hstack(self._steps))
-            constraints += [steps[1:] <= steps[:-1] for steps in self._steps if steps.size > 1]
+        constraints = []
+        for (variable, columns), own in zip(self.decisions.integers, self._integers, strict=True):
+            scale = half_range(variable) if variable.control.small_steps else 1.0
+            constraints.append(scale * self._z[columns] == own)
+            if own.size > 1:  # steps come into service in their order
+                constraints.append(own[1:] <= own[:-1])
         return self._on, constraints
 
     def solver_settings(self) -> dict[str, Any]:

@@ -22,7 +22,7 @@ class MoveLimits:
     def __init__(self, decisions: Decisions) -> None:
         self._reach = np.full(decisions.count, np.inf)
         self._last = np.zeros(decisions.count)
-        self._discrete = np.arange(decisions.count) >= decisions.taps.start
+        self._discrete = np.arange(decisions.count) >= decisions.setpoints.stop
         self._discrete[-1] = self._lifted = False
 
     @property

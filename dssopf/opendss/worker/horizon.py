@@ -11,7 +11,7 @@ from dssopf.opendss.worker.faults import DEVICES
 from dssopf.opendss.worker.objects import Objects
 from dssopf.opendss.worker.read_devices import read_devices
 from dssopf.opendss.worker.read_elements import Record, port_amps
-from dssopf.opendss.worker.replay import read_answer
+from dssopf.opendss.worker.replay import Watched, read_answer
 from dssopf.opendss.worker.session import circuit
 
 SOURCES = ("vsource", "isource")
@@ -70,7 +70,9 @@ def _stores() -> Record:
     return record | {"name": units.names, "curve": [next(points) if c else None for c in curved]}
 
 
-def replay_steps(folder: Path, parts: Sequence[str], ends_h: Sequence[float]) -> list[Record]:
+def replay_steps(
+    folder: Path, parts: Sequence[str], ends_h: Sequence[float], watched: Watched = ()
+) -> list[Record]:
     """Run a schedule's text, part by part. Each but the first ends in one step's Solve."""
     session.compile_script(folder)
     session.run_dispatch(folder, parts[0])
@@ -79,5 +81,5 @@ def replay_steps(folder: Path, parts: Sequence[str], ends_h: Sequence[float]) ->
         session.solve(part.splitlines(), f"the replay at {end_h:g} h")
         stores = Objects("storage")
         stored_kwh = dict(zip(stores.names, stores.floats("kwhstored").tolist(), strict=True))
-        answers.append(read_answer() | {"stored_kwh": stored_kwh})
+        answers.append(read_answer(watched) | {"stored_kwh": stored_kwh})
     return answers

@@ -1,5 +1,6 @@
 """Run a dispatch on a fresh compile, solve, and read the answer."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +11,17 @@ from dssopf.opendss.worker.read import losses_kw, node_names
 from dssopf.opendss.worker.read_devices import DEVICES
 from dssopf.opendss.worker.read_elements import LINEAR, Record, port_amps, read_states, read_taps
 
+Watched = Sequence[tuple[str, str]]  # properties to read back, each after its class
 
-def replay(folder: Path, text: str) -> Record:
+
+def replay(folder: Path, text: str, watched: Watched = ()) -> Record:
     session.compile_script(folder)
     session.run_dispatch(folder, text)
     session.settle("the replay")
-    return read_answer()
+    return read_answer(watched)
 
 
-def read_answer() -> Record:
+def read_answer(watched: Watched = ()) -> Record:
     """The solved state, by name, since a dispatch may add and disable elements."""
     volts = session.circuit.YNodeVarray.view(complex)
     grounded = np.append(volts, 0)
@@ -33,6 +36,11 @@ def read_answer() -> Record:
         va = grounded[objects.nodes()] * objects.amps().conj()
         total = np.add.reduceat(va, np.cumsum(conductors) - conductors)
         injected_kva.update(zip(objects.names, (-total / 1e3).tolist(), strict=True))
+    properties = {}
+    for kind, key in watched:
+        objects = Objects(kind, enabled=False)
+        for name, text in zip(objects.names, objects.texts(key), strict=True):
+            properties[name, key] = text
     return {
         "node": node_names(),
         "volts": volts,
@@ -43,4 +51,5 @@ def read_answer() -> Record:
         "losses_kw": losses_kw(),
         "taps": read_taps(),
         "states": read_states(),
+        "properties": properties,
     }

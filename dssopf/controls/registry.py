@@ -1,0 +1,66 @@
+"""The controls that a study may name."""
+
+import re
+from collections.abc import Iterable
+from typing import TypeVar
+
+from dssopf.controls import caps, capvars, commit, loads, p, q, storage, taps
+from dssopf.controls.base import Control, DiscreteControl, PowerControl
+from dssopf.errors import InputError
+
+Kind = TypeVar("Kind", bound=Control)
+
+# In the order of their variables, and of their rows in the dispatch
+BUILT_IN = (
+    *(p.ActivePower(), q.ReactivePower(), storage.StoragePower(), taps.TAPS, caps.CAPS),
+    *(commit.Commitment(), loads.FlexibleLoads(), capvars.CapacitorVars()),
+)
+CONTROLS: dict[str, Control] = {control.name: control for control in BUILT_IN}
+RESERVED_COLUMN = r"element|kw|kvar|kwh|time_h|(opendss|before|model|min|max|rated|capacity)_.*"
+
+
+def register(control: DiscreteControl | PowerControl) -> None:
+    """Let studies in this process name a control in their `control` setting.
+
+    Parameters
+    ----------
+    control
+        An instance of a subclass of `DiscreteControl` or `PowerControl`. It replaces one that
+        was registered under the same name, unless that is built in.
+    """
+    if not isinstance(control, DiscreteControl | PowerControl):
+        message = f"register takes an instance of DiscreteControl or PowerControl, not {control!r}"
+        raise InputError("bad_setting", message)
+    if fault := _fault(control):
+        raise InputError("bad_setting", f"{type(control).__name__} cannot be registered: {fault}")
+    CONTROLS[control.name] = control
+
+
+def _fault(control: Control) -> str:
+    needed = ["name", "classes"]
+    if isinstance(control, DiscreteControl):
+        needed += ["column", "opendss_property"]
+    if lacking := [key for key in needed if not getattr(control, key, None)]:
+        return f"it has no {', '.join(lacking)}"
+    if control.name == "none" or control in BUILT_IN:
+        return f"the name {control.name} is built in"
+    columns = control.columns if isinstance(control, DiscreteControl) else ()
+    for word in (control.name, *columns):
+        if not re.fullmatch(r"[a-z][a-z0-9_]*", word):
+            return f"'{word}' must be one word of lower-case letters, digits and underscores"
+    taken = {c for other in of_kind(DiscreteControl) if other != control for c in other.columns}
+    for column in columns:
+        if column in taken or re.fullmatch(RESERVED_COLUMN, column):
+            return f"the column {column} is taken"
+    return ""
+
+
+def choices() -> tuple[str, ...]:
+    """The words that a study's `control` takes."""
+    return (*CONTROLS, "none")
+
+
+def of_kind(kind: type[Kind], names: Iterable[str] | None = None) -> list[Kind]:
+    """The registered controls of a class, or those of them that are named."""
+    wanted = CONTROLS if names is None else set(names)
+    return [each for each in CONTROLS.values() if isinstance(each, kind) and each.name in wanted]
