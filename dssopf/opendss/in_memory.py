@@ -44,7 +44,7 @@ def _snapshot(dss: Any) -> Any:
     if not engine_state.lib.ctx_DSS_Get_NumCircuits(context):
         raise InputError("no_circuit", "the engine holds no circuit; compile one first")
     try:
-        return engine_state.Reader(context).engine_state()
+        return engine_state.Reader(context).snapshot()
     except engine_state.DuplicateError as fault:
         raise InputError("duplicate_name", f"{NAME}: {fault}") from None
 
