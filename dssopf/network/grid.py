@@ -77,6 +77,7 @@ class Grid(Frozen):
     capacitors: Mapping[str, Capacitor]
     base_sides: BaseSides | None = None  # None if no load model has a jump
     earthing_units: tuple[str, ...] = ()  # units that are a zone's only earth, so not controllable
+    weakly_supplied: tuple[str, ...] = ()  # cannot hold a constant power, so not controllable
 
     @cached_property
     def incidence(self) -> Sparse:

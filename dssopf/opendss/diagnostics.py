@@ -38,6 +38,11 @@ def omissions(record: Record, grid: Grid) -> tuple[tuple[str, ...], list[str]]:
             "wye-connected in a zone with no other earth, where OpenDSS cannot hold a constant "
             f"power, and so never a control (try conn=delta): {earths}"
         )
+    if weak := listing(grid.weakly_supplied):
+        notes.append(
+            "supplied too weakly to hold a constant power, as behind an open conductor, and so "
+            f"never a control: {weak}"
+        )
     if record["mode"] != "snap":
         notes.append(f"the script ends in {record['mode']} mode; its state is taken as a snapshot")
     if record["tolerance"] in JITTER_TOLERANCES:

@@ -15,6 +15,7 @@ from dssopf.network.devices import UNIT_KINDS
 from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
 from dssopf.network.nodes import DEAD, PHASE, Buses, Nodes
+from dssopf.network.weak_supply import weakly_supplied
 from dssopf.opendss import assemble, check, diagnostics, engine
 from dssopf.opendss.assemble import Record, gather
 from dssopf.opendss.commands import ModeChange
@@ -237,11 +238,10 @@ def _build(
     nodes = Nodes(node_bus, number, role, solved, names, base_volts[node_bus], floating)
     earths = tuple(devices.name[earthing.earthing_units(zones, floating, devices, volts)])
     regulators = assemble.build_regulators(record, elements)
-    return (
-        Grid(buses, nodes, elements, devices, regulators, capacitors, earthing_units=earths),
-        found,
-        warnings,
-    )
+    grid = Grid(buses, nodes, elements, devices, regulators, capacitors, earthing_units=earths)
+    if weak := tuple(devices.name[weakly_supplied(grid, volts)]):
+        grid = replace(grid, weakly_supplied=weak)
+    return grid, found, warnings
 
 
 def _base_volts(

@@ -116,12 +116,17 @@ def _near_jump(flow: Flow, within_pu: float) -> bool:
 
 def _replay_start(flow: Flow) -> tuple[Complexes, Any]:
     """The voltages that a replay starts from, and the LU of the matrix that it iterates on."""
-    equations, device_phases = flow.equations, flow.equations.device_phases
-    devices, sides = equations.grid.devices, equations.grid.base_sides
-    thirds = (devices.is_unit & devices.one_delta_phase)[device_phases.device]
-    va = device_phases.load_models.power_va(np.ones(len(device_phases))) + flow.injection.added_va
-    lu = equations.lu_with(np.where(thirds, va / 3, va))  # as the engine has it
+    equations, sides = flow.equations, flow.equations.grid.base_sides
+    lu = _engine_lu(equations, flow.injection)
     return (_base_volts(sides) if sides else lu.solve(equations.source_amps)), lu
+
+
+def _engine_lu(equations: Equations, injection: Injection) -> Any:
+    """The matrix that OpenDSS iterates on, which has units too as their rated impedances."""
+    devices, device_phases = equations.grid.devices, equations.device_phases
+    thirds = (devices.is_unit & devices.one_delta_phase)[device_phases.device]
+    va = device_phases.load_models.power_va(np.ones(len(device_phases))) + injection.added_va
+    return equations.lu_with(np.where(thirds, va / 3, va))
 
 
 def _base_volts(sides: BaseSides) -> Complexes:
@@ -136,7 +141,14 @@ def find_volts(
     equations: Equations, injection: Injection, start: Complexes | None = None, lu: Any = None
 ) -> Complexes:
     """Fixed-point iteration, which is cheap and finds the high-voltage solution; then Newton."""
-    lu = lu or equations.nominal_lu
+    if lu is None:
+        try:
+            return find_volts(equations, injection, start, equations.nominal_lu)
+        except SolverError:
+            if start is not None or not equations.grid.devices.is_unit.any():
+                raise
+        # Behind an open conductor, units outside their band are impedances that set the voltage.
+        lu = _engine_lu(equations, injection)
     volts = lu.solve(equations.source_amps) if start is None else start
     first, size = volts, np.inf
     with np.errstate(all="ignore"):

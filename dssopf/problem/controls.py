@@ -202,7 +202,7 @@ def _dispatchable(grid: Grid) -> Bools:
     devices, dead = grid.devices, np.append(grid.nodes.role == DEAD, False)
     able = devices.live.copy()
     able[devices.phase_device[dead[devices.phase_start] | dead[devices.phase_end]]] = False
-    able[[devices.index[name] for name in grid.earthing_units]] = False
+    able[[devices.index[name] for name in grid.earthing_units + grid.weakly_supplied]] = False
     return able
 
 

@@ -108,6 +108,7 @@ def test_delta_devices_on_a_poor_earth(small):
 
 def test_a_heavy_load_behind_a_delta_winding_settles(small):
     body = UNEARTHED.format(ohms=0.02).replace("kw=20\n", "kw=250\n")
+    body += "edit pvsystem.a vminpu=0.7"  # so that the PV keeps its full capability
     solution = agrees(dssopf.load(small(body)), "sdp-bfm", vmin=0.7)
     assert solution.details["rounds"] <= 6
 

@@ -15,7 +15,7 @@ from dssopf.formulations.base import Bound, SolverResult
 from dssopf.formulations.conic.enclosed import Enclosed
 from dssopf.formulations.conic.enclosure import ASSUMED_RANGE, enclose, limited_volts
 from dssopf.formulations.conic.lifting import Lifting
-from dssopf.formulations.conic.model import flow_volts
+from dssopf.formulations.conic.model import grid_volts
 from dssopf.formulations.conic.pairs import Pairs
 from dssopf.formulations.conic.program import POWER_SHARE
 from dssopf.formulations.conic.radial import tightest
@@ -40,7 +40,7 @@ def lower_bound(problem: Problem, answer: SolverResult) -> Bound:
         reason = f"the relaxation holds taps and banks fixed, and control has {listing(switched)}"
         return Bound(None, reason=reason)
     try:
-        volts = flow_volts(problem, answer.dispatch.kva)
+        volts = grid_volts(problem.grid.dispatched(answer.dispatch))
         widened = _widened(problem, volts)
         bound = _bound(widened, answer, volts)
     except DssopfError as fault:
@@ -54,7 +54,10 @@ def _consistent(bound: Bound, problem: Problem, reached: State) -> Bound:
     # Left alone, a bank or a unit outside its band does not split its power equally.
     untouched_kva = problem.base.device_kva[controls.device]
     is_bank = devices.kind[controls.device] == "capacitor"
-    moved = abs(controls.nearest(untouched_kva) - untouched_kva) > 1e-6 * controls.size_kva
+    slack_kva = 1e-6 * controls.size_kva
+    moved = abs(controls.nearest(untouched_kva) - untouched_kva) > slack_kva
+    if problem.study.existing_violations == "tolerate":  # a unit that over-delivers may be left so
+        moved &= abs(controls.nearest(controls.base_kva) - controls.base_kva) > slack_kva
     if not (moved & ~is_bank).any():
         known.append(problem.base)
     feasible = [state for state in known if problem.limits.worst_excess(state) <= 0]

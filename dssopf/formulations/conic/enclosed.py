@@ -16,7 +16,7 @@ from dssopf.formulations.conic.duality import proven_minimum
 from dssopf.formulations.conic.enclosure import Enclosure
 from dssopf.formulations.conic.lifting import Lifting
 from dssopf.formulations.conic.program import Affine, LiftedProgram
-from dssopf.formulations.convex.model import Constraint, ConvexOptions, Expression
+from dssopf.formulations.convex.model import Constraint, ConvexOptions
 from dssopf.formulations.convex.solver import run_solver
 from dssopf.network.arrays import Complexes, Floats
 from dssopf.problem.objectives import Term
@@ -135,10 +135,11 @@ class Enclosed(LiftedProgram):
         self._cost, self._constraints = self.program()
         self._most[self.m.id] = self._most_lifted()
         self._most[self._setpoints.id] = np.ones(self._setpoints.shape)
-        return self.objective_scale * self._proven(self._cost)
+        return self.objective_scale * self._proven(
+            cp.Problem(cp.Minimize(self._cost), self._constraints)
+        )
 
-    def _proven(self, cost: Expression, *more: Constraint) -> float:
-        program = cp.Problem(cp.Minimize(cost), [*self._constraints, *more])
+    def _proven(self, program: cp.Problem) -> float:
         return proven_minimum(program, self._most, self.solver_settings())
 
     def _loosest(self) -> list[tuple[int, int]]:
@@ -162,12 +163,20 @@ class Enclosed(LiftedProgram):
     def tightened(self, cutoff: float, deadline: float) -> Floats:
         """Tighter variable bounds, valid for power flows whose objective is at most `cutoff`."""
         boxes, pairs = self._enclosure.boxes.copy(), self.pairs
+        if not (loosest := self._loosest()):
+            return boxes
+        # One programme with a parameter, since compiling it costs more than solving it.
+        weights = cp.Parameter(len(loosest))
+        measures = cp.hstack([self._measures[quantity][pair] for quantity, pair in loosest])
         under = self._cost <= cutoff / self.objective_scale
-        for quantity, pair in self._loosest():
+        program = cp.Problem(cp.Minimize(weights @ measures), [*self._constraints, under])
+        for chosen, (quantity, pair) in zip(np.eye(len(loosest)), loosest, strict=True):
             if time.perf_counter() > deadline:
                 break
-            measure = self._measures[quantity][pair]
-            span = np.array([self._proven(measure, under), -self._proven(-measure, under)])
+            span = np.zeros(2)
+            for end, sign in enumerate((1, -1)):
+                weights.value = sign * chosen
+                span[end] = sign * self._proven(program)
             if quantity:
                 span *= pairs.size_va[pair]
             else:

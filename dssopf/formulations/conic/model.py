@@ -15,6 +15,7 @@ from dssopf.formulations.conic.program import POWER_SHARE, Affine, LiftedProgram
 from dssopf.formulations.convex.loads import zp_terms
 from dssopf.formulations.convex.model import Constraint, ConvexModel, ConvexOptions, Expression
 from dssopf.network.arrays import Complexes, Floats
+from dssopf.network.grid import Grid
 from dssopf.network.load_models import LoadModels
 from dssopf.powerflow.equations import TINY_VOLTS, Equations
 from dssopf.powerflow.solver import solve_flow
@@ -60,7 +61,11 @@ class Recovered:
 
 def flow_volts(problem: Problem, kva: Complexes, otherwise: Complexes | None = None) -> Complexes:
     """Our power flow at these setpoints, as a point to linearise at."""
-    grid = problem.grid.dispatched(problem.dispatch(kva))
+    return grid_volts(problem.grid.dispatched(problem.dispatch(kva)), otherwise)
+
+
+def grid_volts(grid: Grid, otherwise: Complexes | None = None) -> Complexes:
+    """The grid's power flow. If it has none: `otherwise`, or that with loads as impedances."""
     try:
         return solve_flow(grid).volts
     except SolverError:
