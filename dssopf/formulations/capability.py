@@ -1,9 +1,9 @@
-"""Hold any formulation's answer to what the real units can do.
+"""Keep any formulation's setpoints within the units' true, non-convex capability.
 
-A formulation sees a convex outer bound of each unit's capability, and nearly always its answer
-stands. If a setpoint is one that the unit cannot hold, the unit is restricted to each convex region
-of its capability in turn, by branch and bound. If a unit is left under its vminpu, its capability
-is reduced to what that voltage allows, and the problem is solved again until the two agree.
+A formulation sees a convex outer bound of each unit's capability, which is nearly always enough. If
+a unit cannot deliver its setpoint, branch and bound restricts it to each convex region of its
+capability in turn. If a unit ends under its vminpu, it is derated to what that voltage allows, and
+the problem is solved again until the two agree.
 """
 
 import math
@@ -30,13 +30,13 @@ MOST_DERATINGS = 25
 FREE_DERATINGS = 8  # after these a unit's share may only fall, which ends any oscillation
 SETTLED = 1e-5  # of a unit's size
 SAME_OBJECTIVE = 1e-6  # relative
-MODEL_ERROR = 0.03  # no model's voltages are taken to be further than this share from the truth
+MODEL_ERROR = 0.03  # the largest relative voltage error assumed of any model
 
 
 def solve_within_capability(
     problems: Sequence[Problem], solve: Solver, starts: Sequence[SolverResult | None]
 ) -> list[SolverResult]:
-    """Answers whose every setpoint the real unit can hold.
+    """Solve so that the real units can deliver every setpoint.
 
     Parameters
     ----------
@@ -188,7 +188,7 @@ class _Node:
 
 
 class _RegionSearch:
-    """Branch and bound over the regions, after a dive that gives a first answer."""
+    """Branch and bound over the regions, after a diving heuristic has given a first solution."""
 
     def __init__(self, solve: Solver, deadline: float) -> None:
         self.solve, self.deadline = solve, deadline

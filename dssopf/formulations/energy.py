@@ -1,4 +1,4 @@
-"""Storage over a horizon, as linear ties between the steps' setpoints, for any formulation.
+"""Storage over a horizon, as linear intertemporal constraints, for any formulation.
 
 The rate r(P) at which a unit's energy falls is the larger of two lines in its one setpoint P: one
 for charging, one for discharging. So it cannot do both at once. With steps of h hours,
@@ -11,7 +11,7 @@ round adds F[k] = F[k−1] − h·line(P[k]) ≤ capacity with the line of the s
 F lies over the true energy, so that limit now holds. Rounds go on until no step changes side,
 which is the convex-concave procedure (Yuille and Rangarajan, Neural Computation 15, 2003).
 
-An inverter's efficiency curve bends the lines. They become tangents, under shrinking move limits.
+An inverter's efficiency curve makes r(P) nonlinear. The lines are then tangents, with move limits.
 
 A unit that starts under its reserve may lose no energy until it is over it, and must then stay
 there. If a schedule breaks that, each step is tried as the first in which the unit may discharge.
@@ -45,7 +45,7 @@ NOT_PROVEN: dict[str, Any] = {
 
 
 class StoragePlan:
-    """What the rounds have learnt of one unit."""
+    """One storage unit's linearised energy model, which is refined in each round."""
 
     def __init__(
         self, store: StorageUnit, problems: Sequence[Problem], step_h: float, end_pct: float | None
@@ -70,7 +70,7 @@ class StoragePlan:
         self.check_reach()
 
     def check_reach(self) -> None:
-        """Follow the least and the most that the unit can hold within its bounds."""
+        """Raise an error if no schedule within the unit's bounds can meet its energy limits."""
         store, slack_kwh = self.store, self.slack_kwh
         least_kwh = most_kwh = store.initial_kwh
         drains = self.step_h * store.drain_kw(self.bounds).T
@@ -111,7 +111,7 @@ class StoragePlan:
         return plan if (plan.bounds[0] <= plan.bounds[1]).all() else None
 
     def idling_exactly(self, kw: Floats) -> Floats:
-        """OpenDSS lifts a unit to its reserve for free if it charges a hair too slowly."""
+        """Round near-idle power to idling, or OpenDSS lifts the unit to its reserve for free."""
         store = self.store
         near = abs(kw - store.idle_kw) <= 2 * max(
             EXACT * store.limit_kw, self.slack_kwh / self.step_h
@@ -119,8 +119,8 @@ class StoragePlan:
         under = self._levels_kwh(kw)[0] < store.reserve_kwh - self.slack_kwh
         return np.where(near & under, store.idle_kw, kw)
 
-    def ties(self, picked: Sparse) -> tuple[Sparse, Sparse, Floats, Floats]:
-        """Rows over the setpoints and over E and F, in hours at full power, with their bounds."""
+    def constraints(self, picked: Sparse) -> tuple[Sparse, Sparse, Floats, Floats]:
+        """Constraint rows over the setpoints and E and F (in hours at full power), and bounds."""
         store, count = self.store, len(self.floor_kwh)
         size_kwh, steps, none = store.limit_kw, np.arange(count), np.full(count, -np.inf)
         rise = sp.eye_array(count) - sp.eye_array(count, k=-1)
@@ -143,7 +143,7 @@ class StoragePlan:
         return sp.vstack(on_x), sp.block_diag(on_y), np.hstack(lower), np.hstack(upper)
 
     def learn(self, kw: Floats) -> tuple[bool, bool]:
-        """Take in a schedule. Gives whether OpenDSS can follow it, and whether it is settled."""
+        """Update from a schedule. Gives whether OpenDSS can follow it, and if it has converged."""
         store, slack_kwh = self.store, self.slack_kwh
         slack_kw, drain_kw = EXACT * store.limit_kw, store.drain_kw(kw)
         before, levels = self._levels_kwh(kw)
@@ -168,7 +168,7 @@ class StoragePlan:
         return sound, self._relinearise(kw, sides) and settled
 
     def _relinearise(self, kw: Floats, sides: Floats) -> bool:
-        """Tangents at this schedule, for a shorter move. True if the move limit held nothing."""
+        """Take tangents at this schedule, and shrink the move limit. True if it did not bind."""
         store, slack_kw = self.store, EXACT * self.store.limit_kw
         pressed = (abs(kw - self.window) < 10 * slack_kw) & (self.window != self.bounds)
         bent, moving = self.reach_kw < store.limit_kw, abs(kw - store.idle_kw) > 100 * slack_kw
@@ -194,7 +194,7 @@ def solve_with_storage(
     solve: Solver,
     starts: Sequence[SolverResult | None],
 ) -> list[SolverResult]:
-    """The steps' answers, with each plan's unit held to its energy."""
+    """Solve the steps together, keeping each storage unit within its energy limits."""
     plans, decided, proven = list(plans), set[int](), True
     answers = outer_bound = _rounds(problems, plans, solve, starts)
     while draining := [
@@ -249,7 +249,7 @@ def _rounds(
     solve: Solver,
     starts: Sequence[SolverResult | None],
 ) -> list[SolverResult]:
-    plans = copy.deepcopy(plans)  # what they learn holds for this solve alone
+    plans = copy.deepcopy(plans)  # the refinements hold for this solve alone
     rows, sound_before = [plan.row for plan in plans], False
     for rounds in range(1, MOST_ROUNDS + 1):  # noqa: B007
         windows = np.array([plan.window for plan in plans]).T
@@ -288,7 +288,9 @@ def _narrowed(problem: Problem, rows: list[int], min_kw: Floats, max_kw: Floats)
 def _coupling(problems: Sequence[Problem], plans: Sequence[StoragePlan]) -> Coupling:
     count, width = len(problems), 2 * len(problems[0].controls)
     every = sp.eye_array(count * width, format="csr")
-    on_x, on_y, lower, upper = zip(*(p.ties(every[p.row :: width]) for p in plans), strict=True)
+    on_x, on_y, lower, upper = zip(
+        *(p.constraints(every[p.row :: width]) for p in plans), strict=True
+    )
     levels = sp.block_diag(on_y)
     matrix = sp.hstack([sp.vstack(on_x), levels], format="csr")
     return Coupling(matrix, np.hstack(lower), np.hstack(upper), np.zeros(levels.shape[1]))

@@ -1,7 +1,7 @@
-"""Never answer with less than doing nothing would give.
+"""Fall back towards the base state if a dispatch is worse than doing nothing.
 
 With existing violations tolerated, a dispatch must meet the limits and be no worse than the base
-state. An approximation's error, a time limit or a jump in a load's law can spoil that. Otherwise a
+state. An approximation's error, a time limit or a jump in a load model can spoil that. Otherwise a
 least-violation dispatch must at least keep the limits that held in the base state. If need be, the
 setpoints are moved back towards the base state's until that is so. This uses dssopf's own power
 flow, not OpenDSS.
@@ -37,7 +37,7 @@ def no_worse_than_base(
     move_cost: float = 0.0,
     allowed: Allowed = lambda answers: True,
 ) -> list[SolverResult]:
-    """The answers if they hold in the full power flow, or else the best on the way back.
+    """The results if they hold in the full power flow, else the best nearer the base state.
 
     Parameters
     ----------
@@ -45,7 +45,7 @@ def no_worse_than_base(
         One snapshot, or steps that were solved together. Such steps all return to the base state's
         taps and banks.
     storage_coupled
-        Whether storage ties the steps. They then return to the base state altogether.
+        Whether storage couples the steps. They then return to the base state altogether.
     move_cost
         What the answers' moves add to the sum of their objectives.
     allowed

@@ -31,7 +31,7 @@ class Dispatch(Frozen):
 
 @dataclass(frozen=True, eq=False)
 class State(Frozen):
-    """A model's prediction or OpenDSS's answer. One shape for both makes errors a subtraction."""
+    """A model's prediction or OpenDSS's solution, in one layout so that they can be subtracted."""
 
     volts: Complexes  # by node, to ground
     amps: Complexes  # by port, into the element

@@ -281,7 +281,7 @@ def _base_volts(
 def _quirks(devices: list[Record]) -> dict[str, Record]:
     engine_details: dict[str, Record] = {}
     for found in devices:
-        keys = [key for key in ("bus", "kv", "stubborn", "pmpp_kw", "idle") if key in found]
+        keys = [key for key in ("bus", "kv", "needs_stand_in", "pmpp_kw", "idle") if key in found]
         for i, name in enumerate(found["name"] if keys else ()):
             engine_details[name] = {key: found[key][i] for key in keys}
     return engine_details

@@ -62,8 +62,9 @@ def read_timeline(feeder: Feeder, edges_h: Floats, mode: str | None, shapes: Sha
         notes.append(f"no element has a {mode} shape, so loads and units are the same at each step")
     if feeder.taps or feeder.hidden_controls:
         notes.append("the feeder's own controls stay off over the horizon")
-    deaf = listing(_unmoved(feeder, steps, shapes))
-    warnings = (f"the profiles do not reach {deaf}: is the status fixed?",) * bool(deaf)
+    warnings: tuple[str, ...] = ()
+    if unscaled := listing(_unmoved(feeder, steps, shapes)):
+        warnings = (f"the profiles do not reach {unscaled}: is the status fixed?",)
     return Timeline(steps, ends_h, stores, str(mode), openings[mode], tuple(notes), warnings)
 
 
@@ -91,8 +92,10 @@ def _opening(feeder: Feeder, edges_h: Floats, mode: str, shapes: Shapes) -> str:
 
     for kind, values in shapes.by_class.items():
         # As in a scenario, each takes the place of the script's own value.
-        attached = shape(kind, values) + " irradiance=1" * (kind == "pvsystem")
-        lines += [f"batchedit {kind}..* {attached}", *["set loadmult=1"] * (kind == "load")]
+        irradiance = " irradiance=1" if kind == "pvsystem" else ""
+        lines.append(f"batchedit {kind}..* {shape(kind, values)}{irradiance}")
+        if kind == "load":
+            lines.append("set loadmult=1")
     for count, (names, values) in enumerate(shapes.by_elements, 1):
         attached = shape(str(count), values)
         lines += [f"edit {quoted(name)} {attached}" for name in names]
@@ -138,11 +141,14 @@ def _step(feeder: Feeder, stores: Sequence[StorageUnit], record: Record, end_h: 
                 values[key][at[at >= 0]] = found[key][at >= 0]
     values["kva"] *= devices.table_sign
     engine_details = dict(feeder.engine_details)
-    for store in stores:  # it stays itself, since only the engine's Storage keeps energy
+    for store in stores:  # no stand-in: only the engine's Storage tracks energy
         values["min_kw"][store.device] = -store.limit_kw
         values["max_kw"][store.device] = store.limit_kw
         idle = abs(values["kva"][store.device].real - store.idle_kw) <= 1e-9 * store.rated_kva
-        engine_details[store.name] = engine_details[store.name] | {"idle": idle, "stubborn": False}
+        engine_details[store.name] = engine_details[store.name] | {
+            "idle": idle,
+            "needs_stand_in": False,
+        }
     grid = _with_sources(feeder.grid, volts, record["source_amps"])
     grid = grid.with_devices(replace(devices, **values))
     unbalanced = check.unbalanced_nodes(grid, volts)
@@ -157,7 +163,7 @@ def _step(feeder: Feeder, stores: Sequence[StorageUnit], record: Record, end_h: 
 
 
 def _with_sources(grid: Grid, volts: Complexes, source_amps: Complexes) -> Grid:
-    """A shape scales a source's own current, which no property shows: Y·V taken from its total."""
+    """The grid with its sources as their shapes scale them, found as their current minus Y·V."""
     elements, count = grid.elements, len(grid.elements)
     ports = np.arange(len(source_amps))  # sources come first
     owner = elements.owner[ports]

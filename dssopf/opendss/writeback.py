@@ -1,4 +1,4 @@
-"""Write a dispatch as OpenDSS commands that make each device do as it is told."""
+"""Write a dispatch as OpenDSS commands that force each device to its setpoint."""
 
 import math
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ class DispatchText:
 
 
 def write_dispatch(feeder: Feeder, dispatch: Dispatch, *, keep_units: bool = False) -> DispatchText:
-    """With `keep_units`, units under an inverter control stay themselves, for it to act on."""
+    """With `keep_units`, units under an inverter control get no stand-in, so that it can act."""
     devices = feeder.grid.devices
     lines = [HEADER, *preamble(feeder), *setting_commands(feeder, dispatch)]
     stand_ins, forced, changes = {}, [], []
@@ -40,10 +40,10 @@ def write_dispatch(feeder: Feeder, dispatch: Dispatch, *, keep_units: bool = Fal
         changes.append("LoadModel=admittance gave way to model=2, so that setpoints can hold")
     for device, kva in zip(dispatch.devices.tolist(), dispatch.kva.tolist(), strict=True):
         name, kind = devices.name[device], devices.kind[device]
-        stubborn = feeder.engine_details.get(name, {}).get("stubborn") and (
+        needs_stand_in = feeder.engine_details.get(name, {}).get("needs_stand_in") and (
             kind == "generator" or not keep_units
         )
-        if stubborn or kind == "capacitor":
+        if needs_stand_in or kind == "capacitor":
             stand_ins[name] = stand_in(name)
             lines += replacement(feeder, device, kva)
         else:

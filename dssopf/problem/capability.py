@@ -38,14 +38,14 @@ class Region(NamedTuple):
 
 
 def incapable_rows(devices: Devices, controls: Controls, kva: Complexes) -> list[int]:
-    """The rows whose setpoint lies within the bounds, but is one that the unit cannot hold."""
+    """The rows whose setpoint is within the bounds, but is one that the unit cannot deliver."""
     at, slack = controls.device, KVAR_TOLERANCE * controls.size_kva
     share, two_way = devices.var_share(at, kva.real), np.isfinite(controls.two_way_kvar_per_kw)
     most_kvar = np.where(kva.imag > 0, devices.max_kvar[at], -devices.min_kvar[at])
     wrong = (share < 1) & (abs(kva.imag) > share * np.where(share < 1, most_kvar, 0) + slack)
     wrong |= devices.is_cut_out(at, kva.real)
     pf_kvar = np.where(two_way, controls.two_way_kvar_per_kw, 0) * abs(kva.real)
-    wrong &= abs(kva - controls.base_kva) > slack  # what it does already, it can do
+    wrong &= abs(kva - controls.base_kva) > slack  # its base-state power is always possible
     wrong |= two_way & (abs(kva.imag) > pf_kvar + slack)
     return np.flatnonzero(wrong & ~(controls.commit & (kva == 0))).tolist()
 
@@ -65,7 +65,7 @@ def regions(devices: Devices, controls: Controls, row: int) -> list[Region]:
 
 
 def _running(devices: Devices, i: int, pf_slope: float) -> Iterator[Region]:
-    """Giving or drawing enough power for vars. Each way of the vars may have its own ramp."""
+    """The regions with enough kW for vars. Supplying and absorbing may each have its own ramp."""
     least_kw = max(devices.cut_in_kw[i], devices.no_vars_kw[i])
     ramp_kw = min(devices.full_vars_kw[i], devices.top_kw[i])
     if least_kw < devices.top_kw[i] / CLEARANCE:

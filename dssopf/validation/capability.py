@@ -1,4 +1,4 @@
-"""What a device can do, by its ratings and by the study's bounds, and where a replay passes it.
+"""A device's ratings and the study's bounds on it, and where a replay exceeds them.
 
 The engine enforces little of this: a generator ignores its kVA, and a tap its range.
 """
@@ -123,7 +123,7 @@ def passed_capability(
         for i in dispatch.devices
         for span in rated_ranges(devices, i, delivered[i], held_kva[i])
     ]
-    if study.vmin > 0:  # a power flow has no limits, and is judged on agreement alone
+    if study.vmin > 0:  # a power flow has no limits to check
         spans += _undervoltage_ranges(problem, dispatch, replay.state)
     spans += _studied_ranges(problem, study, dispatch, delivered)
     for control, name, setting in dispatch.each_setting():

@@ -47,7 +47,7 @@ def _by_step(
 
 
 def _steps(table: Table, columns: list[str], clock: Clock) -> Any:
-    """The step of each row. Of the possible readings of its times, the horizon picks one."""
+    """The step of each row. If its times are ambiguous, the horizon decides."""
     faults, texts = list[str](), written_times(table, columns)
     if "" in texts:
         where = table.where(texts.index(""))

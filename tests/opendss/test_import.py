@@ -189,7 +189,7 @@ def test_a_wrong_load_model_is_caught_and_its_element_named(small, monkeypatch):
         slip = np.where(devices.name == "load.x", 1.0001, 1)
         return true_load_models(replace(devices, kva=devices.kva * slip))
 
-    monkeypatch.setattr(grid_module, "device_laws", wrong_load_models)
+    monkeypatch.setattr(grid_module, "device_load_models", wrong_load_models)
     with pytest.raises(dssopf.UnsupportedError, match=r"line 7: load\.x ") as caught:
         dssopf.load(small(TOWN + "new load.x bus1=far kv=12.47 kw=300"))
     assert caught.value.code == "model_mismatch"

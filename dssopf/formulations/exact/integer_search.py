@@ -1,9 +1,9 @@
-"""Taps, capacitor steps and commitment as true whole numbers.
+"""Choose taps, capacitor steps and unit commitment as integer variables.
 
-A MILP on a linear model about the best setting so far proposes another. The continuous problem
-is then solved exactly with those numbers fixed, and only that true result decides. A setting is
-never proposed twice. The search ends when the model, even with the limits eased a little, knows
-no better one. Where `basins` expects other optima, settings further off are then sampled.
+A MILP master problem, linearised at the best setting so far, proposes another. The continuous
+problem is then solved exactly with the integers fixed, and only that result decides. A setting is
+never proposed twice. The search ends when the master problem finds no better one, even with the
+limits relaxed a little. Where `multistart` expects other optima, more distant settings are sampled.
 """
 
 import contextlib
@@ -29,7 +29,7 @@ from dssopf.network.arrays import Floats, Ints, changed
 from dssopf.problem.problem import Problem
 
 FULL_RADIUS = 8
-CHEAP_DIFFERENCES = 50_000  # whole numbers times constraints
+CHEAP_DIFFERENCES = 50_000  # integer variables times constraints
 COST_GAIN = 1e-6  # the least relative gain that is worth a trial
 VIOLATION_GAIN = 1e-3
 EASED_TRIALS, FAILED_TRIALS = 3, 8
@@ -124,9 +124,9 @@ class Search:
     def _rescheduled(self, best: Candidate) -> Candidate:
         """Choose the positions with the storage's kW held, then that kW again, while this pays."""
         assert self.moves and self.coupling
-        tied = abs(self.coupling.matrix).sum(axis=0) > 0
+        coupled = abs(self.coupling.matrix).sum(axis=0) > 0
         width = 2 * len(self.integers[0].problem.controls)
-        rows = np.flatnonzero(tied[: width // 2])  # the first step's kW
+        rows = np.flatnonzero(coupled[: width // 2])  # the first step's kW
         while not self._stop():
             held, starts = [], []
             for own, z, answer in zip(self.integers, best.zs, best.answers, strict=True):
@@ -159,7 +159,7 @@ class Search:
         return bool(switches) and has_breakpoint(model.period, model.point.flow.volts)
 
     def _surveyed(self, best: Candidate) -> Candidate:
-        """Sample settings far and then near, and descend from the best of each lot."""
+        """Sample distant settings, then near ones, and search on from the best of each sample."""
         seen = {zs[0].tobytes() for zs in self.tried}
         model, status = self.models[0], self.status
         effort = len(model.point.flow.volts) * (1 + model.size // 2)
@@ -171,7 +171,7 @@ class Search:
                     seen.add(z.tobytes())
                     with contextlib.suppress(SolverError):
                         found.append(self._solved([z], best.answers))
-            far = radius == SURVEY_RADII[0] and count > 10  # else a descent is too dear to risk
+            far = radius == SURVEY_RADII[0] and count > 10  # else a new search costs too much
             hopeful = [
                 each
                 for each in found
@@ -243,12 +243,12 @@ class Search:
         )
 
     def _improve_cheaply(self, best: Candidate) -> Candidate | None:
-        """Where differences are dear, the last ones are tried first."""
+        """Where finite differences are expensive, try the last ones before computing new ones."""
         dear = sum(model.columns.size for model in self.models) > CHEAP_DIFFERENCES
         return self._improve(best, stale=True) if dear else None
 
     def _improve(self, best: Candidate, stale: bool = False) -> Candidate | None:
-        """First fewer violations; then a lower cost with none worse; then the same, eased."""
+        """Seek less violation; then a lower cost at no more violation; then with relaxed limits."""
         proposal, self.status = self._proposal(best, stale), "optimal"
         self.working = proposal.working
         allowed = [-(1 + VIOLATION_GAIN / 2) * np.maximum(g, 0) for g in best.margins]
@@ -267,7 +267,7 @@ class Search:
                 if trial and trial.beats(best):
                     self.radius = min(max(self.radius, 2 * length), FULL_RADIUS)
                     return trial
-                if trial and len(zs) > 1:  # no cut leaves it out, so learn from its error
+                if trial and len(zs) > 1:  # no cut excludes it, so correct the model by its error
                     for shift, true, predicted in zip(
                         shifts, trial.margins, step.margins, strict=True
                     ):

@@ -72,7 +72,7 @@ class Curvature:
 
 
 class Differences(NamedTuple):
-    """What one position of each integer variable changes, measured about `origin`."""
+    """Finite differences: the effect of one position of each integer variable, at `origin`."""
 
     origin: Ints
     slopes: Floats  # of the cost
@@ -161,7 +161,7 @@ class Neighbourhood(QuadraticModel):
             )
             if not self.size:
                 return point, self.gradient
-            # Across a breakpoint the gradient jumps, which would pass for a vast curvature.
+            # Across a breakpoint the gradient jumps, which would look like a huge curvature.
             injection = replace(point.flow.injection, pinned=self.period.pieces(self.point))
             smooth = replace(point, flow=replace(point.flow, injection=injection))
             return point, QuadraticModel(period, smooth).gradient

@@ -1,4 +1,4 @@
-"""Choose the next whole-number setting, by a MILP on the local linear model."""
+"""The MILP master problem, which proposes the next integer setting from the local linear model."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -19,20 +19,20 @@ from dssopf.formulations.exact.subproblem import (
 from dssopf.formulations.exact.trust_region import LIMITS_MET, WHOLE_RANGE
 from dssopf.network.arrays import Floats, Ints, spans
 
-MOST_SEARCHED = 30  # whole numbers, over several stages
-KEPT_ROWS = 120  # of a stage, from one programme to the next
+MOST_SEARCHED = 30  # integer variables, over several periods
+KEPT_ROWS = 120  # of a period, from one programme to the next
 # Where a parabola's tangents touch it, as shares of the furthest that a step can go.
 TANGENTS = np.outer([-1, 1], 2.0 ** -np.arange(7)).ravel()
 
 
 @dataclass
 class MasterProblem(Subproblem):
-    """A step in the setpoints and the whole numbers together."""
+    """A step in the setpoints and the integer variables together."""
 
     models: list[Neighbourhood]  # type: ignore[assignment]
     moves: Moves | None = None
-    tried: list[Ints] = field(default_factory=list)  # settings of a single stage, to be left out
-    # By stage: the least and most dz, and which of its entries must be whole.
+    tried: list[Ints] = field(default_factory=list)  # settings of a single period, to be left out
+    # By period: the bounds on dz, and which of its entries must be integers.
     boxes: list[tuple[Ints, ...]] = field(default_factory=list)
     enough_cost: float = 0.0
     enough_violation: float = 0.0
@@ -40,7 +40,7 @@ class MasterProblem(Subproblem):
 
     @property
     def dives(self) -> bool:
-        """Over many stages the tree is the product of the stages' own, and too large to search."""
+        """Whether to use a diving heuristic, since over many periods the tree is too large."""
         return len(self.models) > 1 and sum(len(model.z) for model in self.models) > MOST_SEARCHED
 
     def new_program(self, weight: float, elastic: bool) -> Mixed:
@@ -50,12 +50,12 @@ class MasterProblem(Subproblem):
     def steps(
         self, radius: int, elastic: bool, shifts: list[Floats], tried: list[Ints]
     ) -> Iterator[Step]:
-        """Whole-number steps of at most `radius` positions: a quick one, then a thorough one."""
+        """Integer steps of at most `radius` positions: a quick one, then a thorough one."""
         self.may_violate = elastic
         reach = [np.clip(model.reach, -radius, radius) for model in self.models]
         is_tap = [model.integers.small_steps for model in self.models]
-        # The relaxation finds most of the limits in play cheaply. Then banks and units are made
-        # whole, and then the taps, near where they went.
+        # The LP relaxation finds most of the active limits cheaply. Then banks and units are made
+        # integer, and then the taps, near their relaxed values.
         for whole in (False,) if self.dives else (False, True):
             self.boxes = [(*own, whole & ~taps) for own, taps in zip(reach, is_tap, strict=True)]
             self.tried, step = [], self.solve(WHOLE_RANGE, elastic, shifts)
@@ -77,10 +77,10 @@ class MasterProblem(Subproblem):
         yield self.solve(WHOLE_RANGE, elastic, shifts)
 
     def solve_directly(self, now: list[Floats], radius: float) -> None:
-        """Whole numbers always need the general solver."""
+        """Integer variables always need the general solver."""
 
     def will_do(self, step: Step, rounds: int) -> bool:
-        """Rows are cheap to add to the relaxation only, and a trial will judge the step anyway."""
+        """Rows are cheap to add only to the relaxation, and a power flow checks the step anyway."""
         whole = any(box[2].any() for box in self.boxes)
         return rounds > 1 if whole else rounds > ELASTIC_ROUNDS
 
@@ -150,7 +150,7 @@ def _add_curvature(
 
 
 def _leave_out(program: Mixed, z: Ints, low: Ints, high: Ints, tried: Ints) -> None:
-    """A flag for each value of each variable; no tried setting may have all its flags up."""
+    """Exclude the settings already tried, by no-good cuts on one binary for each value."""
     counts = high - low + 1
     variable, place = spans(counts)
     flags = program.add_columns(np.zeros(len(variable)))
@@ -168,7 +168,7 @@ def _leave_out(program: Mixed, z: Ints, low: Ints, high: Ints, tried: Ints) -> N
 
 
 def _add_moves(program: Mixed, moves: Moves, columns: Ints, now: Ints, weight: float) -> None:
-    """`columns` and `now` are (stage, control). Each move is at least the change, either way."""
+    """`columns` and `now` are (period, control). Each move is at least the change, either way."""
     gaps = np.diff(now, axis=0, prepend=moves.start[None])
     size = program.add_columns(weight * np.tile(moves.price, len(now))).reshape(now.shape)
     for sign in (1.0, -1.0):

@@ -1,4 +1,4 @@
-"""Taps and banks over a horizon, where limits or prices on their moves tie the steps together.
+"""Taps and banks over a horizon, where limits or prices on their moves couple the steps.
 
 Given the positions, the steps are independent, so dynamic programming finds the best schedule.
 If there are few enough settings, each is solved at every step, and that schedule is the optimum.
@@ -131,7 +131,7 @@ class Scheduler:
         axes = [np.arange(low, high + 1) for low, high in zip(self.lower, self.upper, strict=True)]
         settings = _every_setting(axes)
         for z in settings[np.argsort(abs(settings - self.moves.start).sum(axis=1), kind="stable")]:
-            near = None  # the step before has the same network, and lends its matrices
+            near = None  # the previous step has the same matrices
             for table in self.tables:
                 if not self._late() and table.solve(z, near):
                     near = table.latest

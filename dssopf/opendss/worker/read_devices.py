@@ -113,7 +113,7 @@ def _generator(units: Objects) -> Record:
     record["min_kvar"][off | dry] = record["max_kvar"][off | dry] = 0
     return record | {
         "target_volts": np.where(holds & ~(off | dry), target, np.nan),
-        "stubborn": stuck,
+        "needs_stand_in": stuck,
         "balanced": (units.ints("balanced") != 0) & (units.ints("model") == CURRENT_LIMITED),
     }
 
@@ -135,7 +135,7 @@ def _inverter(units: Objects, max_kw: NDArray[Any], rated_kw: NDArray[Any]) -> R
         limits[name] = sign * share * np.where(stated, units.floats(key), units.floats("kva"))
     return limits | {
         "max_kw": max_kw,
-        "stubborn": _governed(units),
+        "needs_stand_in": _governed(units),
         "unsupported": units.ints("controlmode") != 0,  # grid-forming
     }
 
