@@ -23,6 +23,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, Protocol
 
+from dssopf.controls import registry
 from dssopf.errors import DssopfError, DssopfWarning, EngineError, InputError, install_advice
 from dssopf.opendss import engine
 from dssopf.opendss.parent import wait_for_parent
@@ -106,7 +107,7 @@ def _numbered(job: tuple[Task, Any], numbered_item: tuple[int, Any]) -> Any:
 @contextmanager
 def started(task: Task, shared: Any, workers: int, client: Any = None) -> Iterator[Pool]:
     """A pool for one task: on the Dask client if there is one, else on local processes."""
-    packed = pickle.dumps((task, shared), pickle.HIGHEST_PROTOCOL)
+    packed = _pack(task, shared)
     log.info("starting %s", f"{workers} local workers" if client is None else "on Dask")
     with _local_pool(packed, workers) if client is None else _dask_pool(packed, client) as pool:
         yield pool
@@ -170,9 +171,23 @@ def _run(packed: bytes | None, version: str, items: tuple[Any, ...]) -> list[Any
         return [task(shared, item) for item in items]
 
 
+def _pack(task: Task, shared: Any) -> bytes:
+    """A worker also gets the controls that the user has registered."""
+    controls = registry.added()
+    work = (task, shared, controls)
+    if controls:  # a class of the user's script cannot be imported there, so it goes by value
+        from loky import wrap_non_picklable_objects
+
+        work = wrap_non_picklable_objects(work, keep_wrapper=False)
+    return pickle.dumps(work, pickle.HIGHEST_PROTOCOL)
+
+
 @lru_cache(maxsize=1)
 def _unpacked(packed: bytes) -> tuple[Task, Any]:
-    return pickle.loads(packed)
+    task, shared, controls = pickle.loads(packed)
+    for control in controls:
+        registry.register(control)
+    return task, shared
 
 
 class _Processes:

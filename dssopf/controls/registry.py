@@ -20,7 +20,7 @@ RESERVED_COLUMN = r"element|kw|kvar|kwh|time_h|(opendss|before|model|min|max|rat
 
 
 def register(control: DiscreteControl | PowerControl) -> None:
-    """Let studies in this process name a control in their `control` setting.
+    """Let a study name a control in its `control` setting, here and in a batch's workers.
 
     Parameters
     ----------
@@ -53,6 +53,11 @@ def _fault(control: Control) -> str:
         if column in taken or re.fullmatch(RESERVED_COLUMN, column):
             return f"the column {column} is taken"
     return ""
+
+
+def added() -> list[Control]:
+    """The registered controls that are not built in."""
+    return [control for control in CONTROLS.values() if control not in BUILT_IN]
 
 
 def choices() -> tuple[str, ...]:

@@ -7,10 +7,12 @@ from dssopf.controls import registry
 from dssopf.controls.base import DiscreteControl, Edit
 from dssopf.controls.caps import CAPS
 from dssopf.controls.taps import TAPS
+from dssopf.errors import InputError, suggest
 from dssopf.network.dispatch import Dispatch, Settings
 from dssopf.opendss.assemble import Record
 from dssopf.opendss.commands import number, quoted
 from dssopf.opendss.feeder import Feeder
+from dssopf.opendss.preprocessor.names import PROPERTIES
 
 
 def setting_commands(feeder: Feeder, dispatch: Dispatch, *, hold_others: bool = True) -> list[str]:
@@ -48,8 +50,16 @@ def _written(value: Any) -> str:
 
 def watched_properties() -> list[tuple[str, str]]:
     """The classes and properties that a replay must read, besides taps and capacitor states."""
-    controls = (each for each in registry.of_kind(DiscreteControl) if each.opendss_property)
-    return [(kind, each.opendss_property) for each in controls for kind in each.classes]
+    watched = []
+    for control in registry.of_kind(DiscreteControl):
+        if key := control.opendss_property:
+            for kind in control.classes:
+                if key not in PROPERTIES.get(kind, ()):
+                    hint = suggest(key, PROPERTIES.get(kind, ()))
+                    message = f"control {control.name}: a {kind} has no property '{key}'{hint}"
+                    raise InputError("bad_setting", message)
+                watched.append((kind, key))
+    return watched
 
 
 def replayed_settings(feeder: Feeder, answer: Record) -> Settings:

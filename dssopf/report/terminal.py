@@ -12,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from dssopf.report import wording
+from dssopf.report.columns import added_settings
 
 MOST_ROWS = 8
 
@@ -82,6 +83,7 @@ def print_summary(
         print_rows(console, title, _steps(summary, dispatch)[every - 1 :: every], most=12)
     else:
         columns = ["element", "kw", "kvar", "tap", "tap_position", "states"]
+        columns += added_settings(dispatch[0] if dispatch else ())
         if summary["job"] == "validate":  # a given dispatch may leave part of a setpoint open
             columns += ["opendss_kw", "opendss_kvar"]
         rows = [{key: _without_noise(row[key]) for key in columns} for row in dispatch]

@@ -107,7 +107,9 @@ def test_a_command_that_does_not_take_fails_the_validation(small):
     solution = dssopf.solve(dssopf.load(small(FEEDER, after=LIGHT)), control="reactors")
     summary = dssopf.validate(solution).summary
     assert not summary["validated"]
-    assert [(v["kind"], v["where"]) for v in summary["violations"]] == [("setpoint", "reactor.near")]
+    assert [(v["kind"], v["where"]) for v in summary["violations"]] == [
+        ("setpoint", "reactor.near")
+    ]
 
 
 def test_a_foreign_dispatch_may_set_it(small, tmp_path):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dssopf.report.columns import added_settings
 from dssopf.report.plots import style
 from dssopf.report.plots.style import Spec
 from dssopf.report.results import Result, floats
@@ -61,6 +62,10 @@ def schedule(result: Result) -> Spec:
         "Power (kvar)": _summed_by_class(_by_time(dispatch, dispatch["opendss_kvar"])),
         "Tap position": _by_time(dispatch, dispatch["tap_position"]),
         "Steps on": _summed_by_class(_by_time(dispatch, closed)),
+        **{
+            name: _by_time(dispatch, pd.to_numeric(dispatch[f"opendss_{name}"], errors="coerce"))
+            for name in added_settings(dispatch.columns)
+        },
         "Import (kW)": steps[["import_kw"]].set_axis(["Source"], axis=1),
         "Price per kWh": price if price["Price"].nunique() > 1 else price.iloc[:0],
     }
