@@ -4,7 +4,8 @@
     solution = dssopf.solve(network, objective="losses", vmax=1.05)
     validation = dssopf.validate(solution)
 
-The names below, and `dssopf.load_models`, are the whole public interface.
+The names below, with those in `dssopf.controls` and `dssopf.load_models`, are the
+whole public interface.
 """
 
 import importlib
@@ -22,7 +23,7 @@ from dssopf.errors import (
 from dssopf.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from dssopf import load_models
+    from dssopf import controls, load_models
     from dssopf.api.flow import PowerFlow, power_flow
     from dssopf.api.network import Network, load
     from dssopf.api.solution import Solution
@@ -51,6 +52,7 @@ __all__ = [
     "batch",
     "build",
     "compare",
+    "controls",
     "load",
     "load_models",
     "load_result",
@@ -75,8 +77,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "load_models":
-        return importlib.import_module("dssopf.load_models")
+    if name in ("controls", "load_models"):
+        return importlib.import_module(f"dssopf.{name}")
     defined_in = next((module for module, names in _MODULES.items() if name in names), None)
     if defined_in is None:
         raise AttributeError(f"module 'dssopf' has no attribute '{name}'")
