@@ -83,9 +83,18 @@ def base_after_failure(
         raise fault
     message, found = f"the solver failed ({fault.message}), so this is the base state", []
     for problem in problems:
-        dispatch = _unmoved(problem, problem.dispatch(_base_kva(problem)))
-        state = _power_flow(problem, dispatch) if _permitted(problem, dispatch.kva) else None
-        if state is None:
+        held = _unmoved(problem, problem.dispatch(_base_kva(problem)))
+        if not _permitted(problem, held.kva):
+            raise fault
+        dispatch = deliverable(problem, held)
+        state = None if dispatch is None else _power_flow(problem, dispatch)
+        kinds = problem.grid.devices.kind[problem.controls.device]
+        schedules_storage = problem.study.hours is not None and "storage" in kinds
+        if not schedules_storage and _value(problem, state) > _ceiling(problem):
+            # Outside its voltage band, a unit does what no constant power does.
+            dispatch = _unmoved(problem, Dispatch())
+            state = _power_flow(problem, dispatch)
+        if dispatch is None or state is None:
             raise fault
         details = {"share_of_dispatch": 0.0}
         found.append(

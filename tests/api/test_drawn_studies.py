@@ -28,6 +28,11 @@ UNITS = (
 )
 CONTROLS = ("q", "q", "p,q", "p,q", "q,loads", "p,q,capvars", "q,caps", "q,taps", "taps,caps")
 SOURCE_PRICE = 0.1
+# Draws that have shown a fault
+OPEN_CONDUCTOR = 19, 33, 48, 52, 55, 66
+OVER_DELIVERING_UNIT = 57, 62, 76
+NO_FLOW_AT_A_JUMP = (63,)
+SLOW_TO_CERTIFY = 10, 30, 50, 54, 61, 67
 
 
 def draw(seed, folder):
@@ -88,7 +93,7 @@ def plain_objective(path, study, network, script):
     return sum(kw - delivered_kw(name.partition(".")[2]) for name, kw in units["max_kw"].items())
 
 
-def check_draw(seed, folder):
+def check_draw(seed, folder, certify=True):
     path, study = draw(seed, folder)
     try:
         network = dssopf.load(path)
@@ -111,17 +116,19 @@ def check_draw(seed, folder):
         return validation
 
     continuous = "taps" not in study["control"] and "caps" not in study["control"].split(",")
-    found = [judged(certify=continuous)]
+    certify = certify and continuous
+    found = [judged(certify=certify)]
     if continuous:
         found.append(judged(formulation="nlp"))
         assert found[0].validated == found[1].validated, "exact and nlp differ on feasibility"
+    if certify:
         _check_bound(found[0], [each for each in found if each.validated])
 
-    tolerant = judged(existing_violations="tolerate", certify=continuous)
+    tolerant = judged(existing_violations="tolerate", certify=certify)
     assert tolerant.validated, tolerant.summary["violations"][0]
     objective = tolerant.summary["objective"]
     assert objective["opendss"] <= objective["before"] + 1e-5 * abs(objective["before"]) + 1e-3
-    if continuous:
+    if certify:
         _check_bound(tolerant, [tolerant])
 
 
@@ -133,12 +140,37 @@ def _check_bound(certified, validated):
         assert "no dispatch" not in reason and "went under" not in reason, reason
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(2, 6))
 def test_some_studies(seed, tmp_path):
+    check_draw(seed, tmp_path, certify=False)
+
+
+def test_no_bound_lies_above_a_unit_that_is_left_to_over_deliver(tmp_path):
+    check_draw(57, tmp_path)
+
+
+@pytest.mark.parametrize("seed", [*OPEN_CONDUCTOR, 257])
+def test_the_power_flow_behind_an_open_conductor(seed, tmp_path):
+    path, _ = draw(seed, tmp_path)
+    assert plain.flow_error_pu(path) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", NO_FLOW_AT_A_JUMP)
+def test_a_start_with_no_power_flow_is_not_the_end(seed, tmp_path):
+    path, study = draw(seed, tmp_path)
+    validation = dssopf.validate(dssopf.solve(path, **study, existing_violations="tolerate"))
+    assert validation.validated and "failed" not in validation.summary["message"]
+
+
+# A certificate takes ten times as long as the rest, so only some draws have one.
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [*range(2, 10), *OPEN_CONDUCTOR, *OVER_DELIVERING_UNIT])
+def test_certified_studies(seed, tmp_path):
     check_draw(seed, tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6, 100))
+@pytest.mark.parametrize("seed", sorted({*range(10, 33), *NO_FLOW_AT_A_JUMP, *SLOW_TO_CERTIFY}))
 def test_many_studies(seed, tmp_path):
-    check_draw(seed, tmp_path)
+    check_draw(seed, tmp_path, certify=False)

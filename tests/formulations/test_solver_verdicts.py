@@ -107,3 +107,19 @@ def test_an_optimum_stays_far_enough_from_a_jump_for_opendss_to_converge(formula
     solution, summary = run(path, formulation=formulation, objective="losses", control="q")
     assert solution.status == "optimal" and summary["validated"]
     assert summary["objective"]["opendss"] == pytest.approx(16.892, rel=0.05)
+
+
+@pytest.mark.parametrize("hours", [None, 2])
+@pytest.mark.parametrize("band", ["vminpu=1.05", "vmaxpu=0.97"])
+def test_after_a_failed_step_a_unit_outside_its_band_gives_what_it_gave(
+    monkeypatch, small, band, hours
+):
+    def fail(*_):
+        raise SolverError("step_failed", "no step")
+
+    monkeypatch.setattr(Subproblem, "solve", fail)
+    path = small(f"new pvsystem.pv bus1=far kv=12.47 pmpp=500 kva=550 {band}")
+    solution, summary = run(path, objective="import", existing_violations="tolerate", hours=hours)
+    assert "no step" in solution.message and summary["validated"]
+    objective = summary["objective"]
+    assert objective["opendss"] == pytest.approx(objective["before"], rel=1e-5)

@@ -68,7 +68,27 @@ def _first_point(
             jacobian = warm_start.slopes.jacobian
         with contextlib.suppress(SolverError):
             return period.point(x, start.state.volts, jacobian)
-    return period.point(x)
+    try:
+        return period.point(x)
+    except SolverError:
+        if not len(x) or not period.equations.device_phases.load_models.jumps.any():
+            raise
+    return _beside_jumps(period, x)
+
+
+def _beside_jumps(period: Period, x: Floats) -> Point:
+    """A start where a load's jump leaves no power flow: each side's solution lies on the other.
+
+    Such loads are held on the side that they have in the base state, and the steps then move the
+    setpoints until that is true.
+    """
+    phases = period.equations.device_phases
+    base_pu = abs(phases.sense @ period.problem.base.volts) / phases.base_volts
+    sides = np.where(phases.load_models.jumps.any(axis=1), phases.load_models.piece(base_pu), -1)
+    period.pin(sides)
+    point = period.point(x)
+    period.pin(np.where(period.pieces(point) == sides, -1, sides))
+    return period.remeasured(point)
 
 
 def _same_network(period: Period, warm_start: WarmStart) -> bool:
@@ -110,7 +130,7 @@ def solve_continuous(
         m for m, period in zip(warm_starts, periods, strict=True) if m and _alike(m.period, period)
     ]
     hessians = [warm_start.hessian for warm_start in reusable if warm_start.hessian is not None]
-    if len(hessians) == len(periods):
+    if len(hessians) == len(periods) and all(period.pinned is None for period in periods):
         sqp.multipliers = [m.multipliers for m in reusable]
         sqp.working = [m.working for m in reusable]
         sqp.hessians = hessians
