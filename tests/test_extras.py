@@ -41,7 +41,8 @@ def test_no_message_gives_advice_of_its_own():
 def test_a_missing_extra_gives_the_advice(module, extra, call, monkeypatch, tmp_path):
     pytest.importorskip("openpyxl").Workbook().save(tmp_path / "mine.xlsx")
     monkeypatch.setitem(sys.modules, module, None)
-    monkeypatch.delitem(sys.modules, "dssopf.formulations.nlp", raising=False)
+    for name in [name for name in sys.modules if name.startswith("dssopf.formulations.nlp")]:
+        monkeypatch.delitem(sys.modules, name)
     with pytest.raises(dssopf.InputError) as caught:
         call(tmp_path / "mine.xlsx")
     assert caught.value.message.endswith(errors.install_advice(extra))

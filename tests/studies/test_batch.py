@@ -130,6 +130,7 @@ def test_results_csv_is_the_table(finished):
     pd.testing.assert_frame_equal(saved[floats.columns], floats, rtol=1e-14, atol=0)
 
 
+@pytest.mark.slow
 def test_a_script_without_a_guard_gets_the_same_rows_in_any_order(finished, feeder, tmp_path):
     TABLE[::-1].to_pickle(tmp_path / "table.pickle")
     (tmp_path / "study.py").write_text(
@@ -258,7 +259,7 @@ def test_bad_settings_stop_the_batch_before_it_begins(feeder, tmp_path, argument
 def test_the_commands_exit_status(finished, feeder, tmp_path, capsys, names, status):
     table, out = tmp_path / "s.csv", tmp_path / "out"
     TABLE[TABLE["name"].isin(names)].to_csv(table, index=False)
-    inputs = plan_batch(dssopf.load(feeder), table, None, {}).inputs
+    inputs = plan_batch(dssopf.load(feeder), table, None, {}).identity
     with journal.open_journal(out, inputs) as record:  # solved already, to save starting workers
         for row in map(json.loads, lines(finished[1])[1:]):
             if row["name"] in names:
@@ -357,6 +358,7 @@ def cluster_of(workers, threads=1):
         yield client
 
 
+@pytest.mark.slow
 def test_dask_gives_the_local_table_after_the_source_is_gone(finished, feeder):
     network = dssopf.load(feeder)
     shutil.rmtree(feeder.parent)
