@@ -161,7 +161,8 @@ def _filled_cells(table: Table, control: DiscreteControl, faults: list[str]) -> 
         texts = zip(*map(table.texts, control.columns), strict=True)
         return {row: list(cells) for row, cells in enumerate(texts) if any(cells)}
     numbers = np.array([table.numbers(column, faults) for column in control.columns]).T
-    return {row: numbers[row].tolist() for row in np.flatnonzero(~np.isnan(numbers).all(axis=1))}
+    filled = np.flatnonzero(~np.isnan(numbers).all(axis=1)).tolist()
+    return {row: numbers[row].tolist() for row in filled}
 
 
 def check_ratings(problem: Problem, dispatch: Dispatch, where: str) -> None:
