@@ -155,6 +155,15 @@ def test_the_power_flow_behind_an_open_conductor(seed, tmp_path):
     assert plain.flow_error_pu(path) < 1e-6
 
 
+def test_the_best_of_all_settings_is_optimal_though_a_load_is_near_its_jump(tmp_path):
+    path, study = draw(156, tmp_path)
+    solution = dssopf.solve(path, **study)
+    assert solution.status == "optimal" and dssopf.validate(solution).validated
+    scripts = [f"set tolerance=1e-10\nsolve\nedit capacitor.bank states=[{on}]" for on in (0, 1)]
+    least_kw = min(-plain.solved(path, script).TotalPower[0] for script in scripts)
+    assert solution.objective == pytest.approx(least_kw, rel=1e-6)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", NO_FLOW_AT_A_JUMP)
 def test_a_start_with_no_power_flow_is_not_the_end(seed, tmp_path):

@@ -58,6 +58,8 @@ def minimise(sqp: TrustRegionSQP) -> tuple[TrustRegionSQP, Status]:
 
     for attempt in range(6):
         natural = [_unpinned(*pair) for pair in zip(sqp.periods, sqp.points, strict=True)]
+        if not any(len(point.x) for point in natural):  # no setpoint can steer a load to one side
+            break
         repinned = [
             _repin_if_crossed(sqp, k, point) for k, point in enumerate(natural) if attempt < 5
         ]
