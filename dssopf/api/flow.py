@@ -9,16 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from dssopf.api.network import Network, as_network
+from dssopf.api.network import Network, as_network, feeder_of
 from dssopf.api.settings import problem_of
-from dssopf.api.solution import current_table, voltage_table
 from dssopf.lazy import pd
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.opendss import engine
 from dssopf.powerflow.sensitivity import Sensitivity, Setpoints
 from dssopf.powerflow.solver import Flow, solve_flow
 from dssopf.problem.study import Study
+from dssopf.validation.claim import Claim, power_flow_claim
 from dssopf.validation.external import read_dispatch
+from dssopf.validation.tables import predicted_currents, predicted_voltages
+from dssopf.wrapper import unwrap
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,13 +37,18 @@ class PowerFlow:
         return self._flow.state
 
     @property
+    def _record(self) -> Claim:
+        seconds = {"load": unwrap(self.network).seconds, "solve": self._seconds}
+        return power_flow_claim(feeder_of(self.network), self._dispatch, self._state, seconds)
+
+    @property
     def voltages(self) -> pd.DataFrame:
         """The voltage to ground of each node."""
-        return voltage_table(self.network._grid, self._state)
+        return pd.DataFrame(predicted_voltages(feeder_of(self.network).grid, self._state.volts))
 
     @property
     def currents(self) -> pd.DataFrame:
-        return current_table(self.network._grid, self._state)
+        return pd.DataFrame(predicted_currents(feeder_of(self.network).grid, self._state.amps))
 
     @property
     def losses_kw(self) -> float:
@@ -77,9 +84,9 @@ class PowerFlow:
 def power_flow(network: Any, dispatch: Any = None) -> PowerFlow:
     """Solve the power flow from no load, in the base state or under a table of setpoints."""
     network, started = as_network(network), time.perf_counter()
-    engine.prepare(network._feeder.script)
+    engine.prepare(feeder_of(network).script)
     settings = Dispatch()
     if dispatch is not None:
         settings = read_dispatch(problem_of(network, Study(control=("p", "q"))), dispatch)
-    flow = solve_flow(network._grid.dispatched(settings))
+    flow = solve_flow(feeder_of(network).grid.dispatched(settings))
     return PowerFlow(network, settings, flow, time.perf_counter() - started)

@@ -24,18 +24,33 @@ from dssopf.opendss import engine
 from dssopf.opendss.feeder import Feeder, read_feeder
 from dssopf.opendss.preprocessor import read_script, script_from_text
 from dssopf.opendss.script import Script
+from dssopf.wrapper import unwrap
 
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True, eq=False)
+class LoadedFeeder:
+    """The record behind a `Network`."""
+
+    feeder: Feeder
+    freeze_unsupported: bool
+    study: Path | None  # a bundled feeder's own
+    seconds: float
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Network(Frozen):
-    """An immutable feeder in its base state. `dssopf.load` makes one; it can be pickled."""
+    """An immutable feeder in its base state. `dssopf.load` makes one.
 
-    _feeder: Feeder
-    _freeze_unsupported: bool
-    _study: Path | None  # a bundled feeder's own
-    _seconds: float
+    It can be pickled, to pass it between processes of one version. A pickle is no stored format.
+    """
+
+    _record: LoadedFeeder
+
+    @property
+    def _feeder(self) -> Feeder:
+        return self._record.feeder
 
     @property
     def _grid(self) -> Grid:
@@ -146,10 +161,10 @@ class Network(Frozen):
 
     def edited(self, commands: str) -> Network:
         """The network of the same script followed by more OpenDSS commands."""
-        feeder = self._feeder
+        record, feeder = self._record, self._feeder
         script = feeder.script.followed_by(script_from_text(commands, "the edit"))
         return _imported(
-            script, feeder.timeout_s, self._freeze_unsupported, self._study, time.perf_counter()
+            script, feeder.timeout_s, record.freeze_unsupported, record.study, time.perf_counter()
         )
 
     def __repr__(self) -> str:
@@ -225,7 +240,12 @@ def _imported(
     for warning in feeder.warnings:
         warnings.warn(warning, DssopfWarning, stacklevel=3)
     log.info("loaded %s: %d nodes", script.name, len(feeder.grid.nodes))
-    return Network(feeder, freeze, study, time.perf_counter() - started)
+    return Network(LoadedFeeder(feeder, freeze, study, time.perf_counter() - started))
+
+
+def feeder_of(network: Network) -> Feeder:
+    """What the layers under the public interface work on."""
+    return unwrap(network).feeder
 
 
 def as_network(feeder: Any) -> Network:

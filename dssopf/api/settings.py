@@ -2,22 +2,21 @@
 
 import os
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import replace
 from typing import Any, TypeAlias
 
 from dssopf import formulations
-from dssopf.api.network import Network
+from dssopf.api.network import Network, feeder_of
 from dssopf.errors import InputError, suggest
-from dssopf.network.devices import UNIT_KINDS
 from dssopf.problem.problem import Problem, make_problem
-from dssopf.problem.study import STUDY_KEYS, Study, UnitRule, make_study, merged, read_study
+from dssopf.problem.study import STUDY_KEYS, Study, make_study, merged, read_study
+from dssopf.wrapper import unwrap
 
 StudyFile: TypeAlias = str | os.PathLike[str] | None
 
 
 def stored_settings(network: Network, study: StudyFile) -> dict[str, Any]:
     """The study file's settings, or those that come with a bundled feeder."""
-    file = study or network._study
+    file = study or unwrap(network).study
     return read_study(file) if file else {}
 
 
@@ -44,15 +43,4 @@ def refuse_unknown(keywords: Iterable[str], options: Collection[str]) -> None:
 
 
 def problem_of(network: Network, study: Study) -> Problem:
-    return make_problem(network._grid, network._feeder.base, study)
-
-
-def unbounded(study: Study, moved: Iterable[str] = ()) -> Study:
-    """The study's limits and objective, whichever controls and bounds a dispatch keeps to."""
-    free: Any = ("p", "q", *({"loads", "capvars"} & set(study.control or ())))
-    units = {key: UnitRule(rule.control, rule.cost_per_kwh) for key, rule in study.units.items()}
-    if any(rule.control is False for rule in units.values()):  # the objective counts what moves
-        for name in moved:
-            if name.startswith(UNIT_KINDS) or (name.startswith("load.") and "loads" in free):
-                units[f" {name}"] = UnitRule(control=True)  # the space makes it a rule of its own
-    return replace(study, control=free, units=units, min_pf=None)
+    return make_problem(feeder_of(network).grid, feeder_of(network).base, study)

@@ -1,23 +1,15 @@
 """Build and solve an optimal power flow."""
 
-import time
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Unpack
 
-from dssopf import formulations
 from dssopf.api.keywords import SolveKeywords
 from dssopf.api.network import Network, as_network
-from dssopf.api.repair import repaired
-from dssopf.api.settings import StudyFile, problem_of, study_of
-from dssopf.api.solution import Solution, in_words
-from dssopf.errors import InputError, SolverError, UnsupportedError
-from dssopf.formulations.base import DirectModel, SolverResult
-from dssopf.formulations.capability import solve_within_capability
-from dssopf.formulations.step_back import base_after_failure, no_worse_than_base
-from dssopf.opendss import engine
-from dssopf.problem.problem import Problem
+from dssopf.api.settings import StudyFile, study_of
+from dssopf.api.solution import Solution
+from dssopf.errors import InputError, UnsupportedError
 from dssopf.problem.study import Study
+from dssopf.solving.opf import Opf
+from dssopf.wrapper import unwrap
 
 
 class Model:
@@ -27,10 +19,10 @@ class Model:
     `kvar`, `voltage_sq`, `losses_kw` and `source_kw`.
     """
 
-    def __init__(self, network: Network, problem: Problem, started: float) -> None:
-        self._network, self._problem = network, problem
-        self._model: Any = formulations.build(problem)
-        self._seconds = time.perf_counter() - started
+    def __init__(self, network: Network, study: Study) -> None:
+        loaded = unwrap(network)
+        self._network, self._opf = network, Opf(loaded.feeder, study, loaded.seconds)
+        self._problem, self._model = self._opf.problems[0], self._opf.solver.model
 
     @property
     def _convex(self) -> Any:
@@ -75,74 +67,18 @@ class Model:
 
     def solve(self, *, start: Solution | None = None) -> Solution:
         """`start`, a solution of a similar problem, saves time."""
-        _check_start(start)
-        problem, started = self._problem, time.perf_counter()
-        if (
-            problem.study.repair
-            and formulations.FORMULATIONS[problem.study.formulation].kind == "exact"
-        ):
-            problem = replace(
-                problem, notes=(*problem.notes, "an exact formulation needs no repair")
-            )
-        constrained = getattr(self._model, "constraints", None)  # the base state may break these
-        try:
-            answer, rounds = self._solved(start._answer if start else None)
-        except SolverError as fault:
-            if constrained:
-                raise
-            (answer,), rounds = base_after_failure([problem], fault), ()
-        if not constrained:
-            (answer,) = no_worse_than_base([problem], [answer])
-        solved = time.perf_counter()
-        seconds = {"load": self._network._seconds, "solve": self._seconds + solved - started}
-        bound = None
-        if problem.study.certify:
-            from dssopf.formulations.conic.certificate import lower_bound
-
-            bound = lower_bound(problem, answer)
-            seconds["certify"] = time.perf_counter() - solved
-        return Solution(self._network, problem, in_words(problem, answer), seconds, bound, rounds)
-
-    def _solved(self, start: SolverResult | None) -> tuple[SolverResult, tuple[Any, ...]]:
-        """An answer that the units can hold, and its rounds of repair."""
-        model, repairs = self._model, {}
-
-        def solve(
-            problems: Sequence[Problem], starts: Sequence[SolverResult | None]
-        ) -> list[SolverResult]:
-            if isinstance(model, DirectModel):
-                return [replace(model, problem=problems[0]).solve(starts[0])]
-            whole = model.problem
-            model.problem = replace(whole, controls=problems[0].controls)
-            try:
-                answer = model.solve(starts[0])
-                if whole.study.repair:
-                    answer, rounds = repaired(self._network._feeder, model, answer)
-                    repairs[answer.dispatch] = rounds
-            finally:
-                model.problem = whole
-            return [answer]
-
-        (answer,) = solve_within_capability([self._problem], solve, [start])
-        return answer, repairs.get(answer.dispatch, ())
-
-
-def _check_start(start: object) -> None:
-    if start is not None and not isinstance(start, Solution):
-        raise InputError("bad_setting", f"start must be a Solution, not {type(start).__name__}")
+        if start is not None and not isinstance(start, Solution):
+            raise InputError("bad_setting", f"start must be a Solution, not {type(start).__name__}")
+        return Solution(self._network, self._opf.solve(unwrap(start) if start else None))
 
 
 def build(network: Any, *, study: StudyFile = None, **settings: Unpack[SolveKeywords]) -> Model:
     """As `solve`, but stop before solving."""
     network = as_network(network)
-    return _built(network, study_of(network, study, settings))
-
-
-def _built(network: Network, study: Study) -> Model:
-    if study.hours is not None:
+    chosen = study_of(network, study, settings)
+    if chosen.hours is not None:
         raise InputError("bad_setting", "build takes one snapshot; use solve for a horizon")
-    started = time.perf_counter()
-    return Model(network, problem_of(network, study), started)
+    return Model(network, chosen)
 
 
 def solve(
@@ -162,10 +98,4 @@ def solve(
 
 
 def solve_study(network: Network, study: Study, start: Solution | None = None) -> Solution:
-    if study.hours is not None:
-        from dssopf.api.horizon import solve_horizon
-
-        _check_start(start)
-        return solve_horizon(network, study, start)
-    engine.prepare(network._feeder.script)  # for the replay, while we solve
-    return _built(network, study).solve(start=start)
+    return Model(network, study).solve(start=start)

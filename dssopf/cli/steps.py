@@ -15,6 +15,7 @@ from rich.text import Text
 
 from dssopf.cli.flags import ENGINE
 from dssopf.errors import InputError
+from dssopf.wrapper import unwrap
 
 if TYPE_CHECKING:
     from dssopf.api.network import Network
@@ -79,12 +80,13 @@ def folder_for(
     network: "Network", given: dict[str, Any], report: bool, files: Iterable[str] | None
 ) -> Path | None:
     """Where the outputs go, checked before the work. Takes --out out of the settings."""
+    from dssopf.api.network import feeder_of
     from dssopf.api.validating import check_output, input_files
     from dssopf.validation.result import RESULT_FILES
 
     out = given.pop("out", None)
     if report and out is None:
-        out, script = DEFAULT_REPORT_FOLDER, network._feeder.script.path
+        out, script = DEFAULT_REPORT_FOLDER, feeder_of(network).script.path
         if script and script.parent in (Path.cwd().resolve(), out.resolve()):
             raise InputError(
                 "bad_setting", "this is the feeder's own folder: give --report an --out"
@@ -123,7 +125,7 @@ class Invocation:
         """Publish a validation, and give the exit status."""
         from dssopf.report.terminal import print_summary
 
-        summary, dispatch = validation.summary, validation._rows("dispatch")
+        summary, dispatch = validation.summary, unwrap(validation).rows("dispatch")
         command = ["dssopf", *click.get_current_context().obj]
         self.publish(validation, lambda to: print_summary(to, summary, dispatch, command))
         return 0 if validation.validated else 3

@@ -1,17 +1,20 @@
 """Replay a dispatch's text on a fresh compile of the user's script."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dssopf.errors import InputError, listing
-from dssopf.network.arrays import spans, with_ground
+from dssopf.network.arrays import Floats, spans, with_ground
 from dssopf.network.dispatch import Settings, State
+from dssopf.network.states import States
 from dssopf.opendss import engine
 from dssopf.opendss.assemble import Record
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.settings import replayed_settings, watched_properties
+
+CONTROLS_ACT = "set controlmode=static\n"
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,20 @@ class Replay:
 
     state: State
     settings: Settings  # of every discrete control, dispatched or not
+
+
+@dataclass(frozen=True, eq=False)
+class Replays:
+    """OpenDSS's answer at each step of a horizon, or at the one step of a snapshot."""
+
+    states: States
+    steps: Sequence[Replay]  # their states are views of `states`
+    stored_kwh: Floats  # by step and storage unit, at the step's end
+
+    @classmethod
+    def of(cls, steps: Sequence[Replay], stored_kwh: Floats) -> "Replays":
+        states = States.of([step.state for step in steps])
+        return cls(states, [replace(s, state=states[k]) for k, s in enumerate(steps)], stored_kwh)
 
 
 def replay(feeder: Feeder, text: str, stand_ins: Mapping[str, str]) -> Replay:

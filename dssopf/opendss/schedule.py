@@ -17,7 +17,7 @@ from dssopf.opendss.commands import (
 )
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.horizon import Timeline
-from dssopf.opendss.replay import Replay, laid_out
+from dssopf.opendss.replay import Replays, laid_out
 from dssopf.opendss.settings import setting_commands, watched_properties
 from dssopf.opendss.writeback import DispatchText, setpoint, write_dispatch
 
@@ -70,8 +70,8 @@ def _powers(feeder: Feeder, dispatch: Dispatch, stand_ins: Mapping[str, str]) ->
     return lines
 
 
-def replay_schedule(timeline: Timeline, written: DispatchText) -> tuple[list[Replay], np.ndarray]:
-    """Each step's answer, and by step and store the kWh that the engine holds after it."""
+def replay_schedule(timeline: Timeline, written: DispatchText) -> Replays:
+    """Run a schedule's text on a fresh compile, and read the state after each step."""
     feeder = timeline.steps[0]
     parts = re.split(f"(?m)^(?={STEP})", written.text.removesuffix(CLOSING))
     answers = engine.call(
@@ -84,4 +84,4 @@ def replay_schedule(timeline: Timeline, written: DispatchText) -> tuple[list[Rep
     )
     stored = [[answer["stored_kwh"][store.name] for store in timeline.stores] for answer in answers]
     pairs = zip(timeline.steps, answers, strict=True)
-    return [laid_out(*pair, written.stand_ins) for pair in pairs], np.array(stored)
+    return Replays.of([laid_out(*pair, written.stand_ins) for pair in pairs], np.array(stored))

@@ -31,6 +31,11 @@ VOLTAGE_MARGIN_PU = 1e-3
 CURRENT_MARGIN = 1e-2  # of the rating
 
 
+def excess_over(values: Floats, lower: Floats, upper: Floats) -> Floats:
+    """How far each value lies beyond its limits; negative inside them. A lower of 0 is no limit."""
+    return np.maximum(values - upper, np.where(lower > 0, lower - values, -1))
+
+
 @dataclass(frozen=True, eq=False)
 class LimitSet(Frozen):
     """lower ≤ |rows·V| / |reference·V| ≤ upper, with a divisor of 1 if there is no reference."""
@@ -68,7 +73,7 @@ class LimitSet(Frozen):
         return self.excess_of(self.measure(state))
 
     def excess_of(self, values: Floats) -> Floats:
-        return np.maximum(values - self.upper, np.where(self.lower > 0, self.lower - values, -1))
+        return excess_over(values, self.lower, self.upper)
 
     @property
     def held_in_base(self) -> Bools:

@@ -12,9 +12,9 @@ import pandas as pd
 
 from dssopf import formulations, pool
 from dssopf.api.keywords import SolveKeywords
-from dssopf.api.network import Network, as_network
+from dssopf.api.network import Network, as_network, feeder_of
 from dssopf.api.settings import StudyFile, problem_of, study_of
-from dssopf.api.validating import input_files, script_changes
+from dssopf.api.validating import input_files
 from dssopf.errors import DssopfError, InputError, UnsupportedError
 from dssopf.files.tables import TableSource
 from dssopf.problem.clock import Clock
@@ -25,6 +25,7 @@ from dssopf.studies.identity import identity
 from dssopf.studies.journal import Journal, Row, open_journal
 from dssopf.studies.scenario_task import BatchInputs, failed, solve_scenario
 from dssopf.studies.scenarios import Scenarios, commands, read_scenarios
+from dssopf.validation.validate import script_changes
 
 FIGURE_COLUMNS = (
     *("objective_before", "objective_model", "objective_opendss", "losses_kw", "import_kw"),
@@ -82,16 +83,18 @@ def plan_batch(
             _check_problem(network.edited(commands(scenarios[0], network)), shared.study)
         except DssopfError:
             raise fault from None
-    script_changes(network._feeder)
+    script_changes(feeder_of(network))
     files = input_files(network, source, file, *vars(shared.study).values())
-    return BatchPlan(shared, scenarios, identity(network._feeder.script, shared, scenarios), files)
+    return BatchPlan(
+        shared, scenarios, identity(feeder_of(network).script, shared, scenarios), files
+    )
 
 
 def _check_profiles(network: Network, study: Study, scenarios: Scenarios) -> None:
     """A profile would replace the scenarios' values, and make their rows all alike."""
     if study.profiles is None:
         return
-    replaced = make_profiles(network._grid, study, Clock.of(study)).by_class
+    replaced = make_profiles(feeder_of(network).grid, study, Clock.of(study)).by_class
     own = {"pvsystem": "irradiance", "vsource": "pu"}
     for column in scenarios.columns:
         kind, key = column.partition(".")[0], column.rpartition(".")[2]

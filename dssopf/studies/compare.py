@@ -9,7 +9,7 @@ import pandas as pd
 
 from dssopf import formulations
 from dssopf.api.keywords import SolveKeywords
-from dssopf.api.network import Network, as_network
+from dssopf.api.network import Network, as_network, feeder_of
 from dssopf.api.settings import StudyFile, problem_of, refuse_unknown, stored_settings
 from dssopf.api.solving import solve_study
 from dssopf.api.validating import check_output, input_files, validate
@@ -18,6 +18,7 @@ from dssopf.files.output import staged, write_csv
 from dssopf.problem.study import SHARED_OPTIONS, STUDY_KEYS, Study, make_study, merged
 from dssopf.report import wording
 from dssopf.validation.result import RESULT_FILES, RESULT_FORMAT, Validation, write_result
+from dssopf.wrapper import unwrap
 
 EXACT_PU = 1e-5
 COLUMNS = (
@@ -48,7 +49,9 @@ class Comparison:
 
     def save(self, out: str | os.PathLike[str], *, report: bool = False) -> None:
         """Write compare.csv, a folder for each formulation and, if asked, report.html."""
-        inputs = {path for validation in self.validations.values() for path in validation._inputs}
+        inputs = {
+            path for validation in self.validations.values() for path in unwrap(validation).inputs
+        }
         with staged(out, inputs) as folder:
             write_csv(self.table, folder / "compare.csv")
             for name, validation in self.validations.items():
@@ -149,7 +152,7 @@ def run_comparison(
         "job": "compare",
         "feeder": network.name,
         "objective": {"name": objective.name, "unit": (units or [objective.unit])[0]},
-        "warnings": list(dict.fromkeys([*network._feeder.warnings, *warned])),
+        "warnings": list(dict.fromkeys([*feeder_of(network).warnings, *warned])),
     }
     return Comparison(table.astype({"violations": "Int64", "exact": "boolean"}), validations, about)
 

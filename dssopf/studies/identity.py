@@ -14,6 +14,7 @@ from dssopf.opendss.script import Script
 from dssopf.problem.study import SHARED_OPTIONS
 from dssopf.studies.scenario_task import BatchInputs
 from dssopf.studies.scenarios import Scenarios
+from dssopf.wrapper import unwrap
 
 
 def identity(script: Script, inputs: BatchInputs, scenarios: Scenarios) -> dict[str, Any]:
@@ -24,7 +25,7 @@ def identity(script: Script, inputs: BatchInputs, scenarios: Scenarios) -> dict[
     options = _chosen(formulations.options_of(inputs.study))
     settings |= {f"option {key}": value for key, value in options.items()}
     settings |= {key: hashlib.sha256(data).hexdigest() for key, (_, data) in inputs.files.items()}
-    if inputs.network._freeze_unsupported:
+    if unwrap(inputs.network).freeze_unsupported:
         settings["freeze_unsupported"] = True
     return {
         "script": script.fingerprint,

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from dssopf.api.network import Network
+from dssopf.api.network import Network, feeder_of
 from dssopf.api.solving import solve_study
 from dssopf.api.validating import validate
 from dssopf.errors import DssopfError, listing
@@ -18,6 +18,7 @@ from dssopf.problem.study import Study
 from dssopf.report import wording
 from dssopf.studies.journal import Row
 from dssopf.studies.scenarios import Scenario, commands
+from dssopf.wrapper import unwrap
 
 FILE_SETTINGS = ("profiles",)  # those whose text names a file
 FIGURES = (
@@ -42,9 +43,11 @@ class BatchInputs:
             for key, path in vars(study).items()
             if isinstance(path, os.PathLike) or (key in FILE_SETTINGS and isinstance(path, str))
         }
-        script = replace(network._feeder.script, digests={})  # or each replay would look for them
+        # Without the digests, or each replay would look for the user's files.
+        script = replace(feeder_of(network).script, digests={})
         script = replace(script, stem=script)
-        return cls(replace(network, _feeder=replace(network._feeder, script=script)), study, files)
+        feeder = replace(feeder_of(network), script=script)
+        return cls(Network(replace(unwrap(network), feeder=feeder)), study, files)
 
     @contextmanager
     def local_study(self) -> Iterator[Study]:
@@ -110,14 +113,14 @@ def _solved(inputs: BatchInputs, scenario: Scenario) -> Row:
 
 def _cut_off(before: Network, after: Network) -> list[str]:
     """Report de-energised loads: an outage can meet every limit by disconnecting customers."""
-    old, new = before._grid.devices, after._grid.devices
+    old, new = feeder_of(before).grid.devices, feeder_of(after).grid.devices
     dead = sorted(set(new.name[~new.live]) - set(old.name[~old.live]))
     return [f"the scenario cuts off {listing(dead)}"] if dead else []
 
 
 def _overruled(scenario: Scenario, network: Network) -> Iterator[str]:
     """Report values that the feeder's own controls changed after the scenario set them."""
-    feeder = network._feeder
+    feeder = feeder_of(network)
     for column, value in scenario.values.items():
         element, _, key = column.rpartition(".")
         if key == "tap" and element in feeder.taps:

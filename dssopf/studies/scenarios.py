@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from dssopf.api.network import Network
+from dssopf.api.network import Network, feeder_of
 from dssopf.errors import DssopfError, DssopfWarning, InputError, listing, suggest
 from dssopf.files.tables import Table, TableSource
 from dssopf.opendss import engine
@@ -107,8 +107,8 @@ def commands(scenario: Scenario, network: Network) -> str:
         element, _, key = column.rpartition(".")
         edits[element][key] = values[column]
     for element, edit in edits.items():
-        if "tap" in edit and element in network._grid.regulators:
-            edit.setdefault("wdg", float(network._grid.regulators[element].winding))
+        if "tap" in edit and element in feeder_of(network).grid.regulators:
+            edit.setdefault("wdg", float(feeder_of(network).grid.regulators[element].winding))
         keys = sorted(edit, key=lambda key: _EDIT_RANK.get(key, _REST))
         lines.append(f"edit {quoted(element)} " + " ".join(f"{k}={_text(edit[k])}" for k in keys))
     return "\n".join(lines)
@@ -137,7 +137,9 @@ def _name_faults(table: Table) -> list[str]:
 
 def _column_fault(column: str, network: Network) -> str:
     if column in SHORTHANDS:
-        useless = column == "irradiance" and "pvsystem." not in network._feeder.script.text.lower()
+        useless = (
+            column == "irradiance" and "pvsystem." not in feeder_of(network).script.text.lower()
+        )
         return "would change nothing: the feeder has no PVSystem" if useless else ""
     element, _, key = column.rpartition(".")
     kind, _, name = element.partition(".")
@@ -158,7 +160,7 @@ def _column_fault(column: str, network: Network) -> str:
 
 def _missing(named: Mapping[str, str], network: Network) -> list[str]:
     """The engine ignores an Edit of an element that is not there."""
-    grid, text = network._grid, network._feeder.script.text.lower()
+    grid, text = feeder_of(network).grid, feeder_of(network).script.text.lower()
     buses = set(grid.buses.name)
     known = {*grid.elements.name, *grid.devices.name}
     unknown = [name for name in named if name not in known and not name.startswith("bus ")]
@@ -180,7 +182,7 @@ def _missing(named: Mapping[str, str], network: Network) -> list[str]:
 
 
 def _exist(names: Iterable[str], network: Network) -> bool:
-    feeder, text = network._feeder, "\n".join(f"select {quoted(name)}" for name in names)
+    feeder, text = feeder_of(network), "\n".join(f"select {quoted(name)}" for name in names)
     if not text:
         return True
     try:
@@ -197,7 +199,7 @@ def _pair_faults(table: Table, columns: Mapping[str, list[Value]], network: Netw
     for column, values in columns.items():
         element, _, key = column.rpartition(".")
         filled = [row for row, value in enumerate(values) if value is not None]
-        regulated = key == "tap" and element in network._grid.regulators
+        regulated = key == "tap" and element in feeder_of(network).grid.regulators
         if properties.of_a_winding(element.partition(".")[0], key) and not regulated:
             winding = columns.get(f"{element}.wdg")
             if rows := [row for row in filled if winding is None or winding[row] is None]:
@@ -213,7 +215,7 @@ def _pair_faults(table: Table, columns: Mapping[str, list[Value]], network: Netw
 
 def _load_mult_faults(label: str, network: Network) -> list[str]:
     """LoadMult does not scale fixed and exempt loads. Setting it to zero shows which they are."""
-    feeder = network._feeder
+    feeder = feeder_of(network)
     try:
         script = feeder.script.followed_by(script_from_text("set loadmult=0", "the scenarios"))
         devices = read_feeder(script, feeder.timeout_s, True).grid.devices

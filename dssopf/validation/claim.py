@@ -1,42 +1,57 @@
-"""What is claimed about a feeder, by a formulation or by anybody else."""
+"""What is claimed about a feeder at each step, by a formulation or by anybody else."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from dssopf.network.arrays import Complexes, Floats
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.network.grid import Grid
+from dssopf.network.load_models import LoadModels
 from dssopf.network.nodes import DEAD
+from dssopf.network.states import stacked
+from dssopf.opendss.dispatch_script import ScriptedDispatch
+from dssopf.opendss.feeder import Feeder
+from dssopf.problem.problem import Problem
+from dssopf.problem.study import Study
+from dssopf.validation.horizon import Horizon
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """Magnitudes and angles, each NaN where nothing is predicted."""
+    """Magnitudes and angles, each NaN where nothing is predicted.
+
+    In a claim the arrays are by step and then by node or port. One step's have no step index.
+    """
 
     volts: Floats
     degrees: Floats
     amps: Floats
-    losses_kw: float | None = None
-    objective: float | None = None
 
     @classmethod
-    def of(cls, state: State, objective: float | None) -> "Prediction":
-        return cls(
-            abs(state.volts),
-            np.angle(state.volts, deg=True),
-            abs(state.amps),
-            state.losses_kw,
-            objective,
-        )
+    def of(cls, states: Sequence[State]) -> "Prediction":
+        volts = stacked([state.volts for state in states])
+        amps = stacked([abs(state.amps) for state in states])
+        return cls(abs(volts), np.angle(volts, deg=True), amps)
+
+    @classmethod
+    def of_steps(cls, steps: Sequence["Prediction"]) -> "Prediction":
+        return cls(*map(stacked, zip(*((s.volts, s.degrees, s.amps) for s in steps), strict=True)))
 
     @classmethod
     def blank(cls, grid: Grid) -> "Prediction":
         volts = np.full(len(grid.nodes), np.nan)
         return cls(volts, volts.copy(), np.full(len(grid.elements.node), np.nan))
+
+    def __getitem__(self, step: int) -> "Prediction":
+        return Prediction(self.volts[step], self.degrees[step], self.amps[step])
+
+    @property
+    def phasors(self) -> Complexes:
+        return self.volts * np.exp(1j * np.radians(self.degrees))
 
     def compared_with(self, grid: Grid, volts: Complexes) -> tuple[Floats, Floats, Complexes]:
         """The predicted magnitudes and angles, and the given phasors, as they are compared.
@@ -46,7 +61,7 @@ class Prediction:
         nodes = grid.nodes
         if not nodes.floating.any():
             return self.volts, self.degrees, volts
-        across = nodes.compared_volts(self.volts * np.exp(1j * np.radians(self.degrees)))
+        across = nodes.compared_volts(self.phasors)
         replaced = nodes.floating & (~np.isnan(across) | (nodes.role == DEAD))
         return (
             np.where(replaced, abs(across), self.volts),
@@ -54,19 +69,77 @@ class Prediction:
             np.where(replaced, nodes.compared_volts(volts), volts),
         )
 
-    def error_pu(self, grid: Grid, volts: Complexes) -> float:
-        """The largest error in magnitude, or NaN with no prediction."""
+    def error_pu(self, grid: Grid, volts: Complexes) -> Any:
+        """Each step's largest error in voltage magnitude, or NaN with no prediction."""
         predicted, _, given = self.compared_with(grid, volts)
-        return float(np.fmax.reduce(abs(predicted - abs(given)) / grid.nodes.base_volts))
+        return np.fmax.reduce(abs(predicted - abs(given)) / grid.nodes.base_volts, axis=-1)
+
+
+class Assumptions(NamedTuple):
+    """What a formulation assumed at one step."""
+
+    load_models: LoadModels | None  # if they are not the true ones
+    follows_band: bool  # its loads change their model outside their voltage band, as in OpenDSS
+    check_replay: Callable[[State], list[str]] | None  # warns of assumptions that did not hold
+
+
+@dataclass(frozen=True, eq=False)
+class SolverClaim:
+    """What a formulation adds to a claim."""
+
+    formulation: str
+    kind: Literal["exact", "relaxation", "approximation"]
+    status: str
+    message: str
+    details: Mapping[str, Any]
+    binding: Sequence[tuple[int, dict[str, Any]]]  # each with its step
+    assumptions: Sequence[Assumptions]  # by step
+    repair: Sequence[Mapping[str, Any]]  # a record of each round
+
+
+class LowerBound(NamedTuple):
+    """A proven lower bound on the objective, or the reason that there is none."""
+
+    value: float | None
+    assumptions: Sequence[str]
+    reason: str
+    floor: float  # the gap is relative to at least this
 
 
 @dataclass(frozen=True, eq=False)
 class Claim:
-    dispatch: Dispatch  # a kW or kvar of NaN is not asked for
+    """A dispatch for each step, the limits that it must keep, and what is predicted of it."""
+
+    job: Literal["run", "flow", "validate"]
+    horizon: Horizon
+    problems: Sequence[Problem]
+    dispatches: Sequence[Dispatch]  # a kW or kvar of NaN is not asked for
     prediction: Prediction
-    text: str = ""  # what is replayed
-    stand_ins: Mapping[str, str] = field(default_factory=dict)
-    summary: Mapping[str, Any] = field(default_factory=dict)  # the claimant's entries
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    inputs: tuple[Path, ...] = ()  # the claimant's files, which no output may replace
+    seconds: Mapping[str, float]
+    objective: float | None = None  # predicted, over the whole horizon
+    losses_kw: float | None = None  # predicted, as the mean of the steps
+    stored_kwh: Floats | None = None  # predicted, by step and storage unit
+    scheduled_storage: Collection[str] = ()  # the units whose energy limits apply, moved or not
+    move_cost: float = 0.0
+    solver: SolverClaim | None = None
+    bound: LowerBound | None = None
+    script: ScriptedDispatch | None = None  # the user's own commands, to replay as they are
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    inputs: Sequence[Path] = ()  # the claimant's files, which no output may replace
+
+    @property
+    def grid(self) -> Grid:
+        """The first step's. All steps have the same nodes and elements."""
+        return self.problems[0].grid
+
+
+def power_flow_claim(
+    feeder: Feeder, dispatch: Dispatch, state: State, seconds: Mapping[str, float]
+) -> Claim:
+    """A power flow has no limits: it claims only to agree with OpenDSS."""
+    horizon = Horizon(feeder, (Study(control=(), vmin=0, vmax=np.inf, current_limits="none"),))
+    prediction, losses_kw = Prediction.of([state]), state.losses_kw
+    return Claim(
+        "flow", horizon, horizon.problems(), [dispatch], prediction, seconds, losses_kw, losses_kw
+    )

@@ -5,40 +5,35 @@ from typing import Any
 
 import numpy as np
 
+from dssopf.network.arrays import Floats
 from dssopf.network.topology import Topology
+from dssopf.problem.limits import Limits
 from dssopf.problem.problem import Problem
-from dssopf.validation.violations import Violation, broken_limits
+from dssopf.validation.violations import Violation, by_kind, check_limits, with_times
 
 
-def existing_violations(problem: Problem) -> list[Violation]:
-    """The base state's violations of the study's own limits, each with where it was moved to."""
-    limits = problem.limits
-    rows = broken_limits(limits.as_given, problem.base)
-    if not rows or limits.before_moving is None:
-        return rows
-    places = {
-        limit_set.kind: {name: i for i, name in enumerate(limit_set.name)}
-        for limit_set in limits.limit_sets
-    }
-    for row in rows:
-        limit_set = limits.by_kind["voltage" if row["kind"] in ("vmin", "vmax") else row["kind"]]
-        i = places[limit_set.kind][row["where"]]
-        bound = limit_set.lower if row["kind"] == "vmin" else limit_set.upper
-        row["moved_to"] = float(bound[i] * limit_set.scale[i])
-    return rows
+def existing_violations(limits: Sequence[Limits], ends_h: Floats | None) -> list[Violation]:
+    """The base state's violations of the study's own limits, each with where it was moved to.
+
+    Over a horizon each limit has one row, for its worst step.
+    """
+    found = []
+    for i_set, check in enumerate(check_limits([each.as_given for each in limits], None)):
+        too_high = check.values > check.upper
+        worst, steps = np.zeros_like(too_high), np.arange(len(limits))[:, None]
+        for side in (too_high, ~too_high):
+            worst |= side & (steps == np.where(side, check.excess, -np.inf).argmax(axis=0))
+        for step, i in check.worst_first(check.broken & worst):
+            row, moved = check.row(step, i), limits[step].limit_sets[i_set]
+            if limits[step].before_moving:
+                bound = moved.upper if too_high[step, i] else moved.lower
+                row["moved_to"] = float(bound[i] * moved.scale[i])
+            found.append((step, row))
+    rows = with_times(found, ends_h)
+    return rows if ends_h is None else by_kind(rows)
 
 
-def worst_of_each(rows: Sequence[Violation]) -> list[Violation]:
-    """One row for each limit, from rows of several steps that are sorted with the worst first."""
-    worst: dict[tuple[str, str], Violation] = {}
-    for row in rows:
-        worst.setdefault((row["kind"], row["where"]), row)
-    return list(worst.values())
-
-
-def advice(
-    summary: Mapping[str, Any], problem: Problem, topology: Topology
-) -> list[dict[str, Any]]:
+def advice(summary: Mapping[str, Any], problem: Problem) -> list[dict[str, Any]]:
     """Where limits fail a study: settings that could get it validated, each with its purpose."""
     broken = {(row["kind"], row["where"]) for row in summary["violations"]}
     existing = {(row["kind"], row["where"]) for row in summary["existing_violations"]}
@@ -49,15 +44,15 @@ def advice(
     controls = summary["controls"]
     if summary["status"] == "infeasible" and "taps" not in controls:
         buses = {where.rpartition(".")[0] for kind, where in broken if kind in ("vmin", "vmax")}
-        if _any_regulated(problem, topology, buses):
+        if _any_regulated(problem, buses):
             purpose = "let the regulators move, which are held at their taps now"
             found.append({"to": purpose, "settings": {"control": [*controls, "taps"]}})
     return found
 
 
-def _any_regulated(problem: Problem, topology: Topology, buses: set[str]) -> bool:
+def _any_regulated(problem: Problem, buses: set[str]) -> bool:
     """Whether a regulator lies between a source and any of these buses."""
-    grid = problem.grid
+    grid, topology = problem.grid, Topology.of(problem.grid)
     edges = np.isin(topology.element, [each.element for each in grid.regulators.values()])
     start, end = topology.start[edges], topology.end[edges]
     regulated = set(np.where(topology.parent[end] == start, end, start).tolist())

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from dssopf.errors import InputError, ValidationError, unknown_format
 from dssopf.files.manifest import read_together
@@ -15,6 +16,7 @@ from dssopf.files.text import decode, read_bytes
 from dssopf.lazy import pd
 from dssopf.report import wording
 from dssopf.validation.violations import VIOLATION_COLUMNS
+from dssopf.wrapper import unwrap
 
 RESULT_FORMAT = 1
 TABLES = ("voltages", "currents", "dispatch", "buses")
@@ -23,13 +25,45 @@ SUMMARY_KEYS = {"format", "feeder", "validated", "objective", "violations", "err
 TEXT_COLUMNS = ("bus", "element", "role", "parent", "states", "opendss_states", "before_states")
 
 
+Table: TypeAlias = "pd.DataFrame | Mapping[str, Any] | Callable[[], Mapping[str, Any]]"
+
+
+@dataclass
+class ResultFiles:
+    """What it takes to save a validation. Each table is built when it is first asked for."""
+
+    tables: dict[str, Table]  # a frame, its columns, or a function that gives those
+    encoding: str  # of dispatch.dss
+    inputs: tuple[Path, ...]  # the user's files, which no output may replace
+
+    def _columns(self, name: str) -> Any:
+        if callable(build := self.tables[name]):
+            self.tables[name] = build()
+        return self.tables[name]
+
+    def table(self, name: str) -> pd.DataFrame:
+        if isinstance(columns := self._columns(name), Mapping):
+            self.tables[name] = pd.DataFrame(columns, copy=False)
+        return self.tables[name]
+
+    def rows(self, name: str) -> list[dict[str, Any]]:
+        """A table without pandas, whose import would slow the command."""
+        table = self._columns(name)
+        columns = (table[key].tolist() for key in table)
+        return [dict(zip(table, row, strict=True)) for row in zip(*columns, strict=True)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the tables, and not the study that they are built from."""
+        return vars(self) | {"tables": {name: self._columns(name) for name in self.tables}}
+
+
 class Validation:
     """What OpenDSS says of a dispatch, beside what was claimed for it."""
 
     def __init__(
         self,
         summary: dict[str, Any],
-        tables: Mapping[str, pd.DataFrame | Mapping[str, Any]],
+        tables: Mapping[str, Table],
         script: str,
         encoding: str,
         inputs: Iterable[Path] = (),
@@ -38,19 +72,7 @@ class Validation:
         """The contents of summary.json."""
         self.script = script
         """The text of dispatch.dss, which is what was replayed."""
-        self._tables, self._encoding = dict(tables), encoding
-        self._inputs = tuple(inputs)
-
-    def _table(self, name: str) -> pd.DataFrame:
-        """Columns become a frame on first use; a batch, or the bare command, needs none."""
-        if isinstance(self._tables[name], Mapping):
-            self._tables[name] = pd.DataFrame(self._tables[name], copy=False)
-        return self._tables[name]
-
-    def _rows(self, name: str) -> list[dict[str, Any]]:
-        table = self._tables[name]
-        columns = (table[key].tolist() for key in table)
-        return [dict(zip(table, row, strict=True)) for row in zip(*columns, strict=True)]
+        self._record = ResultFiles(dict(tables), encoding, tuple(inputs))
 
     @property
     def validated(self) -> bool:
@@ -69,22 +91,22 @@ class Validation:
     @property
     def voltages(self) -> pd.DataFrame:
         """A row for each node."""
-        return self._table("voltages")
+        return self._record.table("voltages")
 
     @property
     def currents(self) -> pd.DataFrame:
         """A row for each conductor at each end of each branch."""
-        return self._table("currents")
+        return self._record.table("currents")
 
     @property
     def dispatch(self) -> pd.DataFrame:
         """What each element was asked for, and what it delivered."""
-        return self._table("dispatch")
+        return self._record.table("dispatch")
 
     @property
     def buses(self) -> pd.DataFrame:
         """Where each bus lies."""
-        return self._table("buses")
+        return self._record.table("buses")
 
     @property
     def violations(self) -> pd.DataFrame:
@@ -136,7 +158,7 @@ class Validation:
         report
             Write report.html too.
         """
-        with staged(out, self._inputs) as folder:
+        with staged(out, self._record.inputs) as folder:
             write_result(self, folder)
             if report:
                 from dssopf.report.page import report_html
@@ -154,10 +176,11 @@ class Validation:
 
 def write_result(validation: Validation, folder: Path) -> None:
     """Write a validation's files into the scratch folder of `staged`, or a subfolder of it."""
+    files = unwrap(validation)
     folder.mkdir(exist_ok=True)
-    for name in validation._tables:
-        write_csv(validation._table(name), folder / f"{name}.csv")
-    (folder / "dispatch.dss").write_bytes(validation.script.encode(validation._encoding, "replace"))
+    for name in files.tables:
+        write_csv(files.table(name), folder / f"{name}.csv")
+    (folder / "dispatch.dss").write_bytes(validation.script.encode(files.encoding, "replace"))
     (folder / "summary.json").write_text(as_json(validation.summary), "utf-8")
 
 

@@ -1,0 +1,1 @@
+"""From a study to a solution: the formulation, repair against OpenDSS, and the certificate."""
