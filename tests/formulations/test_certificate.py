@@ -22,6 +22,10 @@ SEEDS = st.integers(0, 10**6)
 QUIET = {"deadline": None, "derandomize": True, "suppress_health_check": list(HealthCheck)}
 
 
+def altered(solution, **changes):
+    return replace(solution, _record=replace(solution._record, **changes))
+
+
 def certified(network, **problem):
     return dssopf.validate(dssopf.solve(network, certify=True, **problem)).summary
 
@@ -53,12 +57,12 @@ def nothing_is_under_the_bound(seed, folder, passes):
     for kva in [*rivals, *around(solution, np.random.default_rng(seed), 6)]:
         answer = replace(solution._answer, dispatch=solution._problem.dispatch(kva))
         try:
-            summary = dssopf.validate(replace(solution, _answer=answer, _bound=None)).summary
+            summary = dssopf.validate(altered(solution, steps=[answer], bound=None)).summary
         except dssopf.DssopfError as fault:
             assert "converge" in str(fault)
             continue
         if summary["validated"]:
-            assert solution.lower_bound is not None, solution._bound.reason
+            assert solution.lower_bound is not None, solution._record.bound.reason
             assert solution.lower_bound <= summary["objective"]["opendss"] + 1e-9
 
 
@@ -216,14 +220,14 @@ def test_a_dispatch_that_fails_its_replay_has_no_gap(small):
     script = small(TOWN + "new pvsystem.x bus1=far kv=12.47 pmpp=300 kva=2000")
     solution = dssopf.solve(script, certify=True)
     answer = replace(solution._answer, dispatch=solution._problem.dispatch([300 - 1900j]))
-    summary = dssopf.validate(replace(solution, _answer=answer)).summary
+    summary = dssopf.validate(altered(solution, steps=[answer])).summary
     assert (summary["validated"], summary["gap"]) == (False, None)
     assert summary["lower_bound"] == solution.lower_bound
 
 
 def test_a_bound_that_the_replay_goes_under_is_withdrawn(small):
     solution = dssopf.solve(small(PV), certify=True)
-    wrong = replace(solution._bound, value=1.01 * solution.objective)
-    summary = dssopf.validate(replace(solution, _bound=wrong)).summary
+    wrong = replace(solution._record.bound, value=1.01 * solution.objective)
+    summary = dssopf.validate(altered(solution, bound=wrong)).summary
     assert (summary["lower_bound"], summary["gap"]) == (None, None)
     assert "went under" in summary["certificate"]["reason"]

@@ -112,9 +112,11 @@ def test_an_inverters_efficiency_curve_is_followed(small, objective):
 
 def test_a_schedule_that_drains_it_is_caught(small):
     solution, _ = run(small(f"{LOAD}\n{BATTERY} %stored=50"))
-    drain = replace(solution._answers[0].dispatch, kva=np.array([200 + 0j]))
-    answers = tuple(replace(answer, dispatch=drain) for answer in solution._answers)
-    violations = dssopf.validate(replace(solution, _answers=answers)).violations
+    drain = replace(solution._record.steps[0].dispatch, kva=np.array([200 + 0j]))
+    answers = tuple(replace(answer, dispatch=drain) for answer in solution._record.steps)
+    violations = dssopf.validate(
+        replace(solution, _record=replace(solution._record, steps=answers))
+    ).violations
     assert set(violations["kind"]) == {"setpoint", "energy", "end_energy"}
     assert list(violations.query("kind == 'setpoint'")["time_h"].sort_values()) == [3, 4, 5, 6]
 

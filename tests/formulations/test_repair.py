@@ -8,7 +8,7 @@ from functools import cache
 import pytest
 
 import dssopf
-from dssopf.api import repair
+from dssopf.solving import repair
 
 bundled = cache(dssopf.load)
 

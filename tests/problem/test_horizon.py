@@ -220,7 +220,6 @@ def test_a_table_gives_sun_source_and_price(small):
         ({"profiles": {"price": [1] * 4}, "prices_per_kwh": [1] * 4}, "given twice"),
         ({"storage_end_pct": 120}, "from 0 to 100"),
         ({"max_tap_moves": -1}, "0 or more"),
-        ({"repair": True}, "one snapshot"),
         ({"start": "yesterday"}, "must be a Solution"),
         ({"profiles": {"time": [], "load_mult": []}}, "has no rows"),
         ({"profiles": {"time": ["0:00", "noon"], "price": [1, 1]}}, "row 2: time 'noon'"),

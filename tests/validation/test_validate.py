@@ -31,7 +31,9 @@ def validation(solution):
 
 def with_answer(solution, **changes):
     """The solution of a formulation that has a bug."""
-    return replace(solution, _answer=replace(solution._answer, **changes))
+    return replace(
+        solution, _record=replace(solution._record, steps=[replace(solution._answer, **changes)])
+    )
 
 
 def test_an_exact_answer_is_validated(validation):
