@@ -25,7 +25,7 @@ def test_it_agrees_with_opendss_without_seeing_its_answer(name):
     network = dssopf.load(name)
     feeder = network._feeder
     blind = replace(feeder, base=replace(feeder.base, volts=np.nan * feeder.base.volts))
-    flow = dssopf.power_flow(replace(network, _feeder=blind))
+    flow = dssopf.power_flow(replace(network, _record=replace(network._record, feeder=blind)))
     error_pu = abs(flow._state.volts - feeder.base.volts) / feeder.grid.nodes.base_volts
     assert error_pu.max() < 1e-7
     assert flow.losses_kw == pytest.approx(feeder.base.losses_kw, rel=1e-6)
