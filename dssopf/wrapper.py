@@ -12,4 +12,4 @@ class Wrapper(Protocol[Record_co]):
 
 def unwrap(wrapper: Wrapper[Record_co]) -> Record_co:
     """The record behind a Network, Solution, PowerFlow or Validation."""
-    return wrapper._record
+    return wrapper._record  # noqa: SLF001

@@ -71,14 +71,18 @@ class Table:
     def parts(self, groups: Sequence[Sequence[int]]) -> list["Table"]:
         """A table for each group of rows. The decimal mark is decided from the whole table."""
         marks, parts = self._marks, [copy.copy(self) for _ in groups]
-        for part, rows in zip(parts, groups, strict=True):
-            part._marks, part._cells = marks, {}
-            part._numbers = array("q", [self._numbers[row] for row in rows])
+        cells: list[dict[str, Column]] = [{} for _ in groups]
         for name, column in self._cells.items():
-            cells = column.cells()
-            for part, rows in zip(parts, groups, strict=True):
-                part._cells[name] = Column([cells[row] for row in rows])
+            whole = column.cells()
+            for own, rows in zip(cells, groups, strict=True):
+                own[name] = Column([whole[row] for row in rows])
+        for part, own, rows in zip(parts, cells, groups, strict=True):
+            part.set_rows(array("q", [self._numbers[row] for row in rows]), own, marks)
         return parts
+
+    def set_rows(self, numbers: "array[int]", cells: dict[str, Column], marks: set[str]) -> None:
+        """Hold these rows instead, with the decimal marks of the table that they came from."""
+        self._numbers, self._cells, self._marks = numbers, cells, marks
 
     def texts(self, column: str) -> list[str]:
         """A column's cells, trimmed. A column that is absent reads as empty."""

@@ -82,7 +82,7 @@ class Radial:
         self._column = self.blocks.first[:count, None] + np.hstack(
             [place + 0 * sends, place + sends]
         )
-        self._used = np.hstack([place < sends, place < self.receives[:, None]])
+        self.used = np.hstack([place < sends, place < self.receives[:, None]])
         phases = np.bincount(self.end_section, nodes.role[ends] == PHASE, count)
         self.size_va = sections.size_va / np.maximum(phases, 1)
 
@@ -119,14 +119,14 @@ class Radial:
         self._end_pu[self.end_section, self.end_place] = (
             self._response[ends] / base_volts[ends, None]
         )
-        self._delivered_pu = np.eye(2 * k)[k:] * self._used[:, k:, None] + LEAK_PU * self._end_pu
+        self._delivered_pu = np.eye(2 * k)[k:] * self.used[:, k:, None] + LEAK_PU * self._end_pu
 
     def _choose_basis(self, basis: Basis) -> None:
         """`_basis` gives [u; the drawn current] from x, and `_reader` ξ from [u; end voltage]."""
-        k, used = self.k, self._used[:, self.k :]
+        k, used = self.k, self.used[:, self.k :]
         impedance = self._end_pu[:, :, k:] + np.eye(k) * ~used[:, None]
         size = np.linalg.svd(impedance, compute_uv=False)
-        self._basis = np.tile(np.eye(2 * k, dtype=complex), (len(used), 1, 1))
+        self.basis = np.tile(np.eye(2 * k, dtype=complex), (len(used), 1, 1))
         self._floating = np.zeros((len(used), k), bool)
         self._slack = np.zeros_like(impedance)
         ungrounded = self.pairs.grid.buses.ungrounded[self.sections.end_bus]
@@ -136,12 +136,12 @@ class Radial:
             n = self.receives[s]
             _, values, turn = np.linalg.svd(impedance[s, :n, :n])
             self._slack[s, :n, :n] = turn.conj().T
-            self._basis[s, k : k + n, k : k + n] = turn.conj().T / np.maximum(values, 1)
+            self.basis[s, k : k + n, k : k + n] = turn.conj().T / np.maximum(values, 1)
             self._floating[s, :n] = (values > FLOATING_PU) & ungrounded[s]
         if basis == "voltages":
             least = size[~weak, -1, None, None]
-            self._basis[~weak, k:, k:] = np.linalg.inv(impedance[~weak]) * least
-        ends = self._end_pu @ self._basis
+            self.basis[~weak, k:, k:] = np.linalg.inv(impedance[~weak]) * least
+        ends = self._end_pu @ self.basis
         inverse = np.linalg.inv(ends[:, :, k:] + np.eye(k) * ~used[:, None])
         self._reader = np.concatenate([-inverse @ ends[:, :, :k], inverse], axis=2)
 
@@ -150,9 +150,9 @@ class Radial:
         """Whether some zone has no earth reference."""
         return bool(self._floating.any())
 
-    def _forms(self, section: Ints, values: Complexes) -> Sparse:
+    def forms(self, section: Ints, values: Complexes) -> Sparse:
         """Sparse rows from padded ones."""
-        kept = self._used[section] & (section >= 0)[:, None] & (values != 0)
+        kept = self.used[section] & (section >= 0)[:, None] & (values != 0)
         index = np.nonzero(kept)[0], self._column[section][kept]
         return sp.csr_array((values[kept], index), shape=(len(section), self.blocks.width))
 
@@ -166,7 +166,7 @@ class Radial:
             index[at], factor[at] = 1 + node, 1 / base_volts[node]
         index[0], index[self.pair_at] = 0, 1 + len(base_volts) + np.flatnonzero(self.lifted)
         factor[self.pair_at] = (pairs.base_volts / pairs.size_va)[self.lifted]
-        reader = self._forms(self.end_section, self._reader[self.end_section, self.end_place])
+        reader = self.forms(self.end_section, self._reader[self.end_section, self.end_place])
         others = sp.diags_array(1.0 * ~np.isin(np.arange(width), end_at))
         return sp.csr_array(
             (others + gather(end_at, width).T @ reader) @ gather(index, span, factor)
@@ -177,7 +177,7 @@ class Radial:
 
         Its coordinate then stands for a current from earth, which is zero if x is a power flow.
         """
-        k, padded = self.k, x[self._column * self._used] * self._used
+        k, padded = self.k, x[self._column * self.used] * self.used
         section, place = np.nonzero(self._floating)
         u = padded[section, :k]
         hold = np.tile(np.eye(2 * k, dtype=complex), (len(padded), 1, 1))
@@ -185,7 +185,7 @@ class Radial:
         hold[section, k + place, :k] = (padded[section, k + place] / (abs(u) ** 2).sum(axis=1))[
             :, None
         ] * u.conj()
-        basis = self._basis @ hold
+        basis = self.basis @ hold
         delivered = self._delivered_pu @ basis
         delivered[:, :, k:] += self._slack * self._floating[:, None]
         return basis, delivered
@@ -195,7 +195,7 @@ class Radial:
         pairs, sections, blocks, width = self.pairs, self.sections, self.blocks, self.blocks.width
         grid, from_flow = pairs.grid, self._from_flow()
         elements, base_volts = grid.elements, grid.nodes.base_volts
-        basis, delivered = self._basis, self._delivered_pu @ self._basis
+        basis, delivered = self.basis, self._delivered_pu @ self.basis
         from_earth = np.zeros(0, int)
         if pin_volts is not None and self.floats:
             flow = np.concatenate([[1], pin_volts, np.zeros(len(pairs))])
@@ -203,7 +203,7 @@ class Radial:
             from_earth = self._column[:, self.k :][self._floating]
             from_flow = scaled(1.0 * ~np.isin(np.arange(width), from_earth), from_flow)
         response = np.einsum("na,nab->nb", self._response, basis[sections.of_node])
-        volts = self._forms(sections.of_node, response)
+        volts = self.forms(sections.of_node, response)
         copy_volts = gather(self.copy_at, width, base_volts[self.copy_node])
 
         copies = len(self.copy_at)
@@ -226,7 +226,7 @@ class Radial:
         lifted_amps = gather(self.pair_at, width, (pairs.size_va / pairs.base_volts)[self.lifted])
         size_va = self.size_va[self.end_section]
         received_va = scaled(
-            size_va, self._forms(self.end_section, delivered[self.end_section, self.end_place])
+            size_va, self.forms(self.end_section, delivered[self.end_section, self.end_place])
         )
         balance, node_feeds = self._balance(
             sp.vstack([volts[self.end_node], copy_volts], format="csr"),
@@ -308,9 +308,9 @@ def check_radial(problem: Problem) -> None:
 
 def converted(m: Floats, source: Radial, target: Radial) -> Floats:
     """Zhou's maps (19) and (20): the same point of the relaxation in the other model's blocks."""
-    change = np.linalg.solve(target._basis, source._basis)
-    section, place = np.nonzero(source._used)
-    rows = source._forms(section, change[section, place])
+    change = np.linalg.solve(target.basis, source.basis)
+    section, place = np.nonzero(source.used)
+    rows = source.forms(section, change[section, place])
     width = source.blocks.width
     matrix = sp.vstack([rows, sp.eye_array(width, format="csr")[rows.shape[0] :]], format="csr")
     return target.blocks.vector(matrix @ source.blocks.matrices(m) @ matrix.conj().T)

@@ -31,21 +31,21 @@ class Cost:
             t.quantity: weights[t.quantity] for t in self.terms if t.quantity in weights
         }
         self.uncontrolled = _UnitOutput(problem) if len(problem.objective.uncontrolled) else None
-        self._forms: dict[str, tuple[Sparse, Complexes]] = {}
+        self.forms: dict[str, tuple[Sparse, Complexes]] = {}
         if like and problem.grid.has_network_of(like.problem.grid):
             ours, theirs = (
                 np.append(e.emf_volts, e.fixed_amps) for e in (elements, like.problem.grid.elements)
             )
-            self._forms = like._forms if np.array_equal(ours, theirs) else {}
+            self.forms = like.forms if np.array_equal(ours, theirs) else {}
 
     def _form(self, name: str) -> tuple[Sparse, Complexes]:
         """K and k, with which this power's gradient is K·V + k."""
-        if name not in self._forms:
+        if name not in self.forms:
             grid, weight = self.problem.grid, self.port_weights[name].conj()
             half = grid.nodal(grid.elements.siemens * weight[grid.elements.entry_ports[0]])
             idle_amps = grid.elements.amps(np.zeros(len(grid.nodes)))
-            self._forms[name] = half + half.conj().T, grid.incidence.T @ (weight * idle_amps)
-        return self._forms[name]
+            self.forms[name] = half + half.conj().T, grid.incidence.T @ (weight * idle_amps)
+        return self.forms[name]
 
     def quantities(self, volts: Complexes, kva: Complexes) -> dict[str, Floats]:
         elements, values = self.problem.grid.elements, {"kw": kva.real, "kvar": kva.imag}

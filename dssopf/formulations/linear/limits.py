@@ -77,7 +77,7 @@ class LinearLimits:
         rows = sp.diags_array(self._normals[kept].conj()) @ self._rows[self._row[kept]]
         return (rows @ self._response.slope).real
 
-    def _worst(self, excess: Floats) -> Floats:
+    def worst(self, excess: Floats) -> Floats:
         """The largest violation in each group."""
         worst = np.full(len(self._tolerance), -np.inf)
         np.maximum.at(worst, self.group, excess)
@@ -85,7 +85,7 @@ class LinearLimits:
 
     def _leading(self, excess: Floats, above: Floats | float) -> Bools:
         """The worst plane of each group, if it is above a level."""
-        at = np.flatnonzero((excess >= self._worst(excess)[self.group]) & (excess > above))
+        at = np.flatnonzero((excess >= self.worst(excess)[self.group]) & (excess > above))
         leading = np.zeros(len(excess), bool)
         leading[at[np.unique(self.group[at], return_index=True)[1]]] = True
         return leading
@@ -97,7 +97,7 @@ class LinearLimits:
     def missing(self, x: Complexes, kept: Bools) -> Bools:
         """Planes that x breaks by more than any that the solver had of their group."""
         excess = self.excess(x)
-        seen = np.maximum(self._worst(np.where(kept, excess, -np.inf)), 0)
+        seen = np.maximum(self.worst(np.where(kept, excess, -np.inf)), 0)
         return self._leading(excess, seen[self.group] + BROKEN_BY)
 
     def circle_binds(self, x: Complexes) -> bool:
@@ -106,7 +106,7 @@ class LinearLimits:
 
     def agrees(self, x: Complexes, other: "LinearLimits", other_x: Complexes) -> bool:
         """Whether two linearisations agree on each group that is binding or violated in either."""
-        own, theirs = self._worst(self.excess(x)), other._worst(other.excess(other_x))
+        own, theirs = self.worst(self.excess(x)), other.worst(other.excess(other_x))
         close = SETTLED_SHARE * self._tolerance
         near = np.maximum(own, theirs) > -close
         return bool((abs(own[near] - theirs[near]) <= close[near]).all())

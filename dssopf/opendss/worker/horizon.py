@@ -1,5 +1,6 @@
 """Step a circuit through time: to read what its shapes ask for, and to replay a schedule."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -76,10 +77,16 @@ def replay_steps(
     """Run a schedule's text, part by part. Each but the first ends in one step's Solve."""
     session.compile_script(folder)
     session.run_dispatch(folder, parts[0])
-    answers = []
+    answers: list[Record] = []
     for part, end_h in zip(parts[1:], ends_h, strict=True):
         session.solve(part.splitlines(), f"the replay at {end_h:g} h")
         stores = Objects("storage")
         stored_kwh = dict(zip(stores.names, stores.floats("kwhstored").tolist(), strict=True))
-        answers.append(read_answer(watched) | {"stored_kwh": stored_kwh})
+        answer = read_answer(watched) | {"stored_kwh": stored_kwh}
+        # Names that the steps share are held once, here and in the pickle.
+        for key in ("node", "element"):
+            if answers and answer[key] == answers[-1][key]:
+                answer[key] = answers[-1][key]
+        answer["injected_kva"] = {sys.intern(n): kva for n, kva in answer["injected_kva"].items()}
+        answers.append(answer)
     return answers
