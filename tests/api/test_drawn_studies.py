@@ -31,7 +31,7 @@ SOURCE_PRICE = 0.1
 # Draws that have shown a fault
 OPEN_CONDUCTOR = 19, 33, 48, 52, 55, 66
 OVER_DELIVERING_UNIT = 57, 62, 76
-NO_FLOW_AT_A_JUMP = (63,)
+NO_FLOW_AT_A_JUMP = 63, 342
 SLOW_TO_CERTIFY = 10, 30, 50, 54, 61, 67
 
 
@@ -153,6 +153,12 @@ def test_no_bound_lies_above_a_unit_that_is_left_to_over_deliver(tmp_path):
 def test_the_power_flow_behind_an_open_conductor(seed, tmp_path):
     path, _ = draw(seed, tmp_path)
     assert plain.flow_error_pu(path) < 1e-6
+
+
+def test_a_base_state_with_nothing_better_nearby_is_optimal(tmp_path):
+    path, study = draw(304, tmp_path)
+    solution = dssopf.solve(path, **study, existing_violations="tolerate")
+    assert solution.status == "optimal" and dssopf.validate(solution).validated
 
 
 def test_the_best_of_all_settings_is_optimal_though_a_load_is_near_its_jump(tmp_path):

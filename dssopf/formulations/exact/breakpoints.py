@@ -5,8 +5,10 @@ may be better, so it is tried. At a jump there can be a power flow on each side,
 stay far enough from the breakpoint for OpenDSS to converge to the intended one.
 """
 
+import contextlib
 import copy
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -15,12 +17,13 @@ from dssopf.formulations.base import Status
 from dssopf.formulations.exact.single_period import Period, Point
 from dssopf.formulations.exact.subproblem import ELASTIC_PRICE
 from dssopf.formulations.exact.trust_region import TrustRegionSQP
-from dssopf.network.arrays import Complexes, Ints, changed
+from dssopf.network.arrays import Complexes, Floats, Ints, changed
 from dssopf.powerflow.equations import Injection
 from dssopf.powerflow.solver import SWINGING_PU, as_opendss, swinging_device_phases
 
 SETTLED = ("optimal", "infeasible", "stalled")
 SHORT_RADIUS = 0.1
+SHARES_OF_STEP = 0.99, 0.97, 0.9, 0.8, 0.6, 0.3, 0.0
 AT_JUMP_PU = 2e-4  # a voltage limit at a breakpoint holds an unpinned load this near to it
 INSIDE_PU = 2e-3  # a breakpoint this near to a limit leaves no room for another optimum
 PHASE_SPANS = np.array([1, np.sqrt(3), 2])  # over the bus's base: wye, delta, and split phase
@@ -43,6 +46,7 @@ def pieces_within_limits(period: Period, volts: Complexes) -> tuple[Ints, Ints]:
 
 def minimise(sqp: TrustRegionSQP) -> tuple[TrustRegionSQP, Status]:
     """Run the SQP, and cross breakpoints while that pays. No load is pinned in the result."""
+    first_xs, first_y = [point.x for point in sqp.points], sqp.y
     status = sqp.run()
     for _ in range(10):
         other = _crossed(sqp) if status in SETTLED else None
@@ -58,7 +62,8 @@ def minimise(sqp: TrustRegionSQP) -> tuple[TrustRegionSQP, Status]:
 
     for attempt in range(6):
         natural = [_unpinned(*pair) for pair in zip(sqp.periods, sqp.points, strict=True)]
-        if not any(len(point.x) for point in natural):  # no setpoint can steer a load to one side
+        if not any(len(point.x) for point in natural):  # only a power flow, with nothing to choose
+            status = "optimal"
             break
         repinned = [
             _repin_if_crossed(sqp, k, point) for k, point in enumerate(natural) if attempt < 5
@@ -66,8 +71,41 @@ def minimise(sqp: TrustRegionSQP) -> tuple[TrustRegionSQP, Status]:
         if not any(repinned):
             break
         status = sqp.run(SHORT_RADIUS)
+    held = [period.pinned is not None for period in sqp.periods]
+    if (
+        status == "infeasible"
+        and any(held)
+        and not all(map(_can_be_replayed, compress(natural, held)))
+    ):
+        natural, sqp.y = _towards_start(sqp, first_xs, first_y)
     sqp.points = natural
     return sqp, sqp.final_status(status)
+
+
+def _can_be_replayed(point: Point) -> bool:
+    """Whether this is a power flow with no load pinned, and one that OpenDSS converges to."""
+    return point.flow.injection.pinned is None and not swinging_device_phases(point.flow).any()
+
+
+def _towards_start(
+    sqp: TrustRegionSQP, first_xs: list[Floats], first_y: Floats
+) -> tuple[list[Point], Floats]:
+    """The nearest points on the way back to the start that a replay can reach, and their y.
+
+    Where the limits cannot be met, a large violation can outweigh the constraint that keeps a load
+    clear of its jump. The setpoints then have no power flow.
+    """
+    for share in SHARES_OF_STEP:
+        points = []
+        for period, point, first_x in zip(sqp.periods, sqp.points, first_xs, strict=True):
+            free = copy.copy(period)
+            free.pin(np.zeros(0, int))
+            with contextlib.suppress(SolverError):
+                x = first_x + share * (point.x - first_x)
+                points.append(_unpinned(free, free.point(x, point.flow.volts)))
+        if len(points) == len(first_xs) and all(map(_can_be_replayed, points)):
+            return points, first_y + share * (sqp.y - first_y)
+    raise SolverError("no_convergence", "a load's jump leaves these setpoints with no power flow")
 
 
 def _crossed(sqp: TrustRegionSQP) -> TrustRegionSQP | None:
