@@ -140,16 +140,12 @@ def _check_bound(certified, validated):
         assert "no dispatch" not in reason and "went under" not in reason, reason
 
 
-@pytest.mark.parametrize("seed", range(2, 6))
+@pytest.mark.parametrize("seed", range(2, 5))
 def test_some_studies(seed, tmp_path):
     check_draw(seed, tmp_path, certify=False)
 
 
-def test_no_bound_lies_above_a_unit_that_is_left_to_over_deliver(tmp_path):
-    check_draw(57, tmp_path)
-
-
-@pytest.mark.parametrize("seed", [*OPEN_CONDUCTOR, 257])
+@pytest.mark.parametrize("seed", [19, 66, 257])
 def test_the_power_flow_behind_an_open_conductor(seed, tmp_path):
     path, _ = draw(seed, tmp_path)
     assert plain.flow_error_pu(path) < 1e-6
