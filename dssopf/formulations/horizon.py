@@ -80,11 +80,13 @@ class StepSolver:
             if previous:  # its factorisations would otherwise add up over a year
                 results[-1] = replace(previous, warm_start=None)
             try:
-                results += solve_within_capability(problems, self._solve_group, near)
+                found = solve_within_capability(problems, self._solve_group, near)
             except SolverError as fault:
                 if self._user_constraints:
                     raise
-                results += step_back.base_after_failure(problems, fault, self._storage_can_follow)
+                found = step_back.base_after_failure(problems, fault, self._storage_can_follow)
+            # Repair needs the model's own dispatch, and calls `no_worse_than_base` afterwards.
+            results += found if self.study.repair else self._stepped_back(problems, found)
         return results
 
     def solve_again(
@@ -99,16 +101,22 @@ class StepSolver:
 
     def no_worse_than_base(self, results: Sequence[SolverResult]) -> list[SolverResult]:
         """The results, moved back towards the base state where they are worse than it."""
+        groups = self._groups(range(len(results)))
+        return [
+            each for at in groups for each in self._stepped_back(self.problems[at], results[at])
+        ]
+
+    def _stepped_back(
+        self, problems: Sequence[Problem], results: Sequence[SolverResult]
+    ) -> list[SolverResult]:
         if self._user_constraints:
             return list(results)
-        moving, checked = 0.0, []
+        moving = 0.0
         if self.moves:
-            moving = move_cost(self.problems[0], [r.dispatch for r in results]) / self.step_h
-        for at in self._groups(range(len(results))):
-            checked += step_back.no_worse_than_base(
-                self.problems[at], results[at], bool(self.storage), moving, self._storage_can_follow
-            )
-        return checked
+            moving = move_cost(problems[0], [result.dispatch for result in results]) / self.step_h
+        return step_back.no_worse_than_base(
+            problems, results, bool(self.storage), moving, self._storage_can_follow
+        )
 
     def _storage_can_follow(self, results: Sequence[SolverResult]) -> bool:
         end_pct = self.study.storage_end_pct

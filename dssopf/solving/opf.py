@@ -36,7 +36,8 @@ class Opf:
             notes.append("an exact formulation needs no repair")
         elif self.study.repair:
             steps, rounds = repaired(self.horizon, self.solver, steps)
-        steps = self.solver.no_worse_than_base(steps)
+        if self.study.repair:
+            steps = self.solver.no_worse_than_base(steps)
         solved = time.perf_counter()
         seconds = {"load": self._load_s, "solve": self._build_s + solved - started}
         bound = None
