@@ -20,7 +20,7 @@ from dssopf.validation import external, timetable
 from dssopf.validation.claim import Claim, Prediction
 from dssopf.validation.horizon import Horizon
 from dssopf.validation.intertemporal import discrete_problem
-from dssopf.validation.predictions import coverage, read_prediction
+from dssopf.validation.predictions import read_prediction
 
 
 def foreign_claim(
@@ -51,7 +51,7 @@ def foreign_claim(
         claim,
         problems=problems,
         prediction=Prediction.of_steps(steps),
-        notes=(*horizon.notes, *claim.notes, *(n for step in steps for n in coverage(grid, step))),
+        notes=(*horizon.notes, *claim.notes),
         inputs=(*claim.inputs, *(Path(file).absolute() for file in files)),
     )
 
@@ -70,7 +70,7 @@ def _with_script(claim: Claim, source: Any) -> Claim:
     script = read_script(source)
     text = read_text(script.path or source)
     if text.startswith(SCHEDULE_HEADER):
-        advice = "to judge it, give its dispatch.csv with hours and step"
+        advice = "to validate it, give its dispatch.csv with hours and step"
         raise InputError("bad_dispatch", f"{script.name} is a horizon, not one snapshot; {advice}")
     scripted = read_dispatch_script(claim.horizon.feeder, script, text)
     external.check_ratings(claim.problems[0], scripted.dispatch, script.name)

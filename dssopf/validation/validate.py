@@ -12,6 +12,7 @@ from dssopf.opendss.writeback import DispatchText
 from dssopf.validation import tables
 from dssopf.validation.capability import tap_cautions
 from dssopf.validation.claim import Claim
+from dssopf.validation.predictions import coverage
 from dssopf.validation.result import Validation
 from dssopf.validation.setpoints import changed_settings
 from dssopf.validation.summary import make_summary
@@ -33,7 +34,11 @@ def validate_claim(claim: Claim, live: bool = False) -> Validation:
     cautions = [*claim.warnings, *script_changes(feeder)]
     for problem, dispatch in zip(claim.problems, claim.dispatches, strict=True):
         cautions += tap_cautions(problem, dispatch)
-    claim = replace(claim, notes=(*claim.notes, *written.changes), warnings=cautions)
+    notes = [*claim.notes, *written.changes]
+    if claim.job == "validate":  # a user may predict only part of the feeder
+        for step in range(len(claim.problems)):
+            notes += coverage(claim.grid, claim.prediction[step])
+    claim = replace(claim, notes=notes, warnings=cautions)
 
     live_states = live_replays.states if live_replays else None
     on_request = {
