@@ -18,6 +18,7 @@ from dssopf.network.arrays import (
     sum_by,
     with_ground,
 )
+from dssopf.network.controllers import NO_CONTROLLERS, Controllers
 from dssopf.network.devices import Devices
 from dssopf.network.dispatch import Dispatch, Settings, State
 from dssopf.network.elements import Elements
@@ -78,6 +79,7 @@ class Grid(Frozen):
     base_sides: BaseSides | None = None  # None if no load model has a jump
     earthing_units: tuple[str, ...] = ()  # units that are a zone's only earth, so not controllable
     weakly_supplied: tuple[str, ...] = ()  # cannot hold a constant power, so not controllable
+    controllers: Controllers = NO_CONTROLLERS  # they act only in `powerflow.settling`
 
     @cached_property
     def incidence(self) -> Sparse:
@@ -201,6 +203,12 @@ class Grid(Frozen):
         vars(elements).update(vars(self.elements) | vars(elements))
         other = replace(self, elements=elements)
         vars(other).update(incidence=self.incidence, admittance=self.admittance)
+        return other
+
+    def with_controllers(self, controllers: Controllers) -> "Grid":
+        """The same grid, whose matrices are shared, under other controllers."""
+        other = replace(self)
+        vars(other).update(vars(self), controllers=controllers)
         return other
 
     def with_load_models(self, load_models: LoadModels) -> "Grid":

@@ -18,6 +18,7 @@ from dssopf.network.nodes import DEAD, PHASE, Buses, Nodes
 from dssopf.network.weak_supply import weakly_supplied
 from dssopf.opendss import assemble, check, diagnostics, engine
 from dssopf.opendss.assemble import Record, gather
+from dssopf.opendss.assemble_controllers import build_controllers
 from dssopf.opendss.commands import ModeChange
 from dssopf.opendss.mistakes import mistakes
 from dssopf.opendss.progress import time_series_logged
@@ -92,6 +93,7 @@ def read_feeder(
     if len(lost):
         warnings.append(f"OpenDSS drops kvar limits written before kw, kvar or pf: {listing(lost)}")
     left_out, notes = diagnostics.omissions(record, grid)
+    grid = grid.with_controllers(build_controllers(record, grid))
     base = _base_state(grid, record)
     return Feeder(
         script=script,

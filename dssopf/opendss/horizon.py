@@ -12,6 +12,7 @@ from dssopf.network.grid import Grid
 from dssopf.network.storage import StorageUnit
 from dssopf.opendss import check, engine
 from dssopf.opendss.assemble import Record
+from dssopf.opendss.assemble_controllers import at_time
 from dssopf.opendss.commands import number, quoted
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.settings import setting_commands
@@ -151,6 +152,7 @@ def _step(feeder: Feeder, stores: Sequence[StorageUnit], record: Record, end_h: 
         }
     grid = _with_sources(feeder.grid, volts, record["source_amps"])
     grid = grid.with_devices(replace(devices, **values))
+    grid = grid.with_controllers(at_time(grid.controllers, grid, record["devices"], 3600 * end_h))
     unbalanced = check.unbalanced_nodes(grid, volts)
     if len(unbalanced):
         cause = listing(check.suspects(grid, unbalanced))

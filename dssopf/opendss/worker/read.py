@@ -9,6 +9,7 @@ from dss import dss
 from dssopf.opendss.worker import faults, modes, session
 from dssopf.opendss.worker.faults import SWITCHING_CONTROLS
 from dssopf.opendss.worker.objects import Objects, bus_values, circuit_names
+from dssopf.opendss.worker.read_controllers import read_controllers
 from dssopf.opendss.worker.read_devices import admittance_mode, read_devices
 from dssopf.opendss.worker.read_elements import Record, read_elements, read_ports, read_switching
 from dssopf.opendss.worker.session import circuit
@@ -56,6 +57,7 @@ def read(folder: Path) -> Record:
         "switched_off": base.disabled,
         "duplicates_allowed": bool(circuit.Settings.AllowDuplicates),
     }
+    record["controllers"] = read_controllers()
     return record | read_switching()  # last, since it moves taps to learn what they do
 
 

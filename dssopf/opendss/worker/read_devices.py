@@ -178,6 +178,7 @@ def _pvsystem(units: Objects) -> Record:
     record["unsupported"] |= scripted
     silent = off & (units.ints("varfollowinverter") != 0)
     record["min_kvar"][silent] = record["max_kvar"][silent] = 0
+    record |= {"panel_kw": np.where(off, 0, panel * efficiency), "vars_off": silent}
     model = units.ints("model")
     model[(model == 1) & (units.ints("limitcurrent") != 0)] = CURRENT_LIMITED
     return record | {"kva": kva, "pmpp_kw": pmpp, "model": model}
