@@ -1,0 +1,314 @@
+"""`exact` with the feeder's own controllers acting: the optimum in the state in which they rest.
+
+    minimise  Σ f(V, x)   subject to   g(V) ≤ 0,   V the power flow after the controllers have acted
+
+over the setpoints x of each step, and over one set voltage for each regulator. The controllers
+start each step where the step before left them. `resting_dispatch` chooses x, `set_voltages` the
+set voltages, and this module lets them take turns. The result is at best a local optimum.
+"""
+
+import contextlib
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dssopf.errors import InputError, SolverError, UnsupportedError, listing, suggest
+from dssopf.formulations.base import Coupling, SolverResult, Status
+from dssopf.formulations.energy import StoragePlan, solve_with_storage
+from dssopf.formulations.exact import Options, solve_coupled
+from dssopf.formulations.exact.continuous import MESSAGES, solve_continuous
+from dssopf.formulations.exact.resting_dispatch import DispatchSearch, base_dispatch, has_choice
+from dssopf.formulations.exact.resting_states import MoveLimits, Outcome, Steps
+from dssopf.formulations.exact.set_voltages import SetVoltageSearch
+from dssopf.formulations.exact.threads import one_blas_thread
+from dssopf.formulations.exact.trust_region import Budget
+from dssopf.formulations.horizon import scheduled
+from dssopf.network.arrays import Complexes, changed
+from dssopf.network.dispatch import Dispatch
+from dssopf.network.storage import StorageUnit
+from dssopf.powerflow.control_loop import Positions
+from dssopf.powerflow.inverter_curves import loop_gain
+from dssopf.powerflow.settling import FactorCache, Settled, controller_statuses
+from dssopf.problem.problem import Problem
+
+ROUGH_ITERATIONS = 2
+# The effort of a search, in trials times nodes times steps. A small feeder counts as a larger one,
+# since each trial has a fixed cost too.
+PUSHED_NODES, CHECKED_NODES, SMALL_FEEDER_NODES = 40_000, 400_000, 1000
+MOST_PUSHES, MOST_TURNS = 7, 4
+
+
+@one_blas_thread()
+def solve_with_controllers(
+    problems: Sequence[Problem],
+    options: Options,
+    vreg_ranges: Mapping[str, tuple[float, float]] | None = None,
+    stores: Sequence[StorageUnit] = (),
+    step_h: float = 1.0,
+) -> list[SolverResult]:
+    """An answer for each step, whose state is the one in which the controllers come to rest.
+
+    Each answer's `details` hold `taps` and `capacitor_steps` at rest, the `moves` over all steps,
+    and `loop_gain` if inverters follow curves. The kW of such a unit in the dispatch is a cap.
+
+    Parameters
+    ----------
+    problems
+        One for a snapshot, or one for each step of a horizon. The first's study gives the limits
+        and prices on moves.
+    options
+        Those of `exact`.
+    vreg_ranges
+        The lowest and highest set voltage, in volts, of each RegControl whose `vreg` is chosen.
+    stores, step_h
+        The storage units of a horizon, and the length of a step in hours.
+    """
+    problems[0].grid.controllers.require_supported()
+    problems = [_without_controlled(problem) for problem in problems]
+    search = _Search(problems, options, stores, step_h)
+    best = search.run(_checked_ranges(problems[0], vreg_ranges or {}))
+    return search.answers(best)
+
+
+def _without_controlled(problem: Problem) -> Problem:
+    """The problem with no choice of a tap or a bank that a controller moves."""
+    controls, start = problem.controls, Positions.of(problem.grid)
+    names = problem.grid.devices.name[controls.device]
+    if banks := [name for name in names if name in start.banks]:
+        fault = f"capvars cannot set {listing(banks)}, which a CapControl switches"
+        raise UnsupportedError("unsupported_controller", fault)
+    taps = tuple(group for group in controls.taps if start.taps.keys().isdisjoint(group))
+    caps = tuple(name for name in controls.caps if name not in start.banks)
+    return replace(problem, controls=replace(controls, taps=taps, caps=caps))
+
+
+def _checked_ranges(
+    problem: Problem, ranges: Mapping[str, tuple[float, float]]
+) -> Mapping[str, tuple[float, float]]:
+    known = [control.name for control in problem.grid.controllers.regulators]
+    for name, (low, high) in ranges.items():
+        if name not in known:
+            fault = f"no acting RegControl is named '{name}'{suggest(name, known)}"
+            raise InputError("unknown_element", fault)
+        if not 0 < low <= high < math.inf:
+            raise InputError("empty_bounds", f"{name} has no vreg from {low:g} to {high:g} V")
+    return ranges
+
+
+class _Search:
+    def __init__(
+        self,
+        problems: Sequence[Problem],
+        options: Options,
+        stores: Sequence[StorageUnit],
+        step_h: float,
+    ) -> None:
+        self.options, self.step_h, self.stores = options, step_h, scheduled(problems, stores)
+        self.deadline = time.perf_counter() + options.time_limit
+        study, start = problems[0].study, Positions.of(problems[0].grid)
+        counts = [len(start.taps), len(start.banks)]
+        most = [math.inf if x is None else x for x in (study.max_tap_moves, study.max_cap_moves)]
+        prices = [(x or 0.0) / step_h for x in (study.tap_move_cost, study.cap_move_cost)]
+        moves = MoveLimits(np.repeat(np.array(most, float), counts), np.repeat(prices, counts))
+        self.steps = Steps(problems, start, moves, FactorCache())
+        self.size = (len(problems[0].grid.nodes) + SMALL_FEEDER_NODES) * len(problems)
+        self.has_choice = any(map(has_choice, problems))
+        self.converged = True  # no neighbour of the best is left, as far as the search knows
+        self.solves = 0
+
+    def _solve(
+        self,
+        problems: Sequence[Problem],
+        coupling: Coupling | None,
+        starts: Sequence[SolverResult | None],
+        rough: bool,
+    ) -> list[SolverResult]:
+        """The one way to the solver for fixed controllers."""
+        self.solves, options = self.solves + 1, self.options
+        if problems[0].controls.discrete:
+            left = replace(options, time_limit=max(self.deadline - time.perf_counter(), 1e-3))
+            return solve_coupled(problems, left, coupling, None, starts)
+        iterations = ROUGH_ITERATIONS if rough else options.max_iterations
+        budget = Budget(iterations, self.deadline, options.tolerance)
+        return solve_continuous(problems, budget, coupling, starts)[0]
+
+    def run(self, ranges: Mapping[str, tuple[float, float]]) -> Outcome:
+        dispatches = [base_dispatch(problem) for problem in self.steps.problems]
+        pushes = min(PUSHED_NODES // self.size, MOST_PUSHES)
+        if not ranges:
+            return self._dispatched(self.steps.outcome(dispatches), pushes)
+        voltages = SetVoltageSearch(self.steps, ranges, self.deadline)
+        vreg = voltages.allowed(voltages.script_volts[voltages.rows])
+        best = self.steps.outcome([replace(dispatch, vreg=vreg) for dispatch in dispatches])
+        if not self.has_choice:
+            best = voltages.run(best, CHECKED_NODES // self.size)
+            self.converged = voltages.tried_all
+            return best
+        best = self._dispatched(best, 0)
+        with contextlib.suppress(SolverError):
+            seeded = self._dispatched(voltages.run(self._with_free_taps(best, voltages), 0), 0)
+            best = seeded if seeded.score.beats(best.score) else best
+        for _ in range(MOST_TURNS):
+            turned = voltages.run(best, 0)
+            if turned is best:
+                break
+            turned, best = self._dispatched(turned, 0), turned
+            best = best if best.score.beats(turned.score) else turned
+        pushed = self._dispatched(best, pushes)
+        self.converged = False  # a change of both at once may still be better
+        return best if best.score.beats(pushed.score) else pushed
+
+    def _with_free_taps(self, best: Outcome, voltages: SetVoltageSearch) -> Outcome:
+        """Choose taps and setpoints together, as a central controller would, at a few steps. Then
+        set each regulator to what it senses there, on average. Taking turns cannot find this."""
+        sensed_volts, dispatches = [], list(best.dispatches)
+        count = len(dispatches)
+        for k in np.unique(np.linspace(0, count - 1, min(count, 4)).round().astype(int)):
+            problem, rest = self.steps.problems[k], best.rests[k]
+            regulators = problem.grid.controllers.regulators
+            free = dict.fromkeys(c.transformer for c in regulators if c.name in voltages.names)
+            at, controls = rest.positions, problem.controls
+            if problem.grid.controllers.inverters or self.stores:
+                problem = _holding(problem, rest.state.device_kva, self.stores)
+            held = problem.fixed(at.taps, at.states, np.ones(len(controls), bool))
+            held = replace(held, controls=replace(held.controls, taps=tuple((n,) for n in free)))
+            (answer,) = self._solve([held], None, [None], rough=False)
+            at = replace(at, taps={**at.taps, **answer.dispatch.taps})
+            statuses = controller_statuses(problem.grid, at, answer.state.volts)
+            sensed = {status.controller: status.sensed for status in statuses}
+            sensed_volts.append([sensed[name] for name in voltages.names])
+            if not problem.grid.controllers.inverters:
+                dispatches[k] = replace(dispatches[k], kva=answer.dispatch.kva)
+        vreg = voltages.allowed(np.mean(sensed_volts, axis=0))
+        return self.steps.outcome([replace(own, vreg=vreg) for own in dispatches], best)
+
+    def _dispatched(self, first: Outcome, pushes: int) -> Outcome:
+        """The best setpoints found at the first outcome's set voltages."""
+        if not self.has_choice:
+            return first
+        if self.stores:
+            self.converged = False
+            return self._with_storage(first)
+        best = self._step_by_step(first, self.steps.moves, pushes)
+        if len(first.rests) == 1:
+            return best
+        # Early steps may use up moves that later ones need, so try again with a price on moves.
+        step_cost = abs(best.score.cost) / len(first.rests)
+        for share in (1e-3, 1e-2, 1.0):
+            if (best.made <= self.steps.moves.most).all():
+                break
+            limited = np.isfinite(self.steps.moves.most)
+            price = self.steps.moves.price + share * step_cost * limited
+            trial = self._step_by_step(first, replace(self.steps.moves, price=price), pushes)
+            best = trial if trial.score.beats(best.score) else best
+        if self.steps.start.taps or self.steps.start.banks:
+            self.converged = False  # no step looks ahead to what its taps mean for the next
+        return first if first.score.beats(best.score) else best
+
+    def _step_by_step(self, first: Outcome, moves: MoveLimits, pushes: int) -> Outcome:
+        found, at, starts = list[Outcome](), self.steps.start, list[SolverResult | None]([None])
+        self.converged = True
+        for k, problem in enumerate(self.steps.problems):
+            step = Steps([problem], at, moves, self.steps.cache)
+            if k == 0:
+                best = step.scored(first.dispatches[k : k + 1], first.rests[k : k + 1])
+            else:
+                best = step.outcome(first.dispatches[k : k + 1], found[-1])
+            if has_choice(problem):
+                search = DispatchSearch(step, self._solve, self.deadline)
+                search.starts = starts
+                best, starts = search.run(best, pushes), list(search.starts)
+                self.converged &= search.locally_best
+            found.append(
+                replace(best, answers=tuple(replace(a, warm_start=None) for a in best.answers))
+            )
+            at = best.rests[0].positions
+            moves = replace(moves, most=np.maximum(moves.most - best.made, 0))
+        whole = self.steps.scored(
+            [own.dispatches[0] for own in found], [own.rests[0] for own in found]
+        )
+        if all(own.answers for own in found):
+            return replace(whole, answers=tuple(own.answers[0] for own in found))
+        return whole
+
+    def _with_storage(self, first: Outcome) -> Outcome:
+        """The storage's own rounds, each of which is a search over all steps at once."""
+        problems, latest = self.steps.problems, [first]
+
+        def solve(
+            narrowed: Sequence[Problem], coupling: Coupling, _: Sequence[SolverResult | None]
+        ) -> list[SolverResult]:
+            steps = replace(self.steps, problems=narrowed)
+            search = DispatchSearch(steps, self._solve, self.deadline, coupling)
+            latest[0] = outcome = search.run(latest[0], 0)
+            return [
+                SolverResult("optimal", "", dispatch, rest.state, math.nan)
+                for dispatch, rest in zip(outcome.dispatches, outcome.rests, strict=True)
+            ]
+
+        end_pct = problems[0].study.storage_end_pct
+        plans = [StoragePlan(store, problems, self.step_h, end_pct) for store in self.stores]
+        answers = solve_with_storage(problems, plans, solve, [None] * len(problems))
+        if answers[0].status == "iteration_limit":
+            raise SolverError("no_convergence", answers[0].message)
+        return latest[0]
+
+    def _status(self, best: Outcome) -> Status:
+        if time.perf_counter() > self.deadline:
+            return "time_limit"
+        if best.score.violation:
+            return "infeasible"
+        solved = bool(best.answers) and all(answer.status == "optimal" for answer in best.answers)
+        return "optimal" if self.converged and (solved or not self.has_choice) else "stalled"
+
+    def answers(self, best: Outcome) -> list[SolverResult]:
+        status, start, answers = self._status(best), self.steps.start, []
+        moves = dict(
+            zip([*start.taps, *start.banks], best.made.round().astype(int).tolist(), strict=True)
+        )
+        for k, (problem, rest) in enumerate(zip(self.steps.problems, best.rests, strict=True)):
+            at, units = rest.positions, rest.grid.controllers.inverters
+            details = {
+                "continuous_solves": self.solves,
+                "taps": dict(at.taps),
+                "capacitor_steps": {name: list(states) for name, states in at.states.items()},
+                "moves": moves,
+            }
+            if units:
+                details["loop_gain"] = loop_gain(rest.flow, units)
+            answers.append(
+                SolverResult(
+                    status=status,
+                    message=MESSAGES[status],
+                    dispatch=_with_curve_kvar(best.dispatches[k], rest),
+                    state=rest.state,
+                    objective=problem.value(rest.state),
+                    binding=best.answers[k].binding if best.answers else (),
+                    details=details,
+                )
+            )
+        return answers
+
+
+def _holding(problem: Problem, device_kva: Complexes, stores: Sequence[StorageUnit]) -> Problem:
+    """The problem with storage, and the units on curves, held at these powers."""
+    controls, units = problem.controls, problem.grid.controllers.inverters
+    held = [store.device for store in stores] + (units.device.tolist() if units else [])
+    rows = np.flatnonzero(np.isin(controls.device, held))
+    kva, bounds = device_kva[controls.device[rows]], dict[str, Any]()
+    for key, now in (("kw", kva.real), ("kvar", kva.imag)):
+        for side in ("min", "max"):
+            bounds[f"{side}_{key}"] = changed(getattr(controls, f"{side}_{key}"), rows, now)
+    return replace(problem, controls=replace(controls, **bounds))
+
+
+def _with_curve_kvar(dispatch: Dispatch, rest: Settled) -> Dispatch:
+    """A unit under volt-var ignores its kvar, so the dispatch shows what the curve gives."""
+    units = rest.grid.controllers.inverters
+    follows = np.isin(dispatch.devices, units.device[units.volt_var >= 0] if units else [])
+    kvar = np.where(follows, rest.state.device_kva[dispatch.devices].imag, dispatch.kva.imag)
+    return replace(dispatch, kva=dispatch.kva.real + 1j * kvar)
