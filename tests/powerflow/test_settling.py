@@ -66,11 +66,12 @@ def public_feeders():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:no stated voltage base")
 @pytest.mark.parametrize("master", public_feeders())
 def test_public_feeders_rest_where_opendss_rests(shared, master):
     network = dssopf.load(shared / "feeders" / master)
     feeder = network._feeder
-    held = f"set mode=snapshot maxiterations=500 maxcontroliter=100 tolerance=1e-8\nsolve\n{HELD}"
+    held = "\n".join(feeder.base_commands)
     neutral = [f"edit {name} wdg={winding} tap=1" for name, (winding, _) in feeder.taps.items()]
     for change in ("\n".join(neutral), "set loadmult=0.6", "set loadmult=1.15"):
         assert settle_both(network.edited(f"{held}\n{change}")._feeder)
@@ -144,11 +145,14 @@ def test_controllers_that_hunt_are_named(tmp_path):
         ("invcontrol.x mode=dynamicreaccurr", "is in mode dynamicreaccurr"),
         ("invcontrol.x mode=voltvar vvc_curve1=vv hysteresis_offset=-0.02", "has hysteresis"),
         ("invcontrol.x mode=voltvar vvc_curve1=vv voltage_curvex_ref=avg", "refers its curve"),
+        ("invcontrol.x mode=voltvar", "has no vvc_curve1"),
         ("expcontrol.x", "is of a class"),
     ],
 )
 def test_what_is_not_modelled_is_refused_by_name(tmp_path, control, words):
-    feeder = imported(tmp_path, f"new pvsystem.p bus1=far kv=12.47 kva=600\nnew {control}")
+    others = "new regcontrol.r transformer=a winding=2 reversible=yes"
+    others += "\nnew pvsystem.p bus1=far kv=12.47 kva=600"
+    feeder = imported(tmp_path, f"{others}\nnew {control}")
     with pytest.raises(UnsupportedError, match=f"{control.split()[0]} {words}"):
         settle(feeder.grid)
 

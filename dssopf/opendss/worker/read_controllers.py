@@ -1,8 +1,10 @@
 """Read the enabled RegControls, CapControls and InvControls, each as a plain dictionary."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from dss import DSSException
 
 from dssopf.opendss.commands import quoted
 from dssopf.opendss.worker import session
@@ -73,7 +75,8 @@ def _find_reversed(rows: list[Record]) -> None:
     if not rows:
         return
     session.run(f"edit {quoted(row['name'])} revthreshold=0 maxtapchange=1" for row in rows)
-    circuit.Solution.SampleControlDevices()
+    with suppress(DSSException):  # from a faulty control of another class, which is refused anyway
+        circuit.Solution.SampleControlDevices()
     entries = ([part.strip() for part in line.split(",", 5)] for line in circuit.CtrlQueue.Queue)
     turning = {entry[5].lower() for entry in entries if entry[3:4] == [REVERSE_ACTION]}
     circuit.CtrlQueue.ClearQueue()
@@ -121,9 +124,11 @@ def _inverter_controls() -> list[Record]:
         points = zip(curves.float_arrays("xarray"), curves.float_arrays("yarray"), strict=True)
         for row, has_curve in zip(rows, present, strict=True):
             row[key] = next(points) if has_curve else None
-    for i, row in enumerate(rows):
-        row["mode_name"] = controls.texts("combimode" if row["combimode"] else "mode")[i].lower()
-        row["monbusesvbase"] = controls.float_arrays("monbusesvbase")[i] if row["monbus"] else []
+    modes = zip(controls.texts("mode"), controls.texts("combimode"), strict=True)
+    for i, (row, (mode, combined)) in enumerate(zip(rows, modes, strict=True)):
+        row["mode_name"] = (combined if row["combimode"] else mode).lower()
+        if row["monbus"]:
+            row["monbusesvbase"] = _one(controls, i).float_arrays("monbusesvbase")[0]
     return rows
 
 
