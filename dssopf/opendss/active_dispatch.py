@@ -12,11 +12,12 @@ import numpy as np
 
 from dssopf.errors import listing
 from dssopf.network.dispatch import Dispatch
-from dssopf.opendss.commands import number, quoted
+from dssopf.opendss.commands import JITTER_ITERATIONS, JITTER_TOLERANCES, number, quoted
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.horizon import Timeline
 from dssopf.opendss.schedule import STEP, write_schedule
-from dssopf.opendss.writeback import CONSTANT, DispatchText, preamble, settings, write_dispatch
+from dssopf.opendss.settings import setting_commands
+from dssopf.opendss.writeback import CONSTANT, DispatchText, preamble, write_dispatch
 
 CONTROL_ITERATIONS = 2000  # inverters take some dozens after each move of a tap
 INVERTER_TOLERANCE_PU = 1e-8
@@ -61,10 +62,14 @@ def write_active_schedule(
     """
     feeder, unpinned = timeline.steps[0], _unpinned(timeline.steps[0])
     pinned_start, start = (
-        "\n".join([*preamble(own), *settings(own, Dispatch())]) for own in (feeder, unpinned)
+        "\n".join([*preamble(own), *setting_commands(own, Dispatch())])
+        for own in (feeder, unpinned)
     )
     opening = [start + timeline.opening.removeprefix(pinned_start).rstrip()]
     opening += _controls_on(feeder, dispatches[0], max(feeder.tolerance, 1e-9), loop_gain)
+    if feeder.grid.nodes.floating.any():  # controls act only after a power flow has converged
+        tolerance = max(feeder.tolerance, JITTER_TOLERANCES[0])
+        opening.append(f"set miniterations={JITTER_ITERATIONS} tolerance={tolerance:g}")
     others, capped = zip(*map(_split, timeline.steps, dispatches), strict=True)
     written = write_schedule(replace(timeline, opening="\n".join(opening)), others)
     head, *steps = re.split(f"(?m)^(?={STEP})", written.text)

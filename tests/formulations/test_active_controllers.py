@@ -10,6 +10,8 @@ from feeders.controlled import HELD, imported_network, random_network
 import dssopf
 from dssopf.api.horizon import read_horizon
 from dssopf.api.settings import problem_of, study_of
+from dssopf.controls.caps import CAPS
+from dssopf.controls.taps import TAPS
 from dssopf.errors import InputError
 from dssopf.formulations.exact import Options
 from dssopf.formulations.exact.active_controllers import solve_with_controllers
@@ -64,7 +66,7 @@ def solved(network, vreg=False, **settings):
         ).max()
         assert error_pu < 1e-6
         assert answer.details["taps"] == pytest.approx(
-            {n: theirs.taps[n] for n in answer.details["taps"]}
+            {n: theirs.settings[TAPS][n] for n in answer.details["taps"]}
         )
         if answer.status != "infeasible":
             assert problem.limits.worst_excess(theirs.state) < 1e-5
@@ -151,8 +153,7 @@ def test_a_bank_with_no_controller_is_still_a_control(tmp_path):
     body = REGULATED + "new capacitor.free bus1=mid kv=12.47 kvar=600 states=[0]"
     network = imported_network(tmp_path, body, ACTING)
     (answer,), _ = solved(network, control=["taps", "caps"], vmin=0.9, vmax=1.1)
-    assert answer.dispatch.states == {"capacitor.free": (1,)}
-    assert not answer.dispatch.taps
+    assert answer.dispatch.settings == {CAPS: {"capacitor.free": (1,)}}
 
 
 def test_a_range_for_an_unknown_regulator_is_refused(tmp_path):

@@ -7,6 +7,8 @@ import pytest
 from feeders.controlled import HELD, imported_network, random_network
 
 import dssopf
+from dssopf.controls.caps import CAPS
+from dssopf.controls.taps import TAPS
 from dssopf.errors import DssopfError, SolverError, UnsupportedError
 from dssopf.network.dispatch import Dispatch
 from dssopf.opendss.active_dispatch import write_active_dispatch
@@ -45,8 +47,8 @@ def settle_both(feeder, dispatch=None):
     )
     theirs = replay(feeder, written.text, written.stand_ins)
     taps, states = ours.positions.taps, ours.positions.states
-    assert taps == pytest.approx({name: theirs.taps[name] for name in taps}, abs=1e-9)
-    assert states == {name: theirs.states[name] for name in states}
+    assert taps == pytest.approx({name: theirs.settings[TAPS][name] for name in taps}, abs=1e-9)
+    assert states == {name: theirs.settings[CAPS][name] for name in states}
     error_pu = (abs(ours.state.volts - theirs.state.volts) / grid.nodes.base_volts).max()
     assert error_pu < 1e-6
     return ours

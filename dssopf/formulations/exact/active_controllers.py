@@ -16,8 +16,12 @@ from typing import Any
 
 import numpy as np
 
+from dssopf.controls.base import IntegerVariable
+from dssopf.controls.caps import CAPS
+from dssopf.controls.taps import TAPS
 from dssopf.errors import InputError, SolverError, UnsupportedError, listing, suggest
 from dssopf.formulations.base import Coupling, SolverResult, Status
+from dssopf.formulations.capability import solve_within_capability
 from dssopf.formulations.energy import StoragePlan, solve_with_storage
 from dssopf.formulations.exact import Options, solve_coupled
 from dssopf.formulations.exact.continuous import MESSAGES, solve_continuous
@@ -26,13 +30,13 @@ from dssopf.formulations.exact.resting_states import MoveLimits, Outcome, Steps
 from dssopf.formulations.exact.set_voltages import SetVoltageSearch
 from dssopf.formulations.exact.threads import one_blas_thread
 from dssopf.formulations.exact.trust_region import Budget
-from dssopf.formulations.horizon import scheduled
 from dssopf.network.arrays import Complexes, changed
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.storage import StorageUnit
 from dssopf.powerflow.control_loop import Positions
 from dssopf.powerflow.inverter_curves import loop_gain
 from dssopf.powerflow.settling import FactorCache, Settled, controller_statuses
+from dssopf.problem.intertemporal import scheduled
 from dssopf.problem.problem import Problem
 
 ROUGH_ITERATIONS = 2
@@ -81,9 +85,9 @@ def _without_controlled(problem: Problem) -> Problem:
     if banks := [name for name in names if name in start.banks]:
         fault = f"capvars cannot set {listing(banks)}, which a CapControl switches"
         raise UnsupportedError("unsupported_controller", fault)
-    taps = tuple(group for group in controls.taps if start.taps.keys().isdisjoint(group))
-    caps = tuple(name for name in controls.caps if name not in start.banks)
-    return replace(problem, controls=replace(controls, taps=taps, caps=caps))
+    moved = {(TAPS, name) for name in start.taps}.union((CAPS, name) for name in start.banks)
+    free = [v for v in controls.integers if all((v.control, n) not in moved for n in v.elements)]
+    return replace(problem, controls=replace(controls, integers=tuple(free)))
 
 
 def _checked_ranges(
@@ -128,13 +132,22 @@ class _Search:
         rough: bool,
     ) -> list[SolverResult]:
         """The one way to the solver for fixed controllers."""
-        self.solves, options = self.solves + 1, self.options
-        if problems[0].controls.discrete:
-            left = replace(options, time_limit=max(self.deadline - time.perf_counter(), 1e-3))
-            return solve_coupled(problems, left, coupling, None, starts)
-        iterations = ROUGH_ITERATIONS if rough else options.max_iterations
-        budget = Budget(iterations, self.deadline, options.tolerance)
-        return solve_continuous(problems, budget, coupling, starts)[0]
+        options = self.options
+
+        def solve(
+            posed: Sequence[Problem], near: Sequence[SolverResult | None]
+        ) -> list[SolverResult]:
+            self.solves += 1
+            if posed[0].controls.discrete:
+                left = replace(options, time_limit=max(self.deadline - time.perf_counter(), 1e-3))
+                return solve_coupled(posed, left, coupling, None, near)
+            iterations = ROUGH_ITERATIONS if rough else options.max_iterations
+            budget = Budget(iterations, self.deadline, options.tolerance)
+            return solve_continuous(posed, budget, coupling, near)[0]
+
+        if problems[0].grid.controllers.inverters:  # bounds of its own would contradict the curves
+            return solve(problems, starts)
+        return solve_within_capability(problems, solve, starts)
 
     def run(self, ranges: Mapping[str, tuple[float, float]]) -> Outcome:
         dispatches = [base_dispatch(problem) for problem in self.steps.problems]
@@ -171,13 +184,14 @@ class _Search:
             problem, rest = self.steps.problems[k], best.rests[k]
             regulators = problem.grid.controllers.regulators
             free = dict.fromkeys(c.transformer for c in regulators if c.name in voltages.names)
-            at, controls = rest.positions, problem.controls
+            at = rest.positions
             if problem.grid.controllers.inverters or self.stores:
                 problem = _holding(problem, rest.state.device_kva, self.stores)
-            held = problem.fixed(at.taps, at.states, np.ones(len(controls), bool))
-            held = replace(held, controls=replace(held.controls, taps=tuple((n,) for n in free)))
+            held = problem.fixed({TAPS: at.taps, CAPS: at.states})
+            taps = (IntegerVariable(TAPS, (n,), TAPS.positions(held.grid, n)) for n in free)
+            held = replace(held, controls=replace(held.controls, integers=tuple(taps)))
             (answer,) = self._solve([held], None, [None], rough=False)
-            at = replace(at, taps={**at.taps, **answer.dispatch.taps})
+            at = replace(at, taps={**at.taps, **answer.dispatch.settings[TAPS]})
             statuses = controller_statuses(problem.grid, at, answer.state.volts)
             sensed = {status.controller: status.sensed for status in statuses}
             sensed_volts.append([sensed[name] for name in voltages.names])

@@ -51,7 +51,7 @@ class CurveConstraints:
         columns["min_kvar"][kvar_rows] = -units.rated_kva[self.kvar_follows]
         columns["max_kvar"][kvar_rows] = units.rated_kva[self.kvar_follows]
         columns["rated_kva"][kvar_rows] = 2 * units.rated_kva[self.kvar_follows]
-        columns["kvar_per_kw"][kvar_rows] = np.inf
+        columns["kvar_per_kw"][kvar_rows] = columns["two_way_kvar_per_kw"][kvar_rows] = np.inf
         terms = tuple(
             replace(
                 term,

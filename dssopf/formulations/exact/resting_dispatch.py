@@ -13,6 +13,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from dssopf.controls.caps import CAPS
+from dssopf.controls.taps import TAPS
 from dssopf.errors import SolverError
 from dssopf.formulations.base import Coupling, SolverResult
 from dssopf.formulations.exact.controller_bands import (
@@ -227,12 +229,11 @@ def _edges(rest: Settled, ranges: Sequence[SensedRange]) -> list[tuple[float, in
 
 def _held(problem: Problem, rest: Settled, ranges: Sequence[SensedRange]) -> Problem:
     """The problem with the controlled taps and banks as at rest, and the sensed values in range."""
-    at, controls = rest.positions, problem.controls
-    held = problem.fixed(at.taps, at.states, np.ones(len(controls), bool))
+    held = problem.fixed({TAPS: rest.positions.taps, CAPS: rest.positions.states})
     limits = held.limits
     if ranges:
         limits = replace(limits, others=(*limits.others, controller_band(held.grid, rest, ranges)))
-    return replace(held, controls=controls, limits=limits)
+    return replace(held, limits=limits)
 
 
 def _within_ranges(held: Problem, rest: Settled, ranges: Sequence[SensedRange]) -> Problem:
