@@ -145,6 +145,12 @@ class Controllers(Frozen):
     def __bool__(self) -> bool:
         return bool(self.regulators or self.capacitors or self.inverters or self.unsupported)
 
+    @property
+    def switched_elements(self) -> set[str]:
+        """The transformers and capacitors that a controller moves."""
+        transformers = {control.transformer for control in self.regulators}
+        return transformers | {control.capacitor for control in self.capacitors}
+
     def require_supported(self) -> None:
         """Raise UnsupportedError, naming each controller whose behaviour is not modelled."""
         faults = [f"{name} {reason}" for name, reason in self.unsupported.items()]

@@ -21,7 +21,6 @@ class Dispatch(Frozen):
     devices: Ints = field(default_factory=lambda: np.zeros(0, int))
     kva: Complexes = field(default_factory=lambda: np.zeros(0, complex))  # injected, constant
     settings: Settings = field(default_factory=dict)
-    vreg: Mapping[str, float] = field(default_factory=dict)  # set volts, by RegControl
 
     def each_setting(self) -> Iterator[tuple["DiscreteControl", str, Any]]:
         """Each discrete setting, after its control and its element."""

@@ -10,15 +10,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from dssopf.controls.taps import TAPS
+from dssopf.controls.vreg import VREG, with_vreg
 from dssopf.errors import listing
 from dssopf.network.dispatch import Dispatch
 from dssopf.opendss.commands import JITTER_ITERATIONS, JITTER_TOLERANCES, number, quoted
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.horizon import Timeline
 from dssopf.opendss.schedule import STEP, write_schedule
-from dssopf.opendss.settings import setting_commands
+from dssopf.opendss.settings import edit_commands, setting_commands
 from dssopf.opendss.writeback import CONSTANT, DispatchText, preamble, write_dispatch
 
+ACTIVE_MARK = "! The feeder's own controllers act."
 CONTROL_ITERATIONS = 2000  # inverters take some dozens after each move of a tap
 INVERTER_TOLERANCE_PU = 1e-8
 LARGEST_INVERTER_STEP = 0.7
@@ -41,8 +44,8 @@ def write_active_dispatch(
     """
     others, capped = _split(feeder, dispatch)
     written = write_dispatch(_unpinned(feeder), others)
-    lines = _caps(feeder, capped) + _controls_on(feeder, dispatch, feeder.tolerance, loop_gain)
-    text = written.text + "".join(f"{line}\n" for line in lines)
+    text = written.text + "".join(f"{line}\n" for line in _caps(feeder, capped))
+    text += letting_controllers_act(feeder, loop_gain)
     return replace(written, text=text, changes=written.changes + _changes(feeder, capped))
 
 
@@ -56,7 +59,7 @@ def write_active_schedule(
     timeline
         The feeder at each step.
     dispatches
-        One for each step. The set voltages of the first hold for all.
+        One for each step.
     loop_gain
         As for `write_active_dispatch`: the highest of any step.
     """
@@ -66,11 +69,12 @@ def write_active_schedule(
         for own in (feeder, unpinned)
     )
     opening = [start + timeline.opening.removeprefix(pinned_start).rstrip()]
-    opening += _controls_on(feeder, dispatches[0], max(feeder.tolerance, 1e-9), loop_gain)
+    opening += _controls_on(feeder, max(feeder.tolerance, 1e-9), loop_gain)
     if feeder.grid.nodes.floating.any():  # controls act only after a power flow has converged
         tolerance = max(feeder.tolerance, JITTER_TOLERANCES[0])
         opening.append(f"set miniterations={JITTER_ITERATIONS} tolerance={tolerance:g}")
-    others, capped = zip(*map(_split, timeline.steps, dispatches), strict=True)
+    changes_only = map(_vreg_changes, dispatches, [Dispatch(), *dispatches])
+    others, capped = zip(*map(_split, timeline.steps, changes_only), strict=True)
     written = write_schedule(replace(timeline, opening="\n".join(opening)), others)
     head, *steps = re.split(f"(?m)^(?={STEP})", written.text)
     for k, (step, own) in enumerate(zip(timeline.steps, capped, strict=True)):
@@ -80,12 +84,43 @@ def write_active_schedule(
     return replace(written, text=head + "".join(steps), changes=changes)
 
 
+def letting_controllers_act(feeder: Feeder, loop_gain: float | None) -> str:
+    """The commands that end a snapshot's text. `loop_gain` is as for `write_active_dispatch`."""
+    return "".join(f"{line}\n" for line in _controls_on(feeder, feeder.tolerance, loop_gain))
+
+
+def from_extreme_taps(feeder: Feeder, written: DispatchText, highest: bool) -> DispatchText | None:
+    """The text, with each regulator starting at its highest or its lowest tap. None if none can.
+
+    Parameters
+    ----------
+    feeder
+        The imported feeder.
+    written
+        A snapshot's or a schedule's text, under which the controllers act.
+    highest
+        Which end of the range to start from.
+    """
+    grid, lines = feeder.grid, []
+    for control in grid.controllers.regulators:
+        if control.max_tap_change:  # otherwise the tap is fixed
+            tap = TAPS.span(grid, control.transformer)[highest]
+            lines += edit_commands(control.transformer, TAPS.edit(grid, control.transformer, tap))
+    if not lines:
+        return None
+    opening, *steps = re.split(f"(?m)^(?={STEP})", written.text, maxsplit=1)
+    return replace(written, text="\n".join([opening.rstrip(), *lines, "".join(steps)]))
+
+
+def _vreg_changes(dispatch: Dispatch, previous: Dispatch) -> Dispatch:
+    """The dispatch without the set voltages that the step before has given already."""
+    given, wanted = previous.settings.get(VREG, {}), dispatch.settings.get(VREG, {})
+    return with_vreg(dispatch, {name: x for name, x in wanted.items() if given.get(name) != x})
+
+
 def _unpinned(feeder: Feeder) -> Feeder:
     """The feeder as a writer should see it: only a solve places the controlled taps and banks."""
-    controllers = feeder.grid.controllers
-    controllers.require_supported()
-    controlled = {control.transformer for control in controllers.regulators}
-    controlled |= {control.capacitor for control in controllers.capacitors}
+    controlled = feeder.grid.controllers.switched_elements
     return replace(
         feeder,
         taps={name: tap for name, tap in feeder.taps.items() if name not in controlled},
@@ -125,16 +160,13 @@ def _changes(feeder: Feeder, capped: Dispatch) -> tuple[str, ...]:
     return (f"these follow their curves at any voltage, with their kW as a cap: {names}",)
 
 
-def _controls_on(
-    feeder: Feeder, dispatch: Dispatch, tolerance: float, loop_gain: float | None
-) -> list[str]:
-    controllers, lines = feeder.grid.controllers, []
+def _controls_on(feeder: Feeder, tolerance: float, loop_gain: float | None) -> list[str]:
+    controllers, lines = feeder.grid.controllers, [ACTIVE_MARK]
     for control in controllers.capacitors:
         if not control.state.closed:
             # The bank counts as discharged, however recently it opened. Reset closes its switch.
             lines.append(f"edit {quoted(control.name)} reset=yes")
             lines.append(f"open {quoted(control.capacitor)} 1")
-    lines += [f"edit {quoted(name)} vreg={number(volts)}" for name, volts in dispatch.vreg.items()]
     if controllers.inverters:
         voltage_pu = max(INVERTER_TOLERANCE_PU, 10 * tolerance)
         numerical = (

@@ -10,6 +10,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from dssopf.errors import SolverError, listing
 from dssopf.network.arrays import Floats
 from dssopf.network.controllers import BankState, CapControl, Controllers, RegControl
@@ -63,6 +65,12 @@ class Positions:
     def network_key(self) -> tuple[object, ...]:
         """Equal for positions that give the same admittances."""
         return *self.taps.values(), *(bank.in_service for bank in self.banks.values())
+
+
+def position_vector(grid: Grid, at: Positions) -> Floats:
+    """Each controlled transformer's tap position, then each controlled bank's steps in service."""
+    taps = [grid.regulators[name].position(tap) for name, tap in at.taps.items()]
+    return np.array([*taps, *(sum(bank.in_service) for bank in at.banks.values())], float)
 
 
 class Round(NamedTuple):

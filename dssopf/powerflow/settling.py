@@ -23,8 +23,8 @@ from dssopf.powerflow.controller_sensing import Sensors
 from dssopf.powerflow.equations import ON_LOAD_MODELS, Equations
 from dssopf.powerflow.inverter_curves import (
     InverterSensors,
-    curve_values,
     solve_on_curves,
+    watt_base_kw,
     with_inverter_power,
 )
 from dssopf.powerflow.solver import Flow, find_volts, solve_flow
@@ -48,15 +48,15 @@ class ControllerStatus(NamedTuple):
 
 
 class InverterStatus(NamedTuple):
-    """One PV system's point on its curves. A curve that it does not follow gives NaN."""
+    """One PV system's point on its curves."""
 
     controller: str
     element: str
     sensed_pu: float
-    volt_var_pu: float
-    volt_watt_pu: float
     kw: float
     kvar: float
+    kw_pu: float  # in the units of its volt-watt curve; NaN if it has none
+    kvar_pu: float  # the same for volt-var
 
 
 @dataclass(frozen=True)
@@ -117,8 +117,8 @@ def under_dispatch(grid: Grid, dispatch: Dispatch) -> Grid:
     dispatch
         The setpoints and set voltages. A unit under volt-var ignores its kvar.
     """
-    controllers, given = grid.controllers.with_vreg(dispatch.vreg), grid.devices
-    grid, units = grid.dispatched(dispatch).with_controllers(controllers), controllers.inverters
+    given, grid = grid.devices, grid.dispatched(dispatch)
+    controllers, units = grid.controllers, grid.controllers.inverters
     if not units:
         return grid
     _, rows, places = np.intersect1d(units.device, dispatch.devices, return_indices=True)
@@ -256,10 +256,12 @@ def inverter_statuses(grid: Grid, state: State) -> list[InverterStatus]:
     if not units:
         return []
     v_pu, kva = InverterSensors(grid, units).sensed_pu(state.volts), state.device_kva[units.device]
-    var_pu, watt_pu = (
-        np.where(which >= 0, curve_values(units.curves, which, v_pu).real, math.nan)
-        for which in (units.volt_var, units.volt_watt)
-    )
-    columns = units.control, grid.devices.name[units.device], v_pu, var_pu, watt_pu
-    rows = zip(*(column.tolist() for column in (*columns, kva.real, kva.imag)), strict=True)
-    return [InverterStatus(*row) for row in rows]
+    limit_kvar = np.where(kva.imag >= 0, units.injecting_kvar, units.absorbing_kvar)
+    room_kvar = np.sqrt(np.maximum(units.rated_kva**2 - kva.real**2, 0))
+    base_kvar = np.where(units.vars_of_headroom, room_kvar, limit_kvar)
+    base_kw = watt_base_kw(units, units.cap_kw).real
+    kw_pu = np.where(units.volt_watt >= 0, kva.real / np.maximum(base_kw, 1e-6), math.nan)
+    kvar_pu = np.where(units.volt_var >= 0, kva.imag / np.maximum(base_kvar, 1e-6), math.nan)
+    names = grid.devices.name[units.device]
+    columns = units.control, names, v_pu, kva.real, kva.imag, kw_pu, kvar_pu
+    return [InverterStatus(*row) for row in zip(*(c.tolist() for c in columns), strict=True)]

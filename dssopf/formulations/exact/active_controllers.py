@@ -10,7 +10,7 @@ set voltages, and this module lets them take turns. The result is at best a loca
 import contextlib
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,8 @@ import numpy as np
 from dssopf.controls.base import IntegerVariable
 from dssopf.controls.caps import CAPS
 from dssopf.controls.taps import TAPS
-from dssopf.errors import InputError, SolverError, UnsupportedError, listing, suggest
+from dssopf.controls.vreg import VREG, with_vreg
+from dssopf.errors import SolverError, UnsupportedError, listing
 from dssopf.formulations.base import Coupling, SolverResult, Status
 from dssopf.formulations.capability import solve_within_capability
 from dssopf.formulations.energy import StoragePlan, solve_with_storage
@@ -34,9 +35,12 @@ from dssopf.network.arrays import Complexes, changed
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.storage import StorageUnit
 from dssopf.powerflow.control_loop import Positions
-from dssopf.powerflow.inverter_curves import loop_gain
 from dssopf.powerflow.settling import FactorCache, Settled, controller_statuses
-from dssopf.problem.intertemporal import scheduled
+from dssopf.problem.intertemporal import (
+    controller_move_limits_and_costs,
+    move_limits_and_costs,
+    scheduled,
+)
 from dssopf.problem.problem import Problem
 
 ROUGH_ITERATIONS = 2
@@ -46,79 +50,39 @@ PUSHED_NODES, CHECKED_NODES, SMALL_FEEDER_NODES = 40_000, 400_000, 1000
 MOST_PUSHES, MOST_TURNS = 7, 4
 
 
-@one_blas_thread()
-def solve_with_controllers(
-    problems: Sequence[Problem],
-    options: Options,
-    vreg_ranges: Mapping[str, tuple[float, float]] | None = None,
-    stores: Sequence[StorageUnit] = (),
-    step_h: float = 1.0,
-) -> list[SolverResult]:
-    """An answer for each step, whose state is the one in which the controllers come to rest.
-
-    Each answer's `details` hold `taps` and `capacitor_steps` at rest, the `moves` over all steps,
-    and `loop_gain` if inverters follow curves. The kW of such a unit in the dispatch is a cap.
+class ActiveSearch:
+    """The search for the best setpoints and set voltages. The kW of a unit on a curve is a cap.
 
     Parameters
     ----------
     problems
-        One for a snapshot, or one for each step of a horizon. The first's study gives the limits
-        and prices on moves.
+        One for a snapshot, or one for each step of a horizon.
     options
         Those of `exact`.
-    vreg_ranges
-        The lowest and highest set voltage, in volts, of each RegControl whose `vreg` is chosen.
     stores, step_h
         The storage units of a horizon, and the length of a step in hours.
+    deadline
+        When to stop, on the clock of `time.perf_counter`.
     """
-    problems[0].grid.controllers.require_supported()
-    problems = [_without_controlled(problem) for problem in problems]
-    search = _Search(problems, options, stores, step_h)
-    best = search.run(_checked_ranges(problems[0], vreg_ranges or {}))
-    return search.answers(best)
 
-
-def _without_controlled(problem: Problem) -> Problem:
-    """The problem with no choice of a tap or a bank that a controller moves."""
-    controls, start = problem.controls, Positions.of(problem.grid)
-    names = problem.grid.devices.name[controls.device]
-    if banks := [name for name in names if name in start.banks]:
-        fault = f"capvars cannot set {listing(banks)}, which a CapControl switches"
-        raise UnsupportedError("unsupported_controller", fault)
-    moved = {(TAPS, name) for name in start.taps}.union((CAPS, name) for name in start.banks)
-    free = [v for v in controls.integers if all((v.control, n) not in moved for n in v.elements)]
-    return replace(problem, controls=replace(controls, integers=tuple(free)))
-
-
-def _checked_ranges(
-    problem: Problem, ranges: Mapping[str, tuple[float, float]]
-) -> Mapping[str, tuple[float, float]]:
-    known = [control.name for control in problem.grid.controllers.regulators]
-    for name, (low, high) in ranges.items():
-        if name not in known:
-            fault = f"no acting RegControl is named '{name}'{suggest(name, known)}"
-            raise InputError("unknown_element", fault)
-        if not 0 < low <= high < math.inf:
-            raise InputError("empty_bounds", f"{name} has no vreg from {low:g} to {high:g} V")
-    return ranges
-
-
-class _Search:
     def __init__(
         self,
         problems: Sequence[Problem],
         options: Options,
         stores: Sequence[StorageUnit],
         step_h: float,
+        deadline: float,
     ) -> None:
         self.options, self.step_h, self.stores = options, step_h, scheduled(problems, stores)
-        self.deadline = time.perf_counter() + options.time_limit
-        study, start = problems[0].study, Positions.of(problems[0].grid)
-        counts = [len(start.taps), len(start.banks)]
-        most = [math.inf if x is None else x for x in (study.max_tap_moves, study.max_cap_moves)]
-        prices = [(x or 0.0) / step_h for x in (study.tap_move_cost, study.cap_move_cost)]
-        moves = MoveLimits(np.repeat(np.array(most, float), counts), np.repeat(prices, counts))
-        self.steps = Steps(problems, start, moves, FactorCache())
+        self.deadline, first = deadline, problems[0]
+        _refuse_other_move_limits(first)
+        integers = first.controls.integers
+        self.vreg_ranges = {v.elements[0]: v.positions for v in integers if v.control == VREG}
+        others = tuple(variable for variable in integers if variable.control != VREG)
+        problems = [replace(p, controls=replace(p.controls, integers=others)) for p in problems]
+        most, prices = controller_move_limits_and_costs(first)
+        moves = MoveLimits(most, prices / step_h)
+        self.steps = Steps(problems, Positions.of(first.grid), moves, FactorCache())
         self.size = (len(problems[0].grid.nodes) + SMALL_FEEDER_NODES) * len(problems)
         self.has_choice = any(map(has_choice, problems))
         self.converged = True  # no neighbour of the best is left, as far as the search knows
@@ -149,14 +113,16 @@ class _Search:
             return solve(problems, starts)
         return solve_within_capability(problems, solve, starts)
 
-    def run(self, ranges: Mapping[str, tuple[float, float]]) -> Outcome:
+    @one_blas_thread()
+    def run(self) -> Outcome:
+        """The best dispatches found, with the states in which the controllers then rest."""
         dispatches = [base_dispatch(problem) for problem in self.steps.problems]
         pushes = min(PUSHED_NODES // self.size, MOST_PUSHES)
-        if not ranges:
+        if not self.vreg_ranges:
             return self._dispatched(self.steps.outcome(dispatches), pushes)
-        voltages = SetVoltageSearch(self.steps, ranges, self.deadline)
+        voltages = SetVoltageSearch(self.steps, self.vreg_ranges, self.deadline)
         vreg = voltages.allowed(voltages.script_volts[voltages.rows])
-        best = self.steps.outcome([replace(dispatch, vreg=vreg) for dispatch in dispatches])
+        best = self.steps.outcome([with_vreg(dispatch, vreg) for dispatch in dispatches])
         if not self.has_choice:
             best = voltages.run(best, CHECKED_NODES // self.size)
             self.converged = voltages.tried_all
@@ -198,7 +164,7 @@ class _Search:
             if not problem.grid.controllers.inverters:
                 dispatches[k] = replace(dispatches[k], kva=answer.dispatch.kva)
         vreg = voltages.allowed(np.mean(sensed_volts, axis=0))
-        return self.steps.outcome([replace(own, vreg=vreg) for own in dispatches], best)
+        return self.steps.outcome([with_vreg(own, vreg) for own in dispatches], best)
 
     def _dispatched(self, first: Outcome, pushes: int) -> Outcome:
         """The best setpoints found at the first outcome's set voltages."""
@@ -280,20 +246,12 @@ class _Search:
         return "optimal" if self.converged and (solved or not self.has_choice) else "stalled"
 
     def answers(self, best: Outcome) -> list[SolverResult]:
-        status, start, answers = self._status(best), self.steps.start, []
-        moves = dict(
-            zip([*start.taps, *start.banks], best.made.round().astype(int).tolist(), strict=True)
-        )
+        """A result for each step, whose state is the one in which the controllers rest."""
+        status, answers = self._status(best), []
+        details: dict[str, Any] = {"continuous_solves": self.solves}
+        if self.steps.moves.price.any():
+            details["move_cost"] = float(self.step_h * best.made @ self.steps.moves.price)
         for k, (problem, rest) in enumerate(zip(self.steps.problems, best.rests, strict=True)):
-            at, units = rest.positions, rest.grid.controllers.inverters
-            details = {
-                "continuous_solves": self.solves,
-                "taps": dict(at.taps),
-                "capacitor_steps": {name: list(states) for name, states in at.states.items()},
-                "moves": moves,
-            }
-            if units:
-                details["loop_gain"] = loop_gain(rest.flow, units)
             answers.append(
                 SolverResult(
                     status=status,
@@ -306,6 +264,17 @@ class _Search:
                 )
             )
         return answers
+
+
+def _refuse_other_move_limits(problem: Problem) -> None:
+    most, prices = move_limits_and_costs(problem)
+    limited = zip(problem.controls.integers, np.isfinite(most) | (prices > 0), strict=True)
+    if names := listing(variable.elements[0] for variable, is_limited in limited if is_limited):
+        raise UnsupportedError(
+            "unsupported_controller",
+            "with controllers active, a limit or a price on moves can apply only to what a "
+            f"controller moves, and not to {names}; hold it, or keep the controllers fixed",
+        )
 
 
 def _holding(problem: Problem, device_kva: Complexes, stores: Sequence[StorageUnit]) -> Problem:

@@ -15,6 +15,7 @@ import numpy as np
 
 from dssopf.controls.caps import CAPS
 from dssopf.controls.taps import TAPS
+from dssopf.controls.vreg import with_vreg
 from dssopf.errors import SolverError
 from dssopf.formulations.base import Coupling, SolverResult
 from dssopf.formulations.exact.controller_bands import (
@@ -170,7 +171,7 @@ class DispatchSearch:
             _start(*own) for own in zip(outcome.dispatches, outcome.rests, self.starts, strict=True)
         ]
         self.starts = answers = self.solve(held, self.storage, starts, rough)
-        return [replace(answer.dispatch, vreg=outcome.vreg) for answer in answers], answers
+        return [with_vreg(answer.dispatch, outcome.vreg) for answer in answers], answers
 
     def _solved_on_curves(
         self, outcome: Outcome, held: list[Problem], rough: bool
@@ -193,10 +194,9 @@ class DispatchSearch:
             for k, (given, answer) in enumerate(zip(self.steps.problems, answers, strict=True)):
                 kva, volts = answer.dispatch.kva, answer.state.volts
                 dispatches[k] = replace(
-                    answer.dispatch,
+                    with_vreg(answer.dispatch, outcome.vreg),
                     devices=given.controls.device,
                     kva=self.curves[k].setpoints(kva, volts),
-                    vreg=outcome.vreg,
                 )
                 grid = under_dispatch(given.grid, dispatches[k])
                 flow = flow_at(grid, rests[k].positions, volts, self.steps.cache)[-1]

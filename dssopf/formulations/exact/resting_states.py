@@ -1,15 +1,15 @@
-"""Judge dispatches in the states in which the feeder's controllers come to rest."""
+"""Score dispatches in the states in which the feeder's controllers come to rest."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from dssopf.controls.vreg import VREG
 from dssopf.formulations.base import SolverResult
 from dssopf.network.arrays import Floats
 from dssopf.network.dispatch import Dispatch
-from dssopf.network.grid import Grid
-from dssopf.powerflow.control_loop import Positions
+from dssopf.powerflow.control_loop import Positions, position_vector
 from dssopf.powerflow.settling import FactorCache, Settled, settle, under_dispatch
 from dssopf.problem.problem import Problem
 
@@ -18,12 +18,6 @@ WORST_WEIGHT = 10.0  # a violation is Σ excess + this times the largest
 MOVE_WEIGHT = 0.01  # one move too many counts like this much excess
 VIOLATION_GAIN = 1e-3  # the least relative change of a violation that counts
 COST_GAIN = 1e-7
-
-
-def position_vector(grid: Grid, at: Positions) -> Floats:
-    """Each controlled transformer's tap position, then each controlled bank's steps in service."""
-    taps = [grid.regulators[name].position(tap) for name, tap in at.taps.items()]
-    return np.array([*taps, *(sum(bank.in_service) for bank in at.banks.values())], float)
 
 
 @dataclass(frozen=True)
@@ -62,13 +56,14 @@ class Outcome:
     dispatches: tuple[Dispatch, ...]
     rests: tuple[Settled, ...]
     made: Floats  # the moves of each entry of `position_vector`
+    extra_moves: int  # beyond the limits on moves
     score: Score
     # The continuous solver's answers, if it gave this dispatch for these very resting states
     answers: tuple[SolverResult, ...] = field(default=())
 
     @property
     def vreg(self) -> Mapping[str, float]:
-        return self.dispatches[0].vreg
+        return self.dispatches[0].settings.get(VREG, {})
 
     @property
     def positions_key(self) -> tuple[object, ...]:
@@ -102,10 +97,13 @@ class Steps:
         made = abs(np.diff([position_vector(grid, at) for at in every], axis=0)).sum(axis=0)
         cost = np.sum([problem.value(rest.state) for problem, rest in pairs])
         limit_sets = [
-            limit_set.excess(rest.state) for p, rest in pairs for limit_set in p.limits.limit_sets
+            p.limits.weights(limit_set) * limit_set.excess(rest.state)
+            for p, rest in pairs
+            for limit_set in p.limits.limit_sets
         ]
         excess = np.maximum(np.concatenate(limit_sets), 0)
         score = Score(
             *map(float, scores(cost, excess.sum(), excess.max(initial=0), made, self.moves))
         )
-        return Outcome(tuple(dispatches), tuple(rests), made, score)
+        extra_moves = int(np.maximum(made.round() - self.moves.most, 0).sum())
+        return Outcome(tuple(dispatches), tuple(rests), made, extra_moves, score)

@@ -9,45 +9,20 @@ that result. Last, each set voltage is changed alone on the true equations. Only
 import contextlib
 import time
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
+from dssopf.controls.vreg import POSITIONS_PER_VOLT, with_vreg
 from dssopf.errors import SolverError
 from dssopf.formulations.exact.resting_states import Outcome, Steps
 from dssopf.formulations.exact.tap_model import TapModel, position_slopes
 from dssopf.network.arrays import Floats, Ints
-from dssopf.network.controllers import Controllers
 
-STEP_VOLTS = 0.1
-DEFAULT_RANGE = 0.05  # about the script's set voltage
-SERVICE_VOLTS = 114.0, 126.0  # 5 % about 120 V
+STEP_VOLTS = 1 / POSITIONS_PER_VOLT
 MODEL_ROUNDS, SLOPE_ROUNDS = 10, 2  # the model is moved this often, and gets new slopes at first
 PARENTS, CHILDREN, CHILD_STEPS = 60, 600, 100_000  # a long horizon has fewer children
 PATIENCE, MOST_GENERATIONS = 10, 60  # a search ends after so many with no gain, or in all
 CHANGES_VOLTS = 0.1, 0.8, 1.6  # tried on the true equations: the least, one tap and two
-
-
-def default_vreg_ranges(
-    controllers: Controllers, *, with_service_range: bool = False
-) -> dict[str, tuple[float, float]]:
-    """For each RegControl, the lowest and highest set voltage: within 5 % of the script's.
-
-    Parameters
-    ----------
-    controllers
-        The feeder's controllers.
-    with_service_range
-        Also allow 114 to 126 V, for each regulator whose set voltage lies in that range.
-    """
-    ranges = {}
-    for control in controllers.regulators:
-        volts = control.forward.vreg_volts
-        low, high = volts * (1 - DEFAULT_RANGE), volts * (1 + DEFAULT_RANGE)
-        if with_service_range and SERVICE_VOLTS[0] <= volts <= SERVICE_VOLTS[1]:
-            low, high = min(low, SERVICE_VOLTS[0]), max(high, SERVICE_VOLTS[1])
-        ranges[control.name] = low, high
-    return ranges
 
 
 def _survivors(violation: Floats, cost: Floats, change_volts: Floats) -> Ints:
@@ -63,13 +38,10 @@ def _survivors(violation: Floats, cost: Floats, change_volts: Floats) -> Ints:
 class SetVoltageSearch:
     """The search over the set voltages of the regulators that have a range."""
 
-    def __init__(
-        self, steps: Steps, ranges: Mapping[str, tuple[float, float]], deadline: float
-    ) -> None:
+    def __init__(self, steps: Steps, ranges: Mapping[str, range], deadline: float) -> None:
         self.steps, self.names, self.deadline = steps, list(ranges), deadline
-        low, high = np.array(list(ranges.values())).T
-        self.low = np.minimum(np.ceil(low / STEP_VOLTS - 1e-6) * STEP_VOLTS, high)
-        self.high = np.maximum(np.floor(high / STEP_VOLTS + 1e-6) * STEP_VOLTS, self.low)
+        ends = [(positions[0], positions[-1]) for positions in ranges.values()]
+        self.low, self.high = np.transpose(ends) / POSITIONS_PER_VOLT
         regulators = steps.problems[0].grid.controllers.regulators
         self.script_volts = np.array([control.forward.vreg_volts for control in regulators])
         self.rows = [[control.name for control in regulators].index(name) for name in self.names]
@@ -85,7 +57,7 @@ class SetVoltageSearch:
         return dict(zip(self.names, self._rounded(volts).tolist(), strict=True))
 
     def _settled(self, vreg: Mapping[str, float], near: Outcome) -> Outcome:
-        return self.steps.outcome([replace(own, vreg=vreg) for own in near.dispatches], near)
+        return self.steps.outcome([with_vreg(own, vreg) for own in near.dispatches], near)
 
     def run(self, first: Outcome, checks: int) -> Outcome:
         """The best outcome at the first's dispatch. `checks` bounds the last, true trials."""

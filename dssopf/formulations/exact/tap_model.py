@@ -10,10 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from dssopf.formulations.exact.resting_states import Outcome, Steps, position_vector, scores
+from dssopf.formulations.exact.resting_states import Outcome, Steps, scores
 from dssopf.network.arrays import Floats, Ints
 from dssopf.network.dispatch import State
-from dssopf.powerflow.control_loop import MOVED_SHARE, SWITCHED_COLUMN, Positions, regulator_view
+from dssopf.powerflow.control_loop import (
+    MOVED_SHARE,
+    SWITCHED_COLUMN,
+    Positions,
+    position_vector,
+    regulator_view,
+)
 from dssopf.powerflow.controller_sensing import LOCAL_VOLTS, VOLTS, Sensors
 from dssopf.powerflow.settling import Settled, flow_at
 from dssopf.problem.problem import Problem
@@ -29,9 +35,9 @@ def _measures(problem: Problem, state: State, readings: Floats) -> Floats:
     """The readings, the objective, and the excess over each upper and each lower limit."""
     parts = [readings.ravel(), np.array([problem.value(state)])]
     for limit_set in problem.limits.limit_sets:
-        values = limit_set.measure(state)
-        parts.append((values - limit_set.upper)[np.isfinite(limit_set.upper)])
-        parts.append((limit_set.lower - values)[limit_set.lower > 0])
+        values, weights = limit_set.measure(state), problem.limits.weights(limit_set)
+        parts.append((weights * (values - limit_set.upper))[np.isfinite(limit_set.upper)])
+        parts.append((weights * (limit_set.lower - values))[limit_set.lower > 0])
     return np.concatenate(parts)
 
 
