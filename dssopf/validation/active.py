@@ -62,7 +62,7 @@ def expected_of_curves(problem: Problem, dispatch: Dispatch, state: State) -> Di
 
 
 def _replayed_positions(grid: Grid, before: Positions, replay: Replay) -> Positions:
-    """The taps and banks of a replay. A regulator's direction is found from the power through it."""
+    """The taps and banks of a replay. The power through a regulator gives its direction."""
     taps = {name: replay.settings[TAPS][name] for name in before.taps}
     states = {name: replay.settings[CAPS][name] for name in before.banks}
     banks = {name: BankState(own, sum(own), True) for name, own in states.items()}

@@ -59,7 +59,7 @@ def further_replay(claim: Claim, replay: Callable[[], Replays], first: Replays) 
 def from_other_taps(
     claim: Claim, written: DispatchText, first: Replays
 ) -> dict[str, FurtherReplay]:
-    """The replays from the highest and the lowest taps. A dead band can make them rest elsewhere."""
+    """The replays from the highest and the lowest taps, which a dead band lets rest elsewhere."""
     found = {}
     for start in ("highest", "lowest"):
         if text := from_extreme_taps(claim.horizon.feeder, written, start == "highest"):

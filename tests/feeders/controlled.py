@@ -27,6 +27,23 @@ calcvoltagebases
 {after}
 """
 HELD = "set controlmode=off"
+REGULATED = """
+new regcontrol.ltc transformer=ltc winding=2 vreg=123 band=2 ptratio=60 delay=15
+new regcontrol.b transformer=b winding=2 vreg=123 band=2 ptratio=60 ctprim=200 r=2 x=3 delay=30
+new capacitor.c bus1=far kv=12.47 kvar=450
+new capcontrol.c capacitor=c element=line.tail type=kvar on=350 off=-250 delay=60 delayoff=60
+"""
+SOLAR = "new pvsystem.pv bus1=far kv=12.47 pmpp=4500 kva=5000 vminpu=0.7 vmaxpu=1.3\n"
+CURVES = (
+    "new invcontrol.i combimode=vv_vw vvc_curve1=vv voltwatt_curve=vw refreactivepower=varmax\n"
+)
+DAY = """
+new loadshape.home npts=6 interval=1 mult=[0.4 0.6 0.5 0.7 1 0.8]
+new loadshape.sun npts=6 interval=1 mult=[0 0.4 1 0.7 0.25 0]
+batchedit load..* daily=home model=5
+batchedit pvsystem..* daily=sun
+"""
+ACTING = "set maxcontroliter=1000"
 
 
 def imported_network(tmp_path, body, after=HELD, source_pu=1.0, conns="wye wye", leadlag="lag"):

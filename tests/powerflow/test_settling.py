@@ -9,6 +9,8 @@ from feeders.controlled import HELD, imported_network, random_network
 import dssopf
 from dssopf.controls.caps import CAPS
 from dssopf.controls.taps import TAPS
+from dssopf.controls.vreg import VREG
+from dssopf.api.network import feeder_of
 from dssopf.errors import DssopfError, SolverError, UnsupportedError
 from dssopf.network.dispatch import Dispatch
 from dssopf.opendss.active_dispatch import write_active_dispatch
@@ -25,7 +27,7 @@ from dssopf.powerflow.solver import solve_flow
 
 
 def imported(*arguments, **keywords):
-    return imported_network(*arguments, **keywords)._feeder
+    return feeder_of(imported_network(*arguments, **keywords))
 
 
 def settle_both(feeder, dispatch=None):
@@ -58,7 +60,7 @@ def settle_both(feeder, dispatch=None):
 @pytest.mark.parametrize("first_seed", range(0, 30, 10))
 def test_random_controllers_rest_where_opendss_rests(tmp_path, first_seed):
     seeds = range(first_seed, first_seed + 10)
-    rested = [settle_both(random_network(tmp_path, seed)._feeder) for seed in seeds]
+    rested = [settle_both(feeder_of(random_network(tmp_path, seed))) for seed in seeds]
     assert sum(len(own.rounds) > 1 for own in rested if own) >= 4
 
 
@@ -72,11 +74,11 @@ def public_feeders():
 @pytest.mark.parametrize("master", public_feeders())
 def test_public_feeders_rest_where_opendss_rests(shared, master):
     network = dssopf.load(shared / "feeders" / master)
-    feeder = network._feeder
+    feeder = feeder_of(network)
     held = "\n".join(feeder.base_commands)
     neutral = [f"edit {name} wdg={winding} tap=1" for name, (winding, _) in feeder.taps.items()]
     for change in ("\n".join(neutral), "set loadmult=0.6", "set loadmult=1.15"):
-        assert settle_both(network.edited(f"{held}\n{change}")._feeder)
+        assert settle_both(feeder_of(network.edited(f"{held}\n{change}")))
 
 
 @pytest.mark.parametrize("leadlag", ["lag", "lead"])
@@ -118,7 +120,7 @@ def test_a_dispatch_caps_a_unit_and_sets_a_voltage(tmp_path):
     new invcontrol.i combimode=vv_vw vvc_curve1=vv voltwatt_curve=vw refreactivepower=varmax"""
     feeder = imported(tmp_path, body, "set maxcontroliter=500")
     unit = np.array([feeder.grid.devices.index["pvsystem.p"]])
-    dispatch = Dispatch(unit, np.array([3000 + 0j]), vreg={"regcontrol.r": 125.0})
+    dispatch = Dispatch(unit, np.array([3000 + 0j]), {VREG: {"regcontrol.r": 125.0}})
     rest, grid = settle_both(feeder, dispatch), under_dispatch(feeder.grid, dispatch)
 
     (regulator,) = controller_statuses(grid, rest.positions, rest.state.volts)
@@ -126,9 +128,9 @@ def test_a_dispatch_caps_a_unit_and_sets_a_voltage(tmp_path):
     assert regulator.sensed == pytest.approx(abs(rest.state.volts[grid.nodes.index["head.1"]]) / 60)
     assert regulator.position == round((rest.positions.taps["transformer.ltc"] - 1) / 0.00625)
     (point,) = inverter_statuses(grid, rest.state)
-    assert point.volt_var_pu == pytest.approx(np.interp(point.sensed_pu, [1.02, 1.08], [0, -0.44]))
-    assert point.kvar == pytest.approx(4400 * point.volt_var_pu)
-    assert point.kw == pytest.approx(min(3000, 4000 * point.volt_watt_pu))
+    assert point.kvar_pu == pytest.approx(np.interp(point.sensed_pu, [1.02, 1.08], [0, -0.44]))
+    assert point.kvar == pytest.approx(4400 * point.kvar_pu)
+    assert point.kw == pytest.approx(min(3000, 4000 * np.interp(point.sensed_pu, [1.03, 1.1], [1, 0.2])))
     assert "tap=" not in write_active_dispatch(feeder, dispatch).text
 
 
@@ -160,7 +162,7 @@ def test_what_is_not_modelled_is_refused_by_name(tmp_path, control, words):
 
 
 def test_derivatives_match_finite_differences(tmp_path):
-    grid = random_network(tmp_path, 3)._grid
+    grid = feeder_of(random_network(tmp_path, 3)).grid
     units, v_pu = grid.controllers.inverters, np.array([0.95, 1.05, 1.07])
     ahead, behind = (inverter_output(units, v_pu + step).kva for step in (1e-6, -1e-6))
     assert abs(ahead - behind).max() > 0

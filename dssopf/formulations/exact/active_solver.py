@@ -1,4 +1,4 @@
-"""Solve a study whose controllers are active, by the same rules as one whose controllers are fixed.
+"""Solve a study with active controllers, by the same rules as one with fixed controllers.
 
 - If the limits cannot be met, a limit that held in the base state is not traded for another.
 - With existing violations tolerated, the result is no worse than the base state.
@@ -117,7 +117,7 @@ class ActiveStepSolver(StepSolver):
         return None
 
     def _base_dispatches(self) -> Iterator[list[Dispatch]]:
-        """The base state's setpoints; then none, as a unit outside its band is no constant power."""
+        """The base state's setpoints, then none: a unit outside its band is no constant power."""
         grid, vreg = self.problems[0].grid, {}
         for control, (name, *_), positions in self.problems[0].controls.integers:
             if control == VREG:
