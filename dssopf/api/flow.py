@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from dssopf.api.network import Network, as_network, feeder_of
-from dssopf.api.settings import problem_of
 from dssopf.lazy import pd
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.opendss import engine
 from dssopf.powerflow.sensitivity import Sensitivity, Setpoints
+from dssopf.powerflow.settling import settle, under_dispatch
 from dssopf.powerflow.solver import Flow, solve_flow
-from dssopf.problem.study import Study
+from dssopf.problem.study import make_study
+from dssopf.validation.active import without_controlled
 from dssopf.validation.claim import Claim, power_flow_claim
 from dssopf.validation.external import read_dispatch
+from dssopf.validation.horizon import Horizon, read_horizon
 from dssopf.validation.tables import predicted_currents, predicted_voltages
 from dssopf.wrapper import unwrap
 
@@ -28,6 +30,7 @@ class PowerFlow:
     """A solved power flow. `dssopf.validate` sets it beside OpenDSS's."""
 
     network: Network
+    _horizon: Horizon
     _dispatch: Dispatch
     _flow: Flow
     _seconds: float
@@ -39,7 +42,7 @@ class PowerFlow:
     @property
     def _record(self) -> Claim:
         seconds = {"load": unwrap(self.network).seconds, "solve": self._seconds}
-        return power_flow_claim(feeder_of(self.network), self._dispatch, self._state, seconds)
+        return power_flow_claim(self._horizon, self._dispatch, self._state, seconds)
 
     @property
     def voltages(self) -> pd.DataFrame:
@@ -81,12 +84,30 @@ class PowerFlow:
         return f"<PowerFlow of {self.network.name}: losses {self.losses_kw:.7g} kW>"
 
 
-def power_flow(network: Any, dispatch: Any = None) -> PowerFlow:
-    """Solve the power flow from no load, in the base state or under a table of setpoints."""
+def power_flow(
+    network: Any, dispatch: Any = None, *, controllers: Literal["fixed", "active"] = "fixed"
+) -> PowerFlow:
+    """Solve the power flow with dssopf's own equations.
+
+    Parameters
+    ----------
+    network
+        A network, or anything that `load` takes.
+    dispatch
+        A table of setpoints. By default, the base state.
+    controllers
+        With "active", the feeder's RegControls, CapControls and InvControls act until they rest.
+    """
     network, started = as_network(network), time.perf_counter()
-    engine.prepare(feeder_of(network).script)
-    settings = Dispatch()
+    feeder, no_limits = feeder_of(network), {"vmin": 0, "vmax": np.inf, "current_limits": "none"}
+    study = make_study(no_limits, {"control": (), "controllers": controllers})
+    engine.prepare(feeder.script)
+    horizon, settings = read_horizon(feeder, study), Dispatch()
     if dispatch is not None:
-        settings = read_dispatch(problem_of(network, Study(control=("p", "q"))), dispatch)
-    flow = solve_flow(feeder_of(network).grid.dispatched(settings))
-    return PowerFlow(network, settings, flow, time.perf_counter() - started)
+        (problem,) = horizon.problems(lambda study: replace(study, control=("p", "q")))
+        settings = read_dispatch(problem, dispatch)
+    if horizon.controllers_active:
+        flow = settle(under_dispatch(feeder.grid, without_controlled(feeder.grid, settings))).flow
+    else:
+        flow = solve_flow(feeder.grid.dispatched(settings))
+    return PowerFlow(network, horizon, settings, flow, time.perf_counter() - started)

@@ -15,6 +15,8 @@ class LimitKeywords(TypedDict, total=False):
     max_unbalance_pct: float | None
     branches: Mapping[str, Mapping[str, Any]] | None
     buses: Mapping[str, Mapping[str, Any]] | None
+    controllers: Literal["fixed", "active"] | None
+    regulators: Mapping[str, Mapping[str, Any]] | None
 
 
 class TimeKeywords(TypedDict, total=False):

@@ -27,6 +27,7 @@ def validate(
     voltages: Any = None,
     currents: Any = None,
     controls: str = "fixed",
+    check_controllers: bool = False,
     out: str | os.PathLike[str] | None = None,
     report: bool = False,
     study: StudyFile = None,
@@ -37,7 +38,8 @@ def validate(
     `subject` is a Solution or a PowerFlow. Or it is a network, with anybody's `dispatch` (a table,
     a dict by element, or a .dss file), any predicted `voltages` and `currents`, and the limits as
     for `solve`; with `hours`, each table has a `time_h` column.
-    `controls="live"` replays once more with the feeder's own controls acting.
+    `controls="live"` replays once more with the feeder's own controls acting, and the limits must
+    hold there too. `check_controllers` makes the same replay, but leaves the verdict as it is.
     `out` saves the result there, with report.html if `report`.
     """
     started = time.perf_counter()
@@ -58,7 +60,7 @@ def validate(
         claim = unwrap(subject)
     else:
         claim = unwrap(subject).claim()
-    validation = validate_claim(claim, live)
+    validation = validate_claim(claim, live, check_controllers)
     validation.summary["seconds"]["validate"] = time.perf_counter() - started
     if out is not None:
         validation.save(out, report=report)
@@ -68,6 +70,8 @@ def validate(
 def is_live(controls: str) -> bool:
     if controls not in ("fixed", "live"):
         hint = "'control' lists what the optimiser moves"
+        if controls == "active":
+            hint = "the setting 'controllers' takes active"
         raise InputError(
             "bad_setting", f"controls must be fixed or live, not {controls!r} ({hint})"
         )

@@ -43,11 +43,11 @@ def run(controls: str = "fixed", **given: Any) -> int:
         job.stage("Solving")
         solution = solve(job.network, **job.settings)
         job.stage("Replaying in OpenDSS")
-        validation = validate(solution, controls=controls)
+        validation = validate(solution, controls=controls, check_controllers=True)
     return job.finish(validation)
 
 
-@command("flow", flags.OUTPUT)
+@command("flow", flags.OUTPUT, flags.CONTROLLERS)
 def flow(**given: Any) -> int:
     """Compare dssopf's power flow with OpenDSS's. Checks agreement, not limits."""
     with steps.working(given) as job:
@@ -55,7 +55,7 @@ def flow(**given: Any) -> int:
         from dssopf.api.validating import validate
 
         job.stage("Solving")
-        validation = validate(power_flow(job.network))
+        validation = validate(power_flow(job.network, **job.settings))
     return job.finish(validation)
 
 

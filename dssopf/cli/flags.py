@@ -54,9 +54,8 @@ OUTPUT = {
     "report": Flag(bool, "", "Also write report.html (to ./results without --out)."),
     **JSON,
 }
-LIVE = {
-    "controls": Flag(str, "fixed|live", "live: replay again with the feeder's own controls acting.")
-}
+LIVE = {"controls": Flag(str, "fixed|live", "Replay again with the controls live.", hidden=True)}
+CONTROLLERS = flags_of(study.Study, study.CONTROLLERS)
 CLAIM = {
     "dispatch": Flag(
         Path,
@@ -82,7 +81,7 @@ ENGINE = {
     ),
 }
 STUDY_FILE = {"study": Flag(Path, "FILE.toml", "A study file. Flags override it.")}
-LIMITS = STUDY_FILE | flags_of(study.Study, study.OBJECTIVE, study.LIMITS)
+LIMITS = STUDY_FILE | flags_of(study.Study, study.OBJECTIVE, study.LIMITS) | CONTROLLERS
 SOLVING = flags_of(study.Study, study.SOLVING) | {
     "option": Flag(
         list, "KEY=VALUE", "One of the formulation's own options. Repeatable.", study.SOLVING

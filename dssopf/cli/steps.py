@@ -127,7 +127,12 @@ class Invocation:
 
         summary, dispatch = validation.summary, unwrap(validation).rows("dispatch")
         command = ["dssopf", *click.get_current_context().obj]
-        self.publish(validation, lambda to: print_summary(to, summary, dispatch, command))
+        controllers = []
+        if "controllers" in unwrap(validation).tables and "horizon" not in summary:
+            controllers = unwrap(validation).rows("controllers")
+        self.publish(
+            validation, lambda to: print_summary(to, summary, dispatch, command, controllers)
+        )
         return 0 if validation.validated else 3
 
 

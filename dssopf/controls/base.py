@@ -102,6 +102,10 @@ class DiscreteControl(Control):
         """The values that the element's variable may take."""
         raise NotImplementedError
 
+    def allowed_positions(self, grid: Grid, study: Study, element: str) -> range:
+        """The same, under any bounds that the study puts on this control."""
+        return self.positions(grid, element)
+
     def present(self, grid: Grid, element: str) -> Any:
         """The setting that the element has in this grid."""
         raise NotImplementedError

@@ -5,7 +5,14 @@ import logging
 from dataclasses import fields
 from typing import Any, Literal, NamedTuple
 
-from dssopf.errors import DssopfError, InputError, UnsupportedError, install_advice, suggest
+from dssopf.errors import (
+    DssopfError,
+    InputError,
+    UnsupportedError,
+    install_advice,
+    listing,
+    suggest,
+)
 from dssopf.formulations.base import BuiltModel
 from dssopf.problem.problem import Problem
 from dssopf.problem.settings import parse
@@ -60,12 +67,22 @@ def module(name: str) -> Any:
         raise InputError("missing_extra", message) from None
 
 
+def _check(name: str, problem: Problem) -> None:
+    formulation, controllers = module(name), problem.grid.controllers
+    if problem.controllers_act and name != "exact":
+        names = [control.name for control in (*controllers.regulators, *controllers.capacitors)]
+        names += dict.fromkeys(controllers.inverters.control if controllers.inverters else ())
+        message = f"it needs controllers fixed, as it has no model of {listing(names)}"
+        raise UnsupportedError("active_controllers", message)
+    formulation.check(problem)
+
+
 def applicable(problem: Problem) -> list[str]:
     """The installed formulations that can represent the problem."""
     names = []
     for name in FORMULATIONS:
         try:
-            module(name).check(problem)
+            _check(name, problem)
         except DssopfError:
             continue
         names.append(name)
@@ -96,7 +113,7 @@ def checked(problem: Problem) -> tuple[Any, Any]:
     name = problem.study.formulation
     formulation, options = module(name), options_of(problem.study)
     try:
-        formulation.check(problem)
+        _check(name, problem)
     except UnsupportedError as fault:
         others = ", ".join(applicable(problem))
         message = f"{name} cannot represent this problem: {fault}. These can: {others}"

@@ -60,7 +60,7 @@ def solve_or_violate_least(
     """Solve the problems, and apply this module's rules if the limits cannot be met."""
     attempts, study = _Attempts(solve, problems, seconds), problems[0].study
     if study.existing_violations == "tolerate":  # so that the base state is strictly feasible
-        attempts.posed = [_widened_limits(problem, None) for problem in problems]
+        attempts.posed = [widened_limits(problem, None) for problem in problems]
     answers = solve(attempts.posed, starts, seconds)
     if not _infeasible(answers):
         return answers
@@ -124,7 +124,7 @@ class _Attempts:
         pairs = list(zip(self.problems, answers, strict=True))
         if not _infeasible(answers) or not all(meets_limits(p, a.state) for p, a in pairs):
             return answers
-        found = self.again([_widened_limits(p, a.state) for p, a in pairs], answers)
+        found = self.again([widened_limits(p, a.state) for p, a in pairs], answers)
         if not found or _infeasible(found):
             return answers
         return [replace(answer, notes=(*answer.notes, WITHIN_TOLERANCE)) for answer in found]
@@ -182,7 +182,7 @@ def _with_bands(problem: Problem, limit_sets: list[LimitSet]) -> Problem:
     return replace(problem, limits=limits)
 
 
-def _widened_limits(problem: Problem, state: State | None) -> Problem:
+def widened_limits(problem: Problem, state: State | None) -> Problem:
     """Move each limit that the state, or else the base state, passes within the tolerance.
 
     It goes halfway from that value to the end of the tolerance, which leaves room on both sides.

@@ -84,7 +84,7 @@ def base_after_failure(
     message, found = f"the solver failed ({fault.message}), so this is the base state", []
     for problem in problems:
         held = _unmoved(problem, problem.dispatch(_base_kva(problem)))
-        if not _permitted(problem, held.kva):
+        if not is_permitted(problem, held.kva):
             raise fault
         dispatch = deliverable(problem, held)
         state = None if dispatch is None else _power_flow(problem, dispatch)
@@ -158,7 +158,7 @@ def _unmoved(problem: Problem, dispatch: Dispatch) -> Dispatch:
 def _untouched(problem: Problem, answer: SolverResult) -> SolverResult | None:
     """No setpoints at all: outside its voltage band, a unit does what no constant power does."""
     dispatch = _unmoved(problem, Dispatch())
-    state = _power_flow(problem, dispatch) if _permitted(problem, _base_kva(problem)) else None
+    state = _power_flow(problem, dispatch) if is_permitted(problem, _base_kva(problem)) else None
     if state is None or np.isinf(_value(problem, state)):
         return None
     return _moved_back(problem, answer, dispatch, state, 0.0)
@@ -199,7 +199,7 @@ def _candidates(
     for position in positions:
         for share in shares:
             between = replace(position, kva=base_kva + share * (asked.kva - base_kva))
-            dispatch = deliverable(problem, between) if _permitted(problem, between.kva) else None
+            dispatch = deliverable(problem, between) if is_permitted(problem, between.kva) else None
             if dispatch is None:
                 continue
             state = _power_flow(problem, dispatch)
@@ -210,7 +210,8 @@ def _candidates(
                 break
 
 
-def _permitted(problem: Problem, kva: Complexes) -> bool:
+def is_permitted(problem: Problem, kva: Complexes) -> bool:
+    """Whether these setpoints lie within the units' ratings and the study's bounds."""
     controls = problem.controls
     inside = abs(controls.nearest(kva) - kva) <= 1e-6 * controls.size_kva
     return bool((inside | (controls.commit & (kva == 0))).all())

@@ -20,6 +20,7 @@ from dssopf.opendss.writeback import preamble
 
 MODES = ("daily", "yearly", "duty")
 TOLERANCE = 1e-9  # clear of rounding noise, since a second Solve would move the clock
+CONTROLS_STAY_OFF = "the feeder's own controls stay off over the horizon"
 SHAPED = ("kva", "min_kw", "max_kw", "min_kvar", "max_kvar")  # what a shape can change
 
 
@@ -62,7 +63,7 @@ def read_timeline(feeder: Feeder, edges_h: Floats, mode: str | None, shapes: Sha
     elif not given:
         notes.append(f"no element has a {mode} shape, so loads and units are the same at each step")
     if feeder.taps or feeder.hidden_controls:
-        notes.append("the feeder's own controls stay off over the horizon")
+        notes.append(CONTROLS_STAY_OFF)
     warnings: tuple[str, ...] = ()
     if unscaled := listing(_unmoved(feeder, steps, shapes)):
         warnings = (f"the profiles do not reach {unscaled}: is the status fixed?",)

@@ -147,6 +147,8 @@ def control_names(grid: Grid, study: Study) -> tuple[str, ...]:
     if study.control is not None:
         return tuple(dict.fromkeys(name for name in study.control if name != "none"))
     if not (grid.devices.is_unit & grid.devices.live).any():
+        if study.controllers == "active":
+            return ("vreg",) if grid.controllers.regulators else ("caps",)
         return ("taps", "caps")
     if study.objective != "losses":
         return ("p", "q")
@@ -213,7 +215,7 @@ def _integer_variables(
     for control in registry.of_kind(DiscreteControl, names):
         free = [name for name in control.elements(grid) if _may_move(grid, name, switchable)]
         for group in control.groups(grid, study, free):
-            positions = control.positions(grid, group[0])
+            positions = control.allowed_positions(grid, study, group[0])
             if not isinstance(positions, range) or positions.step != 1 or not positions:
                 message = f"control {control.name} must give a range in steps of 1, not {positions}"
                 raise InputError("bad_setting", message)

@@ -6,6 +6,8 @@ import numpy as np
 
 from dssopf.controls import registry
 from dssopf.controls.base import DiscreteControl
+from dssopf.controls.caps import CAPS
+from dssopf.controls.taps import TAPS
 from dssopf.network.arrays import Floats, Ints
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.storage import StorageUnit
@@ -29,6 +31,15 @@ def end_kwh(store: StorageUnit, end_pct: float | None) -> float:
 def move_limits_and_costs(problem: Problem) -> Floats:
     """(2, integer variables): the most moves of each over the horizon, and the price of one."""
     each = [v.control.move_limit_and_cost(problem.study) for v in problem.controls.integers]
+    return np.array(each, float).reshape(-1, 2).T
+
+
+def controller_move_limits_and_costs(problem: Problem) -> Floats:
+    """The same for each tap that a controller moves, and then for each such bank."""
+    controllers, study = problem.grid.controllers, problem.study
+    taps = len({control.transformer for control in controllers.regulators})
+    banks = len({control.capacitor for control in controllers.capacitors})
+    each = [TAPS.move_limit_and_cost(study)] * taps + [CAPS.move_limit_and_cost(study)] * banks
     return np.array(each, float).reshape(-1, 2).T
 
 
@@ -60,9 +71,14 @@ def excess_moves(problem: Problem, dispatches: Sequence[Dispatch]) -> list[tuple
 
 def idle_move_keys(problem: Problem) -> list[tuple[str, str]]:
     """The study's limits and prices on moves that apply to nothing, each with what it is for."""
+    moving, controllers = set(problem.controls.discrete), problem.grid.controllers
+    if problem.controllers_act and controllers.regulators:
+        moving.add(TAPS.name)
+    if problem.controllers_act and controllers.capacitors:
+        moving.add(CAPS.name)
     return [
         (key, control.move_noun)
         for control in registry.of_kind(DiscreteControl)
         for key in control.move_keys
-        if getattr(problem.study, key) is not None and control.name not in problem.controls.discrete
+        if getattr(problem.study, key) is not None and control.name not in moving
     ]

@@ -5,6 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from dssopf.controls import registry
+from dssopf.controls.base import Control
+from dssopf.errors import listing
 from dssopf.network.arrays import Bools, Complexes, Floats, Frozen, Sparse
 from dssopf.network.dispatch import Dispatch, Settings, State
 from dssopf.network.grid import Grid
@@ -25,6 +28,11 @@ class Problem(Frozen):
     limits: Limits
     objective: Objective
     notes: tuple[str, ...] = ()
+
+    @property
+    def controllers_act(self) -> bool:
+        """Whether the feeder has controllers of its own, and the study lets them act."""
+        return self.study.controllers == "active" and bool(self.grid.controllers)
 
     @cached_property
     def square_rows(self) -> dict[str, Sparse]:
@@ -81,7 +89,13 @@ def make_problem(grid: Grid, base: State, study: Study, shared: Limits | None = 
         units[key] = np.full(len(devices), np.nan)
         units[key][nameable] = values
     branches = ruled(study.branches, BranchRule, grid.elements.name, "branches")
-    controls, notes = make_controls(grid, base, study, units, branches["control"] != 0)
+    switchable = branches["control"] != 0
+    controlled = sorted(grid.controllers.switched_elements) if study.controllers == "active" else []
+    switchable[[grid.elements.index[name] for name in controlled]] = False
+    controls, notes = make_controls(grid, base, study, units, switchable)
+    classes = tuple(f"{k}." for c in registry.of_kind(Control, controls.names) for k in c.classes)
+    if left := listing(name for name in controlled if name.startswith(classes)):
+        notes.append(f"these are no controls, since their own controllers move them: {left}")
     limits = make_limits(grid, base, study, branches["rating_amps"], shared)
     objective = make_objective(grid, base, study, controls, limits, units["cost_per_kwh"])
     if study.objective == "cost" and study.source_cost_per_kwh is None:

@@ -50,6 +50,14 @@ class BusRule:
 
 
 @dataclass(frozen=True)
+class RegulatorRule:
+    """Bounds on a RegControl's set voltage, in volts."""
+
+    min_vreg: float | None = None
+    max_vreg: float | None = None
+
+
+@dataclass(frozen=True)
 class Tracking:
     """References and weights of the `tracking` objective; the weights are Zhou's (21)."""
 
@@ -64,6 +72,7 @@ class Tracking:
 
 # The sections of the help. A study that only validates a dispatch has no flags for solving.
 OBJECTIVE, LIMITS, SOLVING = "Objective", "Limits", "Solving"
+CONTROLLERS = "The feeder's own controllers"
 HORIZON, SCHEDULING = "Horizon", "Scheduling"
 
 
@@ -99,6 +108,13 @@ class Study:
     )
     branches: Mapping[str, BranchRule] = setting({}, LIMITS, "Rules for single branches")
     buses: Mapping[str, BusRule] = setting({}, LIMITS, "Voltage limits for single buses")
+
+    controllers: Literal["fixed", "active"] = setting(
+        "fixed", CONTROLLERS, "Hold regulators, banks and inverter curves, or let them act", ""
+    )
+    regulators: Mapping[str, RegulatorRule] = setting(
+        {}, CONTROLLERS, "Bounds on the set voltages of single RegControls"
+    )
 
     control: tuple[ControlName, ...] | None = setting(
         None, SOLVING, "What the optimiser may move", "LIST"
@@ -226,6 +242,15 @@ def _faults(study: Study) -> list[str]:
     positive |= {
         f"branches.{k}.rating_amps": rule.rating_amps for k, rule in study.branches.items()
     }
+    for pattern, regulator in study.regulators.items():
+        bounds = {f"regulators.{pattern}.{key}": x for key, x in vars(regulator).items()}
+        faults += [
+            f"{key} ({x:g}) must be in volts, as the script's vreg is"
+            for key, x in bounds.items()
+            if x is not None and not 2 < x < np.inf
+        ]
+    if "vreg" in (study.control or ()) and study.controllers != "active":
+        faults.append("control vreg needs controllers active, since a held regulator ignores it")
     faults += [f"{key} must be above 0" for key, x in positive.items() if x is not None and x <= 0]
     factors = {"min_pf": study.min_pf} | {
         f"units.{k}.min_pf": r.min_pf for k, r in study.units.items()

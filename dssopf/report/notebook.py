@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from dssopf.report import wording
+from dssopf.report import controllers, wording
 from dssopf.report.markup import first_rows, render
 from dssopf.report.results import Result
 
@@ -21,6 +21,8 @@ def validation_html(validation: Result) -> str:
     return render(
         "notebook.html",
         summary=validation.summary,
+        caution=controllers.caution(validation.summary, in_python=True),
+        headline=[*wording.headline(validation.summary), *controllers.headline(validation.summary)],
         title="Violations" if rows else "",
         shown=first_rows(rows, MOST_VIOLATIONS),
     )

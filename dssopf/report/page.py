@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from dssopf.errors import InputError
-from dssopf.report import markup, wording
+from dssopf.report import controllers, markup, wording
 from dssopf.report.plots import accuracy_against_time, plot, require_plotly
 from dssopf.report.results import Result, snapshot
 from dssopf.report.wording import Summary
@@ -29,6 +29,10 @@ def report_html(validation: Result) -> str:
         plot=partial(figure_if_any, plot, validation),
         plot_step=partial(figure_if_any, plot, validation, **at),
         ratings_caption=_ratings_caption(step.currents),
+        caution=controllers.caution(summary),
+        headline=[*wording.headline(summary), *controllers.headline(summary)],
+        controllers=controllers.before_and_after(step.controllers.to_dict("records")),
+        controller_moves=controllers.moves(summary),
         setpoints=_setpoints(step.dispatch),
         errors=[
             row | {key: wording.rounded(row[key], 3) for key in ("max", "mean", "rmse")}

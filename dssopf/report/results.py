@@ -1,7 +1,7 @@
 """What the plots and the page need of a validation: its summary and its tables."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, Protocol
 
@@ -24,6 +24,10 @@ class Result(Protocol):
     def dispatch(self) -> pd.DataFrame: ...
     @property
     def buses(self) -> pd.DataFrame: ...
+    @property
+    def controllers(self) -> pd.DataFrame: ...
+    @property
+    def inverters(self) -> pd.DataFrame: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,8 @@ class ResultStep:
     dispatch: pd.DataFrame
     buses: pd.DataFrame
     time_h: float | None
+    controllers: pd.DataFrame = field(default_factory=pd.DataFrame)
+    inverters: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def when(self) -> str:
@@ -46,16 +52,17 @@ class ResultStep:
 def snapshot(result: Result, time_h: float | None = None) -> ResultStep:
     """The step that ends at `time_h`, by default the one nearest its limits."""
     voltages, currents, dispatch = result.voltages, result.currents, result.dispatch
+    active = [result.controllers, result.inverters] if "controllers" in result.summary else []
     if "horizon" not in result.summary:
         if time_h is not None:
             raise InputError("bad_setting", "time_h needs a horizon, and this is one snapshot")
-        return ResultStep(result.summary, voltages, currents, dispatch, result.buses, None)
+        return ResultStep(result.summary, voltages, currents, dispatch, result.buses, None, *active)
     at_h = _tightest_h(result) if time_h is None else _step_h(result, time_h)
-    voltages, currents, dispatch = (
-        table[table["time_h"] == at_h].reset_index(drop=True)
-        for table in (voltages, currents, dispatch)
+    voltages, currents, dispatch, *active = (
+        table[table["time_h"] == at_h].reset_index(drop=True) if "time_h" in table else table
+        for table in (voltages, currents, dispatch, *active)
     )
-    return ResultStep(result.summary, voltages, currents, dispatch, result.buses, at_h)
+    return ResultStep(result.summary, voltages, currents, dispatch, result.buses, at_h, *active)
 
 
 def _step_h(result: Result, time_h: Any) -> float:

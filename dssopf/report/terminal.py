@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from dssopf.report import wording
+from dssopf.report import controllers, wording
 from dssopf.report.columns import added_settings
 
 MOST_ROWS = 8
@@ -59,19 +59,22 @@ def print_summary(
     summary: wording.Summary,
     dispatch: Sequence[Mapping[str, Any]],
     command: Sequence[str] = (),
+    controller_rows: Sequence[Mapping[str, Any]] = (),
 ) -> None:
     """`command` holds the words that the user typed, which advice repeats."""
     colour = "bold green" if summary["validated"] else "bold red"
     console.print(
         Text.assemble((f"{summary['feeder']}  ", "bold"), (wording.verdict(summary), colour))
     )
+    if caution := controllers.caution(summary):
+        console.print(Text(f"  {caution}.", "yellow"), soft_wrap=True)
     for entry in summary.get("advice", ()):
         words = _with_flags(command, wording.as_flags(entry["settings"]))
         line = subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
         console.print(Text(f"  To {entry['to']}:"))
         console.print(Text(f"    {line}", "bold"), soft_wrap=True)
     figures = Table.grid(padding=(0, 0, 0, 2), pad_edge=True)
-    for label, text in wording.headline(summary):
+    for label, text in [*wording.headline(summary), *controllers.headline(summary)]:
         figures.add_row(Text(label, "dim"), Text(text))
     console.print(figures)
     print_rows(console, "Violations", wording.worst_first(summary["violations"]))
@@ -88,6 +91,8 @@ def print_summary(
             columns += ["opendss_kw", "opendss_kvar"]
         rows = [{key: _without_noise(row[key]) for key in columns} for row in dispatch]
         print_rows(console, "Dispatch", rows, most=12)
+    print_rows(console, "Controllers", controllers.before_and_after(controller_rows), most=12)
+    print_rows(console, "Moves of the controllers", controllers.moves(summary), most=12)
     print_rows(console, "Binding limits", summary["binding"], most=5)
     if summary["notes"] or summary["warnings"]:
         console.print()

@@ -24,7 +24,12 @@ class Opf:
         self.study, self.horizon = study, read_horizon(feeder, study)
         engine.prepare(feeder.script)  # it compiles the circuit for the replay while we solve
         self.problems = self.horizon.problems()
-        self.solver = StepSolver(self.problems, self.horizon.stores, self.horizon.step_h)
+        solver = StepSolver
+        if self.problems[0].controllers_act:
+            from dssopf.formulations.exact.active_solver import ActiveStepSolver
+
+            solver = ActiveStepSolver
+        self.solver = solver(self.problems, self.horizon.stores, self.horizon.step_h)
         self._load_s, self._build_s = load_s, time.perf_counter() - started
 
     def solve(self, start: OpfResult | None = None) -> OpfResult:
@@ -43,6 +48,8 @@ class Opf:
         bound = None
         if self.study.certify and self.horizon.clock:
             bound = Bound(None, reason="bounds are derived for one snapshot, not for a horizon")
+        elif self.study.certify and self.problems[0].controllers_act:
+            bound = Bound(None, reason="bounds are derived for controllers that are fixed")
         elif self.study.certify:
             from dssopf.formulations.conic.certificate import lower_bound
 

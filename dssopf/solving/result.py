@@ -62,7 +62,7 @@ class OpfResult:
             dispatches = [step.dispatch for step in steps]
             details["moves"] = moves_made(first, dispatches)
             details["move_cost"] = move_cost(first, dispatches)
-            total += details["move_cost"]
+        total += details.get("move_cost", 0.0)
         return replace(worst, message=message, objective=total, details=details)
 
     @property

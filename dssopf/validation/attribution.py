@@ -59,7 +59,7 @@ def _other_solution(grid: Grid, volts: Complexes, truth: State, whose: str) -> I
 
 def error_sources(claim: Claim, replays: Replays, error_pu: Floats) -> dict[str, float]:
     """The size of each cause in pu, at the step where it is largest."""
-    if claim.job == "flow":
+    if claim.job == "flow" or claim.problems[0].controllers_act:
         return {}
     solver, largest = claim.solver, dict[str, float]()
     relaxed = solver is not None and solver.kind == "relaxation"

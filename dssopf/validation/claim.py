@@ -14,9 +14,7 @@ from dssopf.network.load_models import LoadModels
 from dssopf.network.nodes import DEAD
 from dssopf.network.states import stacked
 from dssopf.opendss.dispatch_script import ScriptedDispatch
-from dssopf.opendss.feeder import Feeder
 from dssopf.problem.problem import Problem
-from dssopf.problem.study import Study
 from dssopf.validation.horizon import Horizon
 
 
@@ -135,10 +133,9 @@ class Claim:
 
 
 def power_flow_claim(
-    feeder: Feeder, dispatch: Dispatch, state: State, seconds: Mapping[str, float]
+    horizon: Horizon, dispatch: Dispatch, state: State, seconds: Mapping[str, float]
 ) -> Claim:
-    """A power flow has no limits: it claims only to agree with OpenDSS."""
-    horizon = Horizon(feeder, (Study(control=(), vmin=0, vmax=np.inf, current_limits="none"),))
+    """A power flow claims only to agree with OpenDSS."""
     prediction, losses_kw = Prediction.of([state]), state.losses_kw
     return Claim(
         "flow", horizon, horizon.problems(), [dispatch], prediction, seconds, losses_kw, losses_kw

@@ -42,11 +42,13 @@ def advice(summary: Mapping[str, Any], problem: Problem) -> list[dict[str, Any]]
         purpose = "accept the limits that are broken already, and enforce the rest"
         found.append({"to": purpose, "settings": {"existing_violations": "tolerate"}})
     controls = summary["controls"]
-    if summary["status"] == "infeasible" and "taps" not in controls:
+    control, purpose = "taps", "let the regulators move, which are held at their taps now"
+    if problem.controllers_act:
+        control, purpose = "vreg", "change the regulators' set voltages"
+    if summary["status"] == "infeasible" and control not in controls:
         buses = {where.rpartition(".")[0] for kind, where in broken if kind in ("vmin", "vmax")}
         if _any_regulated(problem, buses):
-            purpose = "let the regulators move, which are held at their taps now"
-            found.append({"to": purpose, "settings": {"control": [*controls, "taps"]}})
+            found.append({"to": purpose, "settings": {"control": [*controls, control]}})
     return found
 
 

@@ -111,7 +111,8 @@ def dispatch_of(problem: Problem, table: Table) -> Dispatch:
         for name in table.columns
         if key(name) not in known
     ]
-    names, held_kva = Names([*devices.name, *grid.elements.name]), base_kva(problem)
+    regulators = (control.name for control in grid.controllers.regulators)
+    names, held_kva = Names([*devices.name, *grid.elements.name, *regulators]), base_kva(problem)
     kws, kvars = table.numbers("kw", faults), table.numbers("kvar", faults)
     cells = {control: _filled_cells(table, control, faults) for control in controls}
     owners = {control: set(control.elements(grid)) for control in controls}
@@ -145,7 +146,7 @@ def dispatch_of(problem: Problem, table: Table) -> Dispatch:
                 now.real if math.isnan(kw) else sign * kw,
                 now.imag if math.isnan(kvar) else sign * kvar,
             )
-            problems += _beyond_rating(grid, i, power[i], now)
+            problems += _beyond_rating(problem, i, power[i], now)
             problems += [f"takes kvar or {control.column}, not both" for control in given]
         for control in given:
             settings[control][name] = control.from_cells(grid, name, cells[control][row], problems)
@@ -170,14 +171,17 @@ def check_ratings(problem: Problem, dispatch: Dispatch, where: str) -> None:
     grid, held_kva, faults = problem.grid, base_kva(problem), []
     for i, kva in zip(dispatch.devices, dispatch.kva, strict=True):
         if grid.devices.live[i] or not (math.isnan(kva.real) and math.isnan(kva.imag)):
-            found = _beyond_rating(grid, i, kva, held_kva[i])
+            found = _beyond_rating(problem, i, kva, held_kva[i])
             faults += [f"{where}: {grid.devices.name[i]} {fault}" for fault in found]
     raise_all(faults, "bad_dispatch")
 
 
-def _beyond_rating(grid: Grid, i: int, kva: complex, now: complex) -> list[str]:
+def _beyond_rating(problem: Problem, i: int, kva: complex, now: complex) -> list[str]:
+    grid, on_curves = problem.grid, problem.grid.controllers.inverters
     if not grid.devices.live[i]:
         return ["is cut off from the source"]
+    if problem.controllers_act and on_curves and i in on_curves.device and not kva.real < 0:
+        return []  # its kW is only a cap, and its inverter keeps it within its ratings
     beyond = [span for span in rated_ranges(grid.devices, i, kva, now) if span.broken]
     return [
         f"is asked for {span.value:g} {span.unit}, "

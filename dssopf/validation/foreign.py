@@ -11,6 +11,7 @@ import numpy as np
 from dssopf.errors import InputError, listing
 from dssopf.files.text import read_text
 from dssopf.network.devices import UNIT_KINDS
+from dssopf.opendss.active_dispatch import ACTIVE_MARK
 from dssopf.opendss.commands import SCHEDULE_HEADER
 from dssopf.opendss.dispatch_script import read_dispatch_script
 from dssopf.opendss.preprocessor import read_script
@@ -72,6 +73,9 @@ def _with_script(claim: Claim, source: Any) -> Claim:
     if text.startswith(SCHEDULE_HEADER):
         advice = "to validate it, give its dispatch.csv with hours and step"
         raise InputError("bad_dispatch", f"{script.name} is a horizon, not one snapshot; {advice}")
+    if ACTIVE_MARK in text and not claim.horizon.controllers_active:
+        message = f"{script.name} lets the feeder's own controllers act, so give controllers active"
+        raise InputError("bad_dispatch", message)
     scripted = read_dispatch_script(claim.horizon.feeder, script, text)
     external.check_ratings(claim.problems[0], scripted.dispatch, script.name)
     warnings = list(script.warnings)

@@ -2,18 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from dssopf.errors import InputError
+from dssopf.errors import InputError, SolverError
 from dssopf.network.arrays import Floats
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.storage import StorageUnit
+from dssopf.opendss.active_dispatch import write_active_dispatch, write_active_schedule
 from dssopf.opendss.feeder import Feeder
-from dssopf.opendss.horizon import Shapes, Timeline, read_timeline
+from dssopf.opendss.horizon import CONTROLS_STAY_OFF, Shapes, Timeline, read_timeline
 from dssopf.opendss.replay import CONTROLS_ACT, Replays, replay
 from dssopf.opendss.schedule import replay_schedule, write_schedule
 from dssopf.opendss.writeback import DispatchText, write_dispatch
+from dssopf.powerflow.control_loop import Positions
+from dssopf.powerflow.inverter_curves import loop_gain
+from dssopf.powerflow.settling import FactorCache, settle
+from dssopf.powerflow.solver import solve_flow
 from dssopf.problem.clock import Clock
 from dssopf.problem.problem import Problem, make_problem
 from dssopf.problem.profiles import make_profiles
@@ -31,6 +37,20 @@ class Horizon:
     clock: Clock | None = None
     timeline: Timeline | None = None
     notes: tuple[str, ...] = ()
+    base_positions: tuple[Positions, ...] = ()  # if controllers are active: at each step, at rest
+
+    @property
+    def controllers_active(self) -> bool:
+        return self.studies[0].controllers == "active"
+
+    @cached_property
+    def inverter_loop_gain(self) -> float | None:
+        """That of the inverters' curves, at the step with the most sun. None if there are none."""
+        grids = [(f, units) for f in self.feeders if (units := f.grid.controllers.inverters)]
+        if not grids:
+            return None
+        feeder, units = max(grids, key=lambda pair: pair[1].panel_kw.sum())
+        return loop_gain(solve_flow(feeder.grid, feeder.base.volts), units)
 
     @property
     def ends_h(self) -> Floats | None:
@@ -71,6 +91,10 @@ class Horizon:
 
     def write(self, dispatches: Sequence[Dispatch], *, live: bool = False) -> DispatchText:
         """The steps' dispatches as OpenDSS commands. With `live`, the feeder's controllers act."""
+        if self.controllers_active and self.timeline:
+            return write_active_schedule(self.timeline, dispatches, self.inverter_loop_gain)
+        if self.controllers_active:
+            return write_active_dispatch(self.feeder, dispatches[0], self.inverter_loop_gain)
         if self.timeline:
             return write_schedule(self.timeline, dispatches, live=live)
         written = write_dispatch(self.feeder, dispatches[0], keep_units=live)
@@ -84,7 +108,33 @@ class Horizon:
 
 
 def read_horizon(feeder: Feeder, study: Study) -> Horizon:
-    return Horizon(feeder, (study,)) if study.hours is None else _over_time(feeder, study)
+    horizon = Horizon(feeder, (study,)) if study.hours is None else _over_time(feeder, study)
+    return _at_rest(horizon) if horizon.controllers_active else horizon
+
+
+def _at_rest(horizon: Horizon) -> Horizon:
+    """The horizon whose base states are those in which the controllers rest with no dispatch.
+
+    Each grid keeps the script's taps and banks, from which the controllers start.
+    """
+    horizon = replace(horizon, notes=tuple(n for n in horizon.notes if n != CONTROLS_STAY_OFF))
+    if not horizon.feeder.grid.controllers:
+        return horizon
+    feeders, positions, cache = list[Feeder](), list[Positions](), FactorCache()
+    for step, feeder in enumerate(horizon.feeders):
+        try:
+            rest = settle(feeder.grid, positions[-1] if step else None, feeder.base.volts, cache)
+        except SolverError as fault:
+            if horizon.ends_h is None:
+                raise
+            message = f"at {horizon.ends_h[step]:g} h, {fault.message}"
+            raise SolverError(fault.code, message) from None
+        feeders.append(replace(feeder, base=rest.state))
+        positions.append(rest.positions)
+    horizon = replace(horizon, base_positions=tuple(positions))
+    if horizon.timeline:
+        return replace(horizon, timeline=replace(horizon.timeline, steps=tuple(feeders)))
+    return replace(horizon, feeder=feeders[0])
 
 
 def _over_time(feeder: Feeder, study: Study) -> Horizon:

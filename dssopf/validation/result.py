@@ -20,6 +20,7 @@ from dssopf.wrapper import unwrap
 
 RESULT_FORMAT = 1
 TABLES = ("voltages", "currents", "dispatch", "buses")
+CONTROLLER_TABLES = ("controllers", "inverters")  # only where such controllers are active
 RESULT_FILES = (*(f"{table}.csv" for table in TABLES), "dispatch.dss", "summary.json")
 SUMMARY_KEYS = {"format", "feeder", "validated", "objective", "violations", "errors"}
 TEXT_COLUMNS = ("bus", "element", "role", "parent", "states", "opendss_states", "before_states")
@@ -107,6 +108,19 @@ class Validation:
     def buses(self) -> pd.DataFrame:
         """Where each bus lies."""
         return self._record.table("buses")
+
+    @property
+    def controllers(self) -> pd.DataFrame:
+        """Each active RegControl and CapControl, before and in the replay. Empty if none is."""
+        return self._table_if_any("controllers")
+
+    @property
+    def inverters(self) -> pd.DataFrame:
+        """Each PV system on an active curve, before and in the replay. Empty if none is."""
+        return self._table_if_any("inverters")
+
+    def _table_if_any(self, name: str) -> pd.DataFrame:
+        return self._record.table(name) if name in self._record.tables else pd.DataFrame()
 
     @property
     def violations(self) -> pd.DataFrame:
@@ -202,7 +216,7 @@ def load_result(folder: str | os.PathLike[str]) -> Validation:
     """Reopen the folder that `--out` or `Validation.save` wrote."""
     folder = Path(folder).expanduser()
     file = folder / "summary.json"
-    saved = read_together(folder, RESULT_FILES)
+    saved = read_together(folder, (*RESULT_FILES, *(f"{n}.csv" for n in CONTROLLER_TABLES)))
 
     def content(name: str) -> bytes:
         return saved[name] if name in saved else read_bytes(folder / name)  # which names the fault
@@ -219,9 +233,12 @@ def load_result(folder: str | os.PathLike[str]) -> Validation:
         raise unknown_format(folder, summary["format"], RESULT_FORMAT)
     if not isinstance(summary, dict) or not summary.keys() >= SUMMARY_KEYS:
         raise InputError("bad_result", f"{file} is not a dssopf summary")
+    names = list(TABLES)
+    if "controllers" in summary:
+        names += [name for name in CONTROLLER_TABLES if f"{name}.csv" in saved]
     tables = {
         name: read_csv(folder / f"{name}.csv", TEXT_COLUMNS, content(f"{name}.csv"))
-        for name in TABLES
+        for name in names
     }
     for name, table in tables.items():
         if not {"bus", "element"} & set(table):  # a spreadsheet has saved it in its own way

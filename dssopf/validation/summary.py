@@ -12,7 +12,9 @@ from dssopf.network.arrays import Floats
 from dssopf.network.states import States
 from dssopf.opendss.replay import Replays
 from dssopf.validation import attribution, capability, existing, intertemporal, setpoints, tables
+from dssopf.validation.active import RestingStates, curves, expected_of_curves
 from dssopf.validation.claim import Claim, LowerBound
+from dssopf.validation.further_replays import FurtherReplay
 from dssopf.validation.result import RESULT_FORMAT
 from dssopf.validation.violations import (
     StepRow,
@@ -54,6 +56,14 @@ class LiveSummary(TypedDict):
     moved: list[Row]
 
 
+class ControllersSummary(TypedDict):
+    """The feeder's own controllers, when they are active."""
+
+    moves: list[Row]
+    curves: list[Row]
+    other_starts: dict[str, FurtherReplay]  # from the highest taps, and from the lowest
+
+
 class Summary(TypedDict):
     """docs/outputs.md describes each key.
 
@@ -91,6 +101,8 @@ class Summary(TypedDict):
     advice: list[Row]
     repair: NotRequired[list[Mapping[str, Any]]]
     live: NotRequired[LiveSummary]
+    controllers: NotRequired[ControllersSummary]
+    if_controllers_act: NotRequired[FurtherReplay]
     # Over a horizon
     steps: NotRequired[list[Row]]
     horizon: NotRequired[Row]
@@ -101,12 +113,19 @@ class Summary(TypedDict):
     certificate: NotRequired[Row]
 
 
-def make_summary(claim: Claim, replays: Replays, live: Replays | None) -> Summary:
+def make_summary(
+    claim: Claim, replays: Replays, live: Replays | None, resting: RestingStates | None
+) -> Summary:
     """Compare a claim with its replay, and with any replay in which the controllers act."""
     horizon, problems, solver, truth = claim.horizon, claim.problems, claim.solver, replays.states
     first, feeder, limits = problems[0], horizon.feeder, [problem.limits for problem in problems]
     checks = check_limits(limits, truth)
     found = [*broken_limits(checks), *_device_violations(claim, replays)]
+    move_cost_before, move_cost = 0.0, claim.move_cost
+    if resting:
+        found += resting.violations()
+        move_cost_before, replayed_cost = resting.move_costs()
+        move_cost = replayed_cost + (0.0 if solver else claim.move_cost)
     live_summary = None
     if live:
         live_summary, broken = _live_summary(claim, replays, live)
@@ -141,9 +160,10 @@ def make_summary(claim: Claim, replays: Replays, live: Replays | None) -> Summar
         "objective": {
             "name": first.objective.name,
             "unit": horizon.objective_unit(first),
-            "before": horizon.step_h * sum(problem.value(problem.base) for problem in problems),
+            "before": horizon.step_h * sum(problem.value(problem.base) for problem in problems)
+            + move_cost_before,
             "model": claim.objective,
-            "opendss": horizon.step_h * sum(objectives) + claim.move_cost,
+            "opendss": horizon.step_h * sum(objectives) + move_cost,
         },
         "controls": list(first.controls.names) if solver else [],
         "limits": {key: getattr(first.study, key) for key in LIMIT_KEYS},
@@ -184,6 +204,9 @@ def make_summary(claim: Claim, replays: Replays, live: Replays | None) -> Summar
         summary["repair"] = list(solver.repair)
     if live_summary:
         summary["live"] = live_summary
+    if resting:
+        moves = resting.moves()
+        summary["controllers"] = {"moves": moves, "curves": curves(first.grid), "other_starts": {}}
     if horizon.clock and horizon.timeline:
         summary["steps"] = _steps(claim, truth, objectives, voltages_pu, error_pu)
         summary["horizon"] = {
@@ -222,7 +245,9 @@ def _device_violations(claim: Claim, replays: Replays) -> list[StepRow]:
     found = []
     steps = zip(claim.problems, claim.horizon.studies, claim.dispatches, replays.steps, strict=True)
     for step, (problem, study, dispatch, replay) in enumerate(steps):
-        rows = setpoints.missed_setpoints(problem, dispatch, replay)
+        rows = setpoints.missed_setpoints(
+            problem, expected_of_curves(problem, dispatch, replay.state), replay
+        )
         rows += capability.passed_capability(problem, study, dispatch, replay)
         found += [(step, row) for row in rows]
     return found

@@ -4,7 +4,16 @@ import itertools
 
 import numpy as np
 import pytest
-from feeders.controlled import ACTING, CURVES, DAY, HELD, REGULATED, SOLAR, imported_network, random_network
+from feeders.controlled import (
+    ACTING,
+    CURVES,
+    DAY,
+    HELD,
+    REGULATED,
+    SOLAR,
+    imported_network,
+    random_network,
+)
 
 import dssopf
 from dssopf.api.settings import problem_of, study_of
@@ -75,12 +84,18 @@ def test_the_set_voltages_are_the_best_of_an_enumeration(tmp_path):
 
 def test_the_study_bounds_a_set_voltage_or_holds_it(tmp_path):
     network = imported_network(tmp_path, REGULATED + "batchedit load..* model=5", ACTING)
-    settings = {"objective": "import", "vmin": 0.7, "branches": {"transformer.b": {"control": False}}}
+    settings = {
+        "objective": "import",
+        "vmin": 0.7,
+        "branches": {"transformer.b": {"control": False}},
+    }
     default = solved(network, "vreg", **settings).dispatch.set_index("element")["vreg"]
     assert list(default.index) == ["regcontrol.ltc"]
     assert 116.9 <= default.item() < 118
     rules = {"*": {"min_vreg": 119}, "ltc": {"min_vreg": 112}}
-    assert 112 <= solved(network, "vreg", regulators=rules, **settings).dispatch["vreg"].item() < 114
+    assert (
+        112 <= solved(network, "vreg", regulators=rules, **settings).dispatch["vreg"].item() < 114
+    )
 
 
 @pytest.mark.parametrize(

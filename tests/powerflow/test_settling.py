@@ -7,10 +7,10 @@ import pytest
 from feeders.controlled import HELD, imported_network, random_network
 
 import dssopf
+from dssopf.api.network import feeder_of
 from dssopf.controls.caps import CAPS
 from dssopf.controls.taps import TAPS
 from dssopf.controls.vreg import VREG
-from dssopf.api.network import feeder_of
 from dssopf.errors import DssopfError, SolverError, UnsupportedError
 from dssopf.network.dispatch import Dispatch
 from dssopf.opendss.active_dispatch import write_active_dispatch
@@ -130,7 +130,9 @@ def test_a_dispatch_caps_a_unit_and_sets_a_voltage(tmp_path):
     (point,) = inverter_statuses(grid, rest.state)
     assert point.kvar_pu == pytest.approx(np.interp(point.sensed_pu, [1.02, 1.08], [0, -0.44]))
     assert point.kvar == pytest.approx(4400 * point.kvar_pu)
-    assert point.kw == pytest.approx(min(3000, 4000 * np.interp(point.sensed_pu, [1.03, 1.1], [1, 0.2])))
+    assert point.kw == pytest.approx(
+        min(3000, 4000 * np.interp(point.sensed_pu, [1.03, 1.1], [1, 0.2]))
+    )
     assert "tap=" not in write_active_dispatch(feeder, dispatch).text
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from dssopf.errors import InputError, install_advice, suggest
-from dssopf.report.plots import accuracy, capability, feeder_map, horizon, profile
+from dssopf.report.plots import accuracy, capability, controllers, feeder_map, horizon, profile
 from dssopf.report.plots.style import Spec, nothing_to_plot
 from dssopf.report.results import Result, snapshot
 
@@ -16,11 +16,13 @@ OF_SNAPSHOT: dict[str, Callable[..., Spec]] = {
     "parity": accuracy.parity,
     "errors": accuracy.errors,
     "capability": capability.capability,
+    "curves": controllers.curves,
 }
 OF_HORIZON: dict[str, Callable[[Result], Spec]] = {
     "schedule": horizon.schedule,
     "energy": horizon.energy,
     "envelope": horizon.envelope,
+    "controllers": controllers.positions,
 }
 
 

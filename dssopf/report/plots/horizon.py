@@ -15,13 +15,13 @@ MOST_LINES = len(style.COLOURS)
 DASHES = ("solid", "dash", "dot", "dashdot")
 
 
-def _time_axis(summary: Mapping[str, Any], **more: Any) -> Spec:
+def time_axis(summary: Mapping[str, Any], **more: Any) -> Spec:
     start_h, hours = summary["horizon"]["start_hour"], summary["horizon"]["hours"]
     ticks = {"dtick": 3} if 12 <= hours <= 48 else {}
     return style.axis("Time (h)", range=[start_h, start_h + hours], **ticks, **more)
 
 
-def _held(summary: Mapping[str, Any], values: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+def held_values(summary: Mapping[str, Any], values: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Points for a Plotly line of shape "vh", which holds each value through its time step."""
     ends_h, held = floats(values.index), floats(values)
     return np.r_[ends_h[0] - summary["horizon"]["step_h"], ends_h], np.r_[held[0], held]
@@ -79,7 +79,7 @@ def schedule(result: Result) -> Spec:
                 (style.MUTED, "solid") if own else looks.setdefault(name, _look(len(looks)))
             )
             traces.append(
-                style.line(style.text(name), *_held(summary, values.round(6)), colour)
+                style.line(style.text(name), *held_values(summary, values.round(6)), colour)
                 | {"yaxis": style.axes_of(panel)["yaxis"], "legendgroup": style.text(name)}
                 | {"line": {"color": colour, "width": 1.6, "dash": dash, "shape": "vh"}}
                 | {"showlegend": new and not own}
@@ -90,7 +90,7 @@ def schedule(result: Result) -> Spec:
         "Schedule, as delivered in OpenDSS",
         traces,
         130 + 150 * len(panels),
-        xaxis=_time_axis(summary, anchor=style.axes_of(len(panels) - 1)["yaxis"]),
+        xaxis=time_axis(summary, anchor=style.axes_of(len(panels) - 1)["yaxis"]),
         showlegend=True,
         **layout,
     )
@@ -126,7 +126,7 @@ def energy(result: Result) -> Spec:
         "Stored energy" + (": the model as lines, OpenDSS as dots" if predicted else " in OpenDSS"),
         traces,
         360,
-        xaxis=_time_axis(result.summary),
+        xaxis=time_axis(result.summary),
         yaxis=style.axis("State of charge (%)", range=[-2, 102]),
         showlegend=True,
     )
@@ -145,7 +145,7 @@ def envelope(result: Result) -> Spec:
         if column in nodes and (abs(nodes[column] - nodes["limited_pu"]) > 1e-6).any():
             for side in ("min", "max"):
                 traces.append(
-                    style.line(name, *_held(summary, steps[column].agg(side)), colour, 1.2)
+                    style.line(name, *held_values(summary, steps[column].agg(side)), colour, 1.2)
                     | {"line": {"color": colour, "width": 1.2, "dash": dash} | stairs}
                     | {"legendgroup": name, "showlegend": side == "max", "legendrank": 1001}
                 )
@@ -154,14 +154,14 @@ def envelope(result: Result) -> Spec:
         ("Highest", nodes.loc[steps["limited_pu"].idxmax()], "tonexty"),
     ):
         where = style.texts(rows["bus"] + "." + rows["node"].astype(str))
-        held = _held(summary, rows.set_index("time_h")["limited_pu"])
+        held = held_values(summary, rows.set_index("time_h")["limited_pu"])
         traces.append(
             style.line("Lowest to highest", *held, style.COLOURS[0], line=stairs, fill=fill)
             | {"fillcolor": "rgba(0, 114, 178, 0.12)"}
             | {"legendgroup": "span", "showlegend": name == "Highest"}
             | style.hover(np.r_[where[:1], where], name + ": %{y:.5f} pu at %{x:g} h")
         )
-    x = _time_axis(summary)
+    x = time_axis(summary)
     limits = [pu for side in ("vmin", "vmax") if 0 < (pu := nodes[side].mode()[0]) < np.inf]
     traces += [
         style.limit_line(x["range"], [pu, pu], showlegend=not number, legendrank=1002)
