@@ -19,7 +19,7 @@ from dssopf.formulations.capability import deliverable
 from dssopf.formulations.least_violation import meets_limits
 from dssopf.network.arrays import Complexes
 from dssopf.network.dispatch import Dispatch, State
-from dssopf.powerflow.solver import solve_flow
+from dssopf.powerflow.solver import solve_flow, swinging_device_phases
 from dssopf.problem.problem import Problem
 
 SHARES = (1.0, 0.95, 0.85, 0.7, 0.5, 0.25, 0.0)  # of the way from the base state to the dispatch
@@ -120,16 +120,18 @@ def _ceiling(problem: Problem) -> float:
 
 
 def _true_state(problem: Problem, answer: SolverResult) -> State | None:
-    if FORMULATIONS[problem.study.formulation].kind == "exact":
+    if FORMULATIONS[problem.study.formulation].kind == "exact" and answer.status not in CUT_SHORT:
         return answer.state
     return _power_flow(problem, answer.dispatch)
 
 
 def _power_flow(problem: Problem, dispatch: Dispatch) -> State | None:
+    """None if it has none, or one so near a load's jump that the replay would not converge."""
     try:
-        return solve_flow(problem.grid.dispatched(dispatch)).state
+        flow = solve_flow(problem.grid.dispatched(dispatch))
     except SolverError:
         return None
+    return None if swinging_device_phases(flow).any() else flow.state
 
 
 def _value(problem: Problem, state: State | None) -> float:
