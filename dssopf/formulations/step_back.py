@@ -19,7 +19,7 @@ from dssopf.formulations.capability import deliverable
 from dssopf.formulations.least_violation import meets_limits
 from dssopf.network.arrays import Complexes
 from dssopf.network.dispatch import Dispatch, State
-from dssopf.powerflow.solver import solve_flow, swinging_device_phases
+from dssopf.powerflow.solver import solve_flow, swinging_device_phases, swings_from_either_side
 from dssopf.problem.problem import Problem
 
 SHARES = (1.0, 0.95, 0.85, 0.7, 0.5, 0.25, 0.0)  # of the way from the base state to the dispatch
@@ -130,6 +130,9 @@ def _power_flow(problem: Problem, dispatch: Dispatch) -> State | None:
     try:
         flow = solve_flow(problem.grid.dispatched(dispatch))
     except SolverError:
+        return None
+    moved = len(dispatch.kva) and not np.array_equal(dispatch.kva, _base_kva(problem))
+    if moved and problem.study.hours is not None and swings_from_either_side(flow):
         return None
     return None if swinging_device_phases(flow).any() else flow.state
 

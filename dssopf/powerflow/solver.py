@@ -79,7 +79,18 @@ def as_opendss(flow: Flow) -> Flow:
     return flow
 
 
-def swinging_device_phases(flow: Flow, within_pu: float = SWINGING_PU) -> Bools:
+def swings_from_either_side(flow: Flow) -> bool:
+    """Whether a replay may fail to converge that starts from other voltages than the base state's.
+
+    A horizon's step starts from the step before it, which may lie on either side of a jump.
+    """
+    starts = ((1 + way * NEAR_JUMP_PU) * flow.volts for way in (-1, 1))
+    return any(swinging_device_phases(flow, start=start).any() for start in starts)
+
+
+def swinging_device_phases(
+    flow: Flow, within_pu: float = SWINGING_PU, start: Complexes | None = None
+) -> Bools:
     """The device phases that would oscillate across a jump, so that a replay never converges.
 
     That can happen though the flow is a solution, if it lies very near the jump. It is looked for
@@ -91,6 +102,7 @@ def swinging_device_phases(flow: Flow, within_pu: float = SWINGING_PU) -> Bools:
         return none
     with contextlib.suppress(SolverError), np.errstate(all="ignore"):
         volts, lu = _replay_start(flow)
+        volts = volts if start is None else start
         for _ in range(SWINGING_STEPS):
             step = lu.solve(equations.residual(volts, flow.injection))
             volts = volts - step
