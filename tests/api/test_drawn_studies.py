@@ -185,3 +185,14 @@ def test_certified_studies(seed, tmp_path):
 @pytest.mark.parametrize("seed", sorted({*range(10, 33), *NO_FLOW_AT_A_JUMP, *SLOW_TO_CERTIFY}))
 def test_many_studies(seed, tmp_path):
     check_draw(seed, tmp_path, certify=False)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    strict=True,
+    raises=dssopf.EngineError,
+    reason="the dispatch drives a phase behind an open conductor to 1.9 pu, and OpenDSS's "
+    "iteration does not converge there",
+)
+def test_a_dispatch_near_resonance_behind_an_open_conductor(tmp_path):
+    check_draw(602, tmp_path, certify=False)
