@@ -21,6 +21,7 @@ OBJECTIVES = {
     "OF1": {"objective": "cost", "source_cost_per_kwh": 1, "source_cost_per_kvarh": 1},
     "OF2": {"objective": "losses"},
 }
+MOST_MISMATCH_W = 0.01  # or var: the paper's criterion, at each load
 PUBLISHED = {"coupling": "shares", "recovery": "postprocess"}
 TREATMENTS = {
     **{f"{p} published": {"constant_current": p, **PUBLISHED} for p in ("P1", "P2", "P3")},
@@ -48,6 +49,7 @@ def measures(solution: dssopf.Solution, optimum: dssopf.Solution) -> dict[str, o
         "RMSE V": np.sqrt(((solution.voltages.volts - optimum.voltages.volts) ** 2).mean()),
         "RMSE A": np.sqrt(((solution.currents.amps - optimum.currents.amps) ** 2).mean()),
         "mismatch kW": solution.details["mismatch_kw"],
+        "mismatch W": solution.details["load_mismatch_w"],
         "validated": dssopf.validate(solution).validated,
     }
 
@@ -80,9 +82,12 @@ def table_3() -> None:
     print(f"\nTable 3: %OG\n{gaps[list(TREATMENTS)].round(2).to_string()}")
     rows = rows.assign(gap=rows["%OG"].abs(), optimal=rows.status == "optimal")
     rows["accepted"] = (rows.gap < 1) & (rows["RMSE V"] < 1) & (rows["RMSE A"] < 1)
+    rows["balanced"] = rows["mismatch W"] < MOST_MISMATCH_W
     groups = rows.groupby(["objective", "treatment"])
-    sizes = groups[["gap", "RMSE V", "RMSE A", "mismatch kW"]].agg(["median", "max"])
-    counts = groups[["optimal", "validated", "accepted"]].sum().assign(cases=groups.size())
+    sizes = groups[["gap", "RMSE V", "RMSE A", "mismatch kW", "mismatch W"]].agg(["median", "max"])
+    counts = (
+        groups[["optimal", "validated", "accepted", "balanced"]].sum().assign(cases=groups.size())
+    )
     print(f"\n{sizes.to_string(float_format='{:.2g}'.format)}\n\n{counts}", flush=True)
     no_neutral_current()
 

@@ -14,7 +14,7 @@ from dssopf.errors import InputError
 
 __all__ = ["ZP", "bam", "lrm", "preset"]
 
-_LRM_RANGE_PU = (0.7, 1.3)
+LRM_RANGE_PU = (0.7, 1.3)
 
 # Z, I and P of the kW, then of the kvar: Table 1 of Usman, Cervi, Coppo, Bignucolo and Turri,
 # "Cheap conic OPF models for low-voltage active distribution networks", IEEE Access 8, 2020.
@@ -58,7 +58,7 @@ def lrm(
     i: float = 0,
     p: float = 0,
     exponent: float | None = None,
-    range_pu: tuple[float, float] = _LRM_RANGE_PU,
+    range_pu: tuple[float, float] = LRM_RANGE_PU,
 ) -> ZP:
     """The linear regression, (12): least squares over the range, sampled every 0.01 pu.
 
@@ -85,9 +85,7 @@ def zp_tangent(v_pu: Any, value: Any, slope: Any) -> ZP:
     return ZP(value - slope * v_pu / 2, slope / (2 * v_pu))
 
 
-def zp_regression(
-    load_model: Callable[[float], Any], range_pu: tuple[float, float] = _LRM_RANGE_PU
-) -> ZP:
+def zp_regression(load_model: Callable[[float], Any], range_pu: tuple[float, float]) -> ZP:
     """The least-squares ZP fit to a function of the per-unit voltage."""
     low, high = range_pu
     if not 0 < low < high < np.inf:

@@ -60,6 +60,7 @@ class SolveKeywords(StudyKeywords, total=False):
     tolerance: float
     max_iterations: int
     max_rounds: int
+    lrm_range_pu: tuple[float, float] | None
     recovery: Literal["centred", "penalty", "postprocess"]
     penalty: float
     constant_current: Literal["p1", "p2", "p3"] | None

@@ -12,7 +12,6 @@ from dssopf.formulations.base import SolverResult, Status
 from dssopf.formulations.conic.blocks import gather, scaled
 from dssopf.formulations.conic.lifting import Lifting
 from dssopf.formulations.conic.program import POWER_SHARE, Affine, LiftedProgram
-from dssopf.formulations.convex.loads import zp_terms
 from dssopf.formulations.convex.model import Constraint, ConvexModel, ConvexOptions, Expression
 from dssopf.network.arrays import Complexes, Floats
 from dssopf.network.grid import Grid
@@ -125,7 +124,7 @@ class ConicModel(LiftedProgram, ConvexModel):
         self._centre = self.lifting.coordinates(volts, amps)
 
     def zp_terms(self, v_pu: Floats) -> Any:
-        return zp_terms(self.pairs.grid.device_phases.load_models, self.options.load_model, v_pu)
+        return self.options.zp_terms(self.pairs.grid.device_phases.load_models, v_pu)
 
     def load_model_va(self) -> tuple[Affine, list[Constraint]]:
         return Affine(self.zp.p, (scaled(self.zp.z, self.phase_sq), self.m)), []
@@ -170,6 +169,7 @@ class ConicModel(LiftedProgram, ConvexModel):
         stray_amps = grid.admittance @ volts - grid.injection_amps - equations.spread @ phase_amps
         # Weighted by base volts, so that a current mismatch at a neutral counts too.
         mismatch_va = float((abs(stray_amps) * grid.nodes.base_volts).max())
+        stray_va = (volts * stray_amps.conj())[pairs.nodes]
         mismatch_pu = equations.step_pu(equations.nominal_lu.solve(stray_amps))
         ratios, branches = lifting.blocks.eigenvalue_ratios(m), lifting.branch_blocks
         setpoints = {"kw": kva.real, "kvar": kva.imag}
@@ -181,6 +181,7 @@ class ConicModel(LiftedProgram, ConvexModel):
             "device_eigenvalue_ratio": float(ratios[branches:].max(initial=0)),
             "mismatch_kw": mismatch_va / 1e3,
             "mismatch_pu": mismatch_pu,
+            "load_mismatch_w": float(abs(stray_va.view(float)).max(initial=0)),
             "blocks": len(ratios),
             "penalty": self.options.penalty
             * RAISE**self._raises

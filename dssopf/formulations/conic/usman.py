@@ -9,6 +9,8 @@ angle θ:
 
 The paper lifts no device current. An impedance's power at each of its ends is linear in W, (12);
 all other power is shared between the ends as at nominal voltage, (13). That is `coupling="shares"`.
+In P1 and P2 a wye load's constant current is split as (17) and (18) have it: c₁·Re(V_a·e^(−jθ)) at
+the phase, and −c₁·Re(V_n·e^(−jθ)) at the neutral. A lifted current needs no such split.
 """
 
 from dataclasses import dataclass
@@ -58,6 +60,7 @@ def radial_sdp(problem: Problem, options: SdpOptions, basis: Basis) -> ConicMode
 
 class UsmanModel(ConicModel):
     options: SdpOptions
+    _neutral_va: Affine  # (18) for each device phase, set by `load_model_va`
 
     @property
     def tightens(self) -> bool:
@@ -100,6 +103,7 @@ class UsmanModel(ConicModel):
         true = -lifting.blocks.products(end_volts, pairs.incidence @ lifting.volts)
         exact = scaled(siemens, true - scaled(share, lifting.pair_sq))
         at_end = phase_va.mapped(scaled(share, pairs.collect)) + Affine(0 * share, (exact, self.m))
+        at_end += self._neutral_va.mapped(pairs.collect)
         return whole + at_end.mapped(-lifting.node_feeds @ pairs.incidence.T)
 
     def load_model_va(self) -> tuple[Affine, list[Constraint]]:
@@ -107,6 +111,7 @@ class UsmanModel(ConicModel):
         grid, current_va = self.pairs.grid, self._current_va
         device_phases, base_volts = grid.device_phases, grid.nodes.base_volts
         nodes = np.unique(device_phases.incidence[np.flatnonzero(current_va)].indices)
+        self._neutral_va = Affine(0 * current_va)
         if not len(nodes):
             return load_models, []
         nodes = nodes[np.argsort(grid.nodes.bus[nodes], kind="stable")]
@@ -123,10 +128,13 @@ class UsmanModel(ConicModel):
         else:
             constraints += _enveloped(i, j, parts, boxes, w, self.m)
         along = self._along() @ gather(nodes, len(base_volts), base_volts[nodes]).T
-        real, imaginary = (scaled(current_va, real_part(k * along)) for k in (1, 1j))
-        return load_models + Affine(
-            0 * current_va, (real, parts[0]), (imaginary, parts[1])
-        ), constraints
+
+        def power(rows: Sparse) -> Affine:
+            real, imaginary = (scaled(current_va, real_part(k * rows)) for k in (1, 1j))
+            return Affine(0 * current_va, (real, parts[0]), (imaginary, parts[1]))
+
+        self._neutral_va = power(along @ sp.diags_array(1.0 * (grid.nodes.role[nodes] != PHASE)))
+        return load_models + power(along), constraints
 
     def _along(self) -> Sparse:
         """Rows that give each device phase's U·e^(−jθ) in pu, from the nodes' volts."""

@@ -11,10 +11,12 @@ import numpy as np
 
 from dssopf.errors import InputError, SolverError
 from dssopf.formulations.base import SolverResult, Status
-from dssopf.formulations.convex.loads import LoadModel
+from dssopf.formulations.convex.loads import LoadModel, zp_terms
 from dssopf.formulations.convex.solver import Outcome, run_solver
 from dssopf.formulations.least_violation import solve_or_violate_least
+from dssopf.load_models import ZP
 from dssopf.network.arrays import Bools, Complexes, Floats
+from dssopf.network.load_models import LoadModels
 from dssopf.problem.problem import Problem
 
 Expression = Any  # CVXPY's
@@ -28,12 +30,23 @@ BROKEN = (None, "iteration_limit")  # the statuses of a solver call that broke d
 class ConvexOptions:
     solver: str = "CLARABEL"
     load_model: LoadModel = "linearised"
+    lrm_range_pu: tuple[float, ...] | None = None  # the lowest and highest voltage of the fit
     time_limit: float = float("inf")  # seconds
     max_rounds: int = 10  # of solving and linearising again
 
     def __post_init__(self) -> None:
         if self.max_rounds < 1:
             raise InputError("bad_setting", "max_rounds must be 1 or more")
+        ends = self.lrm_range_pu
+        if ends is not None and self.load_model != "lrm":
+            raise InputError("bad_setting", "lrm_range_pu is used only with load_model lrm")
+        if ends is not None and not (len(ends) == 2 and 0 < ends[0] < ends[1] <= 2):
+            message = "lrm_range_pu must be two rising voltages above 0 and up to 2, as 0.95,1.05"
+            raise InputError("bad_setting", message)
+
+    def zp_terms(self, load_models: LoadModels, v_pu: Floats) -> ZP:
+        """The load models as these options approximate them."""
+        return zp_terms(load_models, self.load_model, v_pu, self.lrm_range_pu)
 
 
 class ConvexProgram(ABC):

@@ -19,7 +19,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from dssopf.formulations.base import SolverResult, refuse_discrete
-from dssopf.formulations.convex.loads import zp_terms
 from dssopf.formulations.convex.model import ConvexOptions
 from dssopf.formulations.linear import norms
 from dssopf.formulations.linear.model import LinearModel, refuse_floating_device_phases
@@ -88,7 +87,7 @@ class LinDistFlow(LinearModel):
         grid, flat_pu = self._grid(z), abs(self._flat_u)
         constant_va, impedance_va = (
             va * (flat_pu > LIVE_PU)
-            for va in zp_terms(grid.device_phases.load_models, self.options.load_model, v_pu)
+            for va in self.options.zp_terms(grid.device_phases.load_models, v_pu)
         )
         self._tangent_pu, self._zp = v_pu, LoadModels.of_zp(constant_va, impedance_va)
         va = constant_va + impedance_va * flat_pu**2
@@ -151,7 +150,7 @@ class LinDistFlow(LinearModel):
 
     def described(self, answer: SolverResult) -> SolverResult:
         dispatched = self.problem.grid.dispatched(answer.dispatch).device_phases.load_models
-        terms = zp_terms(dispatched, self.options.load_model, self._tangent_pu)
+        terms = self.options.zp_terms(dispatched, self._tangent_pu)
         return replace(answer, load_models=LoadModels.of_zp(*terms))
 
 

@@ -25,7 +25,6 @@ import numpy as np
 
 from dssopf.errors import InputError, SolverError, listing
 from dssopf.formulations.base import SolverResult
-from dssopf.formulations.convex.loads import zp_terms
 from dssopf.formulations.convex.model import Constraint, ConvexOptions, Expression
 from dssopf.formulations.linear import norms
 from dssopf.formulations.linear.decisions import half_range
@@ -149,7 +148,7 @@ class Milp(LinearModel):
         if self.options.load_model == "linearised":
             return grid
         load_models = grid.device_phases.load_models
-        terms = zp_terms(load_models, self.options.load_model, np.ones(len(load_models)))
+        terms = self.options.zp_terms(load_models, np.ones(len(load_models)))
         return grid.with_load_models(LoadModels.of_zp(*terms))
 
     def _expand(self, grid: Grid, z: Floats, volts: Complexes) -> None:
