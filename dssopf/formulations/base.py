@@ -5,6 +5,9 @@ A formulation is a module with three names:
 - `Options`, a frozen dataclass of its own settings;
 - `check(problem)`, which raises UnsupportedError, naming the element, if it cannot represent it;
 - `build(problem, options)`, which returns a `BuiltModel`.
+
+Its nodal prices come from the AC equations at its answer. It may override that with
+`linearisation(problem, answer)`, or refuse some options with `why_no_prices(options)`.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -40,6 +43,18 @@ class Binding(NamedTuple):
     shadow_price: float  # what the objective gains for each `unit` that the limit is eased
 
 
+BREAKPOINT = "breakpoint"
+
+
+class Multiplier(NamedTuple):
+    """The Lagrange multiplier of a binding network limit, or of a load held at a breakpoint."""
+
+    kind: str  # of the limit set, or BREAKPOINT
+    row: int  # in that set, or of the device phases
+    value: float  # for each pu or whole rating; positive at an upper limit, negative at a lower
+    piece: int = -1  # of the load model, on which the load is held
+
+
 @dataclass(frozen=True, eq=False)
 class SolverResult:
     """A dispatch, with the formulation's own prediction of what it does."""
@@ -57,6 +72,7 @@ class SolverResult:
     check_replay: Callable[[State], list[str]] | None = None  # warnings; must be picklable
     # For repair, by limit set: the values that the model held against the lower and upper limits
     limit_values: Sequence[tuple[Floats, Floats]] | None = None
+    multipliers: tuple[Multiplier, ...] | None = None  # for prices; None short of an optimum
     warm_start: Any = None  # solver data for a later solve from this result
 
 

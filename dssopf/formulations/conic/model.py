@@ -18,6 +18,7 @@ from dssopf.network.grid import Grid
 from dssopf.network.load_models import LoadModels
 from dssopf.powerflow.equations import TINY_VOLTS, Equations
 from dssopf.powerflow.solver import solve_flow
+from dssopf.problem.limits import LimitSet
 from dssopf.problem.problem import Problem
 
 # An answer is exact if its mismatch is under this share of the devices' power and would move no
@@ -125,6 +126,9 @@ class ConicModel(LiftedProgram, ConvexModel):
 
     def zp_terms(self, v_pu: Floats) -> Any:
         return self.options.zp_terms(self.pairs.grid.device_phases.load_models, v_pu)
+
+    def divisor_sq(self, limit_set: LimitSet) -> Floats:
+        return abs(limit_set.reference @ self.point_volts) ** 2
 
     def load_model_va(self) -> tuple[Affine, list[Constraint]]:
         return Affine(self.zp.p, (scaled(self.zp.z, self.phase_sq), self.m)), []

@@ -9,8 +9,9 @@ import scipy.sparse as sp
 
 from dssopf.formulations.conic.blocks import gather, real_part, scaled
 from dssopf.formulations.conic.lifting import Lifting
+from dssopf.formulations.convex.duals import LimitRows
 from dssopf.formulations.convex.model import Constraint, ConvexOptions, ConvexProgram, Expression
-from dssopf.network.arrays import Complexes, Sparse
+from dssopf.network.arrays import Complexes, Floats, Ints, Sparse
 from dssopf.problem.limits import LimitSet, sequence_rows
 from dssopf.problem.problem import Problem
 
@@ -109,14 +110,26 @@ class LiftedProgram(ConvexProgram):
             rows = scaled(0.5 / limit_set.upper, rows) - scaled(
                 0.5 * limit_set.upper, squares(limit_set.reference @ lifting.volts)
             )
-            return [self.at_most(rows @ self.m, 0, limit_set.held_in_base)]
+            limit = self.at_most(rows @ self.m, 0, limit_set.held_in_base)
+            self._track(limit, limit_set, np.arange(len(limit_set)), self.divisor_sq(limit_set))
+            return [limit]
         limits = []
         for sign, bound in ((1, limit_set.upper), (-1, limit_set.lower)):
             at = np.flatnonzero(np.isfinite(bound) & (bound > 0))
             if len(at):
                 value = scaled(sign / bound[at], sp.csr_array(rows)[at]) @ self.m
                 limits.append(self.at_most(value, sign * bound[at], limit_set.held_in_base[at]))
+                self._track(limits[-1], limit_set, at, np.full(len(at), 2.0 * sign))
         return limits
+
+    def _track(self, limit: Constraint, limit_set: LimitSet, at: Ints, slope: Floats) -> None:
+        self.tracked.network.append(
+            LimitRows(limit, np.full(len(at), limit_set.kind, object), at, slope)
+        )
+
+    def divisor_sq(self, limit_set: LimitSet) -> Floats:
+        """The square of a ratio's divisor, near the optimum."""
+        return np.ones(len(limit_set))
 
     def cost(self) -> Expression:
         """With each weight inside its square, so that the solver's own variables are near 1."""

@@ -16,10 +16,10 @@ model to one of the branch-flow model, and back.
 from dssopf.formulations.conic.model import ConicModel
 from dssopf.formulations.conic.radial import check_radial as check
 from dssopf.formulations.conic.usman import SdpOptions as Options
-from dssopf.formulations.conic.usman import radial_sdp
+from dssopf.formulations.conic.usman import radial_sdp, why_no_prices
 from dssopf.problem.problem import Problem
 
-__all__ = ["Options", "build", "check"]
+__all__ = ["Options", "build", "check", "why_no_prices"]
 
 
 def build(problem: Problem, options: Options) -> ConicModel:

@@ -50,6 +50,12 @@ class SdpOptions(ConicOptions):
             raise InputError("bad_setting", "give constant_current or load_model, not both")
 
 
+def why_no_prices(options: SdpOptions) -> str | None:
+    if options.coupling == "shares" or options.constant_current in ("p1", "p2"):
+        return "with coupling shares, p1 or p2, its multipliers are not those of a power flow"
+    return None
+
+
 def radial_sdp(problem: Problem, options: SdpOptions, basis: Basis) -> ConicModel:
     shares = options.coupling == "shares"
     pairs = Pairs.of(problem)

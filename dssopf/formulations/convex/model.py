@@ -1,5 +1,6 @@
 """The base of every model on CVXPY."""
 
+import contextlib
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ import numpy as np
 
 from dssopf.errors import InputError, SolverError
 from dssopf.formulations.base import SolverResult, Status
+from dssopf.formulations.convex.duals import TrackedLimits, UnitRows, solve_for_duals
 from dssopf.formulations.convex.loads import LoadModel, zp_terms
 from dssopf.formulations.convex.solver import Outcome, run_solver
 from dssopf.formulations.least_violation import solve_or_violate_least
@@ -73,6 +75,7 @@ class ConvexProgram(ABC):
         self.constraints: list[Constraint] = []
         self.elastic = False  # limits may be violated, at a price
         self.rounds = 0
+        self.tracked = TrackedLimits()
         self.slacks: list[Expression] = []
         self._slack_weights: list[Floats] = []
         self._exposed: dict[str, Expression] = {}
@@ -126,25 +129,30 @@ class ConvexProgram(ABC):
         if not len(controls):
             return constraints
         p, q = self._setpoints[0, :-1], self._setpoints[1, :-1]
-        for x, low, high in (
-            (p, controls.min_kw, controls.max_kw),
-            (q, controls.min_kvar, controls.max_kvar),
+        limits = []
+        for part, (x, low, high) in enumerate(
+            [(p, controls.min_kw, controls.max_kw), (q, controls.min_kvar, controls.max_kvar)]
         ):
             low, high = (cp.multiply(bound / size, on) for bound in (low, high))
-            fixed = controls.is_fixed[int(x is q)]
-            constraints += [x[fixed] == high[fixed]] if fixed.any() else []
-            constraints += (
-                [x[~fixed] >= low[~fixed], x[~fixed] <= high[~fixed]] if not fixed.all() else []
-            )
+            if (fixed := controls.is_fixed[part]).any():
+                constraints.append(x[fixed] == high[fixed])
+            if len(at := np.flatnonzero(~fixed)):
+                limits.append(UnitRows(x[at] >= low[at], "lower", (part, at), size[at]))
+                limits.append(UnitRows(x[at] <= high[at], "upper", (part, at), size[at]))
         if len(at := controls.pf_limited):
             room = cp.multiply(controls.kvar_per_kw[at], p[at])
-            constraints += [q[at] <= room, -q[at] <= room]
+            for kvar in (q[at], -q[at]):
+                limits.append(UnitRows(kvar <= room, "power_factor", at, size[at]))
         if len(at := controls.kva_limited):
-            constraints.append(self.circles(p[at], q[at], controls.rated_kva[at] / size[at]))
-        return constraints
+            circles = self.circles(p[at], q[at], controls.rated_kva[at] / size[at])
+            if not isinstance(circles, cp.SOC):
+                at = at.repeat(circles.size // len(at))
+            limits.append(UnitRows(circles, "kva", at, size[at]))
+        self.tracked.units += limits
+        return constraints + [rows.constraint for rows in limits]
 
     def circles(self, p: Expression, q: Expression, radius: Floats) -> Constraint:
-        """p² + q² ≤ radius², for the controls' `kva_limited` rows."""
+        """p² + q² ≤ radius², for the controls' `kva_limited` rows: cones, or each one's planes."""
         return cp.SOC(radius, cp.vstack([p, q]))
 
     def solved_kva(self) -> Complexes:
@@ -156,7 +164,7 @@ class ConvexProgram(ABC):
 
     def program(self) -> tuple[Expression, list[Constraint]]:
         """This round's scaled objective and constraints."""
-        self.slacks, self._slack_weights = [], []
+        self.slacks, self._slack_weights, self.tracked = [], [], TrackedLimits()
         constraints = [*self.equations(), *self.constraints]
         for name, variable in self._exposed.items():
             value = self.quantity(name)
@@ -191,6 +199,19 @@ class ConvexModel(ConvexProgram):
                 limit_set.measure(answer.state) for limit_set in self.problem.limits.limit_sets
             )
         ]
+
+    @property
+    def has_duals(self) -> bool:
+        """Whether the last round's dual values are the multipliers of the model's limits."""
+        return True
+
+    def smoothed(self) -> contextlib.AbstractContextManager[None]:
+        """If they are not: while this is open, `program` gives a problem whose dual values are."""
+        return contextlib.nullcontext()
+
+    def is_stationary(self) -> bool:
+        """Whether that problem's solution stayed at the answer, so that its duals belong to it."""
+        return True
 
     def restart(self, start: SolverResult) -> None:
         """Linearise at an earlier answer."""
@@ -229,6 +250,23 @@ def solve_together(
     return [replace(answer, limit_values=model.measures(answer)) for model, answer in pairs]
 
 
+def _joined(
+    models: Sequence[ConvexModel],
+    intertemporal: Sequence[Constraint],
+    extra_cost: Expression,
+    elastic: bool,
+) -> Any:
+    """The models' present rounds as one CVXPY problem."""
+    scale = models[0].objective_scale
+    cost, constraints = extra_cost / scale, list(intertemporal)
+    for model in models:
+        model.elastic = elastic
+        own_cost, own = model.program()
+        cost = cost + own_cost * (model.objective_scale / scale)
+        constraints += own
+    return cp.Problem(cp.Minimize(cost), constraints)
+
+
 def _solve_in_rounds(
     models: Sequence[ConvexModel],
     intertemporal: Sequence[Constraint],
@@ -239,17 +277,12 @@ def _solve_in_rounds(
     first = models[0]
 
     def solve_round(elastic: bool) -> Outcome:
-        cost, constraints = extra_cost / first.objective_scale, list(intertemporal)
-        for model in models:
-            model.elastic = elastic
-            own_cost, own = model.program()
-            cost = cost + own_cost * (model.objective_scale / first.objective_scale)
-            constraints = constraints + own
-        program = cp.Problem(cp.Minimize(cost), constraints)
+        program = _joined(models, intertemporal, extra_cost, elastic)
         solver, settings = first.options.solver, first.solver_settings()
         outcome = run_solver(program, solver, deadline - time.perf_counter(), settings)
         if outcome.status in BROKEN and (spare := first.spare_settings()):
-            program = cp.Problem(program.objective, constraints)  # CVXPY would reuse the solver
+            # A new problem, since CVXPY would reuse the solver
+            program = cp.Problem(program.objective, program.constraints)
             outcome = run_solver(program, solver, deadline - time.perf_counter(), settings | spare)
         return outcome
 
@@ -288,4 +321,21 @@ def _solve_in_rounds(
         if first.rounds >= first.options.max_rounds:
             status = "iteration_limit" if status == "optimal" else status
             break
-    return [model.answer(status, outcome.message) for model in models]
+    answers = [model.answer(status, outcome.message) for model in models]
+    if status not in ("optimal", "gap_limit"):
+        return answers
+    if all(model.problem.controls.is_fixed.all() for model in models):
+        return [replace(answer, multipliers=()) for answer in answers]
+    if not first.has_duals:
+        with contextlib.ExitStack() as stack:
+            for model in models:
+                stack.enter_context(model.smoothed())
+            program = _joined(models, intertemporal, extra_cost, elastic=False)
+            if not solve_for_duals(program, deadline - time.perf_counter()):
+                return answers
+        if not all(model.is_stationary() for model in models):
+            return answers
+    return [
+        model.tracked.priced(model.problem, answer, first.objective_scale)
+        for model, answer in zip(models, answers, strict=True)
+    ]

@@ -8,14 +8,15 @@ from itertools import zip_longest
 import numpy as np
 
 from dssopf.errors import SolverError
-from dssopf.formulations.base import Binding, Coupling, SolverResult, Status
+from dssopf.formulations.base import BREAKPOINT, Binding, Coupling, Multiplier, SolverResult, Status
+from dssopf.formulations.binding import AT_BOUND, UnitMultipliers, binding_limits
 from dssopf.formulations.exact.breakpoints import SETTLED, minimise
 from dssopf.formulations.exact.intertemporal import nearest_feasible, scaled
 from dssopf.formulations.exact.single_period import Period, Point, QuadraticModel, Slopes
 from dssopf.formulations.exact.subproblem import violation
 from dssopf.formulations.exact.trust_region import LIMITS_MET, Budget, TrustRegionSQP
 from dssopf.formulations.jumps import MOST_EXCESS, other_sides
-from dssopf.network.arrays import Complexes, Floats, Ints, Texts
+from dssopf.network.arrays import Floats, Ints
 from dssopf.problem.problem import Problem
 
 MESSAGES = {
@@ -26,7 +27,7 @@ MESSAGES = {
     "gap_limit": "stopped with less than the MIP gap to gain",
     "time_limit": "stopped at the time limit",
 }
-AT_BOUND = 1e-5
+LEAST_MULTIPLIER = 1e-6  # of the objective's range
 
 
 @dataclass(frozen=True)
@@ -194,75 +195,58 @@ def _answer(sqp: TrustRegionSQP, k: int, status: Status) -> SolverResult:
         sqp.hessians[k] if priced else None,
         sqp.working[k][sqp.working[k] < count],
     )
+    multipliers = _multipliers(sqp, k) if status == "optimal" else None
     return SolverResult(
         status=status,
         message=MESSAGES[status] if len(point.x) or status != "optimal" else "a power flow",
         dispatch=period.problem.dispatch(period.kva(point.x)),
         state=point.flow.state,
         objective=point.cost,
-        binding=_binding(sqp, k) if priced else (),
+        binding=_binding(sqp, k, multipliers or ()) if priced else (),
+        multipliers=multipliers,
         details={"iterations": sqp.iterations},
         warm_start=warm_start,
     )
 
 
-def _binding(sqp: TrustRegionSQP, k: int) -> tuple[Binding, ...]:
-    period, point = sqp.periods[k], sqp.points[k]
-    problem, limits = period.problem, period.limits
-    least, found = 1e-6 * sqp.cost_range, []
-    multipliers = sqp.multipliers[k][: len(limits)]
-    for row in np.flatnonzero(
-        (multipliers > least) & (abs(point.margins[: len(limits)]) < AT_BOUND)
-    ):
-        limit_set = problem.limits.limit_sets[limits.limit_set[row]]
-        member = limits.member[row]
-        upper = limits.is_upper[row]
-        scale = limit_set.scale[member]
-        limit = (limit_set.upper if upper else limit_set.lower)[member]
-        price = multipliers[row] / scale
-        if limit_set.reference is not None:
-            price *= abs(limit_set.reference[[member]] @ point.flow.volts)[0]
-        found.append(
-            Binding(
-                limit_set.side(upper), limit_set.name[member], limit * scale, limit_set.unit, price
-            )
-        )
-    found.sort(key=lambda binding: -binding.shadow_price)
-
-    controls, prices = problem.controls, sqp.last.prices[k] if sqp.last else {}
-    names: Texts = problem.grid.devices.name[controls.device]
-    sign = problem.grid.devices.table_sign[controls.device]
-    kva = period.kva(point.x)
-    size = controls.size_kva
-    for side, bound in (("upper", period.upper), ("lower", period.lower)):
-        for i in np.flatnonzero((prices[side] > least) & (abs(point.x - bound) < AT_BOUND)):
-            is_kvar, row = divmod(period.free[i], len(controls))
-            kind = ("max_" if (side == "upper") == (sign[row] > 0) else "min_") + ("kw", "kvar")[
-                is_kvar
-            ]
-            limit = sign[row] * bound[i] * size[row]
-            found.append(
-                Binding(
-                    kind, names[row], limit, ("kW", "kvar")[is_kvar], prices[side][i] / size[row]
-                )
-            )
-    for row, price in zip(controls.kva_limited, prices.get("kva", ()), strict=False):
-        if price > least and abs(kva[row]) > controls.rated_kva[row] - AT_BOUND * size[row]:
-            found.append(
-                Binding("kva", names[row], controls.rated_kva[row], "kVA", price / size[row])
-            )
-    pf_prices = prices.get("lagging", 0) + prices.get("leading", np.zeros(0))
-    for row, price in zip(controls.pf_limited, pf_prices, strict=False):
-        found += _power_factor(
-            names[row], controls.kvar_per_kw[row], kva[row] / size[row], price, least
-        )
+def _multipliers(sqp: TrustRegionSQP, k: int) -> tuple[Multiplier, ...]:
+    period, point, values = sqp.periods[k], sqp.points[k], sqp.multipliers[k]
+    constraints, limits, found = period.margins, period.problem.limits, []
+    for row in np.flatnonzero(values > LEAST_MULTIPLIER * sqp.cost_range):
+        member = int(constraints.member[row])
+        value = float(values[row] if constraints.is_upper[row] else -values[row])
+        if row >= len(period.limits):
+            pins = sqp.pins(k)
+            device_phase = int(np.flatnonzero(pins >= 0)[member])
+            found.append(Multiplier(BREAKPOINT, device_phase, value, int(pins[device_phase])))
+        elif abs(point.margins[row]) < AT_BOUND:
+            limit_set = limits.limit_sets[constraints.limit_set[row]]
+            if limit_set.reference is not None:
+                value *= float(abs(limit_set.reference[[member]] @ point.flow.volts)[0])
+            found.append(Multiplier(limit_set.kind, member, value))
+    if found:  # a limit can hold a load on its breakpoint, where the multiplier depends on the side
+        solved_at = sqp.latest[k].point
+        pins = solved_at.flow.injection.pinned
+        pieces = period.pieces(solved_at)
+        if pins is not None:
+            pieces = np.where(pins < 0, pieces, pins)
+        for row in np.flatnonzero(pieces != period.pieces(point)).tolist():
+            found.append(Multiplier(BREAKPOINT, row, 0.0, int(pieces[row])))
     return tuple(found)
 
 
-def _power_factor(
-    name: str, slope: float, pu: Complexes, price: float, least: float
-) -> list[Binding]:
-    if price <= least or slope == 0 or abs(pu.imag) < slope * pu.real - AT_BOUND:
-        return []
-    pf = 1 / np.hypot(1, slope)
-    return [Binding("min_pf", name, pf, "", float(price * pu.real / (slope * pf**3)))]
+def _binding(sqp: TrustRegionSQP, k: int, multipliers: Sequence[Multiplier]) -> tuple[Binding, ...]:
+    assert sqp.last
+    period, prices = sqp.periods[k], sqp.last.prices[k]
+    controls = period.problem.controls
+    units, size = UnitMultipliers.zeros(len(controls)), controls.size_kva
+    units.upper.flat[period.free] = prices["upper"] / period.scale
+    units.lower.flat[period.free] = prices["lower"] / period.scale
+    if "kva" in prices:
+        at = controls.kva_limited
+        units.kva[at] = prices["kva"] / size[at]
+    if "lagging" in prices:
+        at = controls.pf_limited
+        units.power_factor[at] = (prices["lagging"] + prices["leading"]) / size[at]
+    kva, least = period.kva(sqp.points[k].x), LEAST_MULTIPLIER * sqp.cost_range
+    return binding_limits(period.problem, kva, multipliers, units, least)

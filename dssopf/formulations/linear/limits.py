@@ -1,10 +1,12 @@
 """A problem's limits as half-planes, which are passed to the solver as cutting planes."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from dssopf.formulations.convex.duals import LimitRows
 from dssopf.formulations.linear.norms import Planes
 from dssopf.formulations.linear.response import Response
 from dssopf.network.arrays import Bools, Complexes, Floats, spans
@@ -34,18 +36,20 @@ class LinearLimits:
         self._response, self._limit_sets = response, limits.limit_sets
         limit_sets = limits.limit_sets
         rows = [response.band_rows(limit_set) for limit_set in limit_sets]
-        planes, groups, tolerances = [], [], []
+        planes, groups, tolerances, divisors = [], [], [], []
         for number, (limit_set, own) in enumerate(zip(limit_sets, rows, strict=True)):
             divisor = (
                 1 if limit_set.reference is None else abs(limit_set.reference @ response.volts(x))
             )
             planes.append(planes_of(limit_set, own @ x, limit_set.upper * divisor))
+            divisors.append(divisor * np.ones(len(limit_set)))
             row, side = np.indices(planes[-1].bounds.shape).reshape(2, -1)
             is_floor = (limit_set.kind == "voltage") & (side == side.max(initial=0))
             run = (2 * number + is_floor) * GROUPS + row * GROUPS // max(len(limit_set), 1)
             groups.append(2 * run + (limits.weights(limit_set) > 1)[row])
             tolerances.append(np.full(4 * GROUPS, limit_set.tolerance))
         self._shapes = [p.bounds.shape for p in planes]
+        self._divisor = np.concatenate(divisors)
         self._rows = sp.vstack(rows, format="csr")
         self._row = spans(np.concatenate([[p.bounds.shape[1]] * len(p.bounds) for p in planes]))[0]
         self._normals = np.concatenate([p.normals.ravel() for p in planes])
@@ -76,6 +80,21 @@ class LinearLimits:
         """The gradient in z of some planes' excess."""
         rows = sp.diags_array(self._normals[kept].conj()) @ self._rows[self._row[kept]]
         return (rows @ self._response.slope).real
+
+    def origins(self, constraint: Any, kept: Bools, voltage_axis: Complexes) -> LimitRows:
+        """Which limit each of some planes stands for.
+
+        The voltage limits are on |u|², expanded at `voltage_axis`.
+        """
+        sizes = [len(limit_set) for limit_set in self._limit_sets]
+        kinds = np.array([limit_set.kind for limit_set in self._limit_sets], object)
+        phasor, voltage = self._row[kept], self._limit_sets[0]
+        number, row = (column[phasor] for column in spans(np.array(sizes)))
+        slope, is_floor = self._divisor[phasor], self.group[kept] // (2 * GROUPS) == 1
+        at = row[number == 0]
+        limit = np.where(is_floor[number == 0], -voltage.lower[at], voltage.upper[at])
+        slope[number == 0] = limit / np.maximum(abs(voltage_axis[at]), 1e-6)
+        return LimitRows(constraint, kinds[number], row, slope)
 
     def worst(self, excess: Floats) -> Floats:
         """The largest violation in each group."""

@@ -18,11 +18,13 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from dssopf.formulations import options_of
 from dssopf.formulations.base import SolverResult, refuse_discrete
 from dssopf.formulations.convex.model import ConvexOptions
 from dssopf.formulations.linear import norms
 from dssopf.formulations.linear.model import LinearModel, refuse_floating_device_phases
 from dssopf.formulations.linear.response import Expansion, Response, flat_volts, without_banks
+from dssopf.formulations.prices import Linearisation
 from dssopf.network.arrays import GROUND, Complexes, Floats, Sparse
 from dssopf.network.grid import Grid
 from dssopf.network.load_models import LoadModels
@@ -48,6 +50,11 @@ def check(problem: Problem) -> None:
 
 def build(problem: Problem, options: Options) -> "LinDistFlow":
     return LinDistFlow(problem, options)
+
+
+def linearisation(problem: Problem, answer: SolverResult) -> Linearisation:
+    """The linear model's own equations at its answer, for nodal prices."""
+    return build(problem, options_of(problem.study)).linearisation(answer)
 
 
 def bank_correction(grid: Grid, flat: Complexes) -> Sparse:
@@ -147,6 +154,25 @@ class LinDistFlow(LinearModel):
 
     def source_curves(self) -> bool:
         return True
+
+    def linearisation(self, answer: SolverResult) -> Linearisation:
+        """The model at an answer. It cannot be solved afterwards."""
+        z = self.decisions.vector(answer.dispatch)
+        for _ in range(LOAD_ROUNDS):
+            if self.relinearise(z):
+                break
+        x = self.response.x(z)
+        self.response, volts = self.response.in_volts(), self.response.volts(x)
+        gradient = np.zeros(2 * len(volts))
+        for term in self.problem.objective.terms:
+            if term.weight.any() and term.quantity not in ("kw", "kvar"):
+                value, jacobian = self._tangent(term.quantity, x)
+                gradient += term.slope(value) @ jacobian
+        real, imaginary = np.split(gradient, 2)
+        limited_pu = np.sqrt(_squared(self._flat_limited, self.problem.limits.voltage.rows @ volts))
+        axis = self._flat_limited / np.maximum(limited_pu, LIVE_PU)
+        grid, adjoint = self.response.grid, self.response.adjoint
+        return Linearisation(grid, volts, self._flat, axis, real + 1j * imaginary, adjoint)
 
     def described(self, answer: SolverResult) -> SolverResult:
         dispatched = self.problem.grid.dispatched(answer.dispatch).device_phases.load_models

@@ -30,6 +30,7 @@ from dssopf.formulations.linear import norms
 from dssopf.formulations.linear.decisions import half_range
 from dssopf.formulations.linear.model import LinearModel, refuse_floating_device_phases
 from dssopf.formulations.linear.response import Expansion, Response, flat_volts
+from dssopf.formulations.prices import Linearisation, ac_linearisation
 from dssopf.network.arrays import Complexes, Floats, Sparse, Texts
 from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
@@ -65,6 +66,23 @@ class Options(ConvexOptions):
 
 def check(problem: Problem) -> None:
     """Accept the problem: a first-order expansion can represent any network."""
+
+
+def why_no_prices(options: Options) -> str | None:
+    if options.form == "published" or options.linearise_at != "dispatch":
+        return (
+            "another load would move the point that it is linearised at, which only "
+            "form rotated with linearise_at dispatch accounts for"
+        )
+    return None
+
+
+def linearisation(problem: Problem, answer: SolverResult) -> Linearisation:
+    """At the power flow that it was expanded at, so each load is on the same side of a kink."""
+    grid = problem.grid.dispatched(answer.dispatch)
+    if answer.load_models is not None:
+        grid = grid.with_load_models(answer.load_models)
+    return ac_linearisation(problem, replace(answer, state=solve_flow(grid).state))
 
 
 def build(problem: Problem, options: Options) -> "Milp":
@@ -216,6 +234,14 @@ class Milp(LinearModel):
         return norms.between(
             ceilings, norms.mixed_normal(u, a_each, b_each), limit_set.lower, upper
         )
+
+    def tangents(self, limit_set: LimitSet, u: Complexes, upper: Floats) -> norms.Planes:
+        if not self._rotated:
+            return self.planes(limit_set, u, upper)
+        if limit_set.kind != "voltage":
+            return super().tangents(limit_set, u, upper)
+        axis = norms.direction(u)
+        return norms.between(axis[:, None], axis, limit_set.lower, upper)
 
     def described(self, answer: SolverResult) -> SolverResult:
         limit_set, options = self.problem.limits.voltage, self.options

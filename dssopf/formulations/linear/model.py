@@ -1,6 +1,8 @@
 """The successive linear programming that both linear formulations share."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +16,7 @@ from dssopf.formulations.convex.model import Constraint, ConvexModel, ConvexOpti
 from dssopf.formulations.linear.decisions import Decisions
 from dssopf.formulations.linear.limits import LinearLimits
 from dssopf.formulations.linear.moves import MoveLimits
-from dssopf.formulations.linear.norms import Planes, inscribed
+from dssopf.formulations.linear.norms import Planes, direction, inscribed
 from dssopf.formulations.linear.quadratic import Quadratic
 from dssopf.formulations.linear.response import Response
 from dssopf.network.arrays import GROUND, Complexes, Floats, with_ground
@@ -26,6 +28,8 @@ from dssopf.problem.problem import Problem
 
 CIRCLE_SIDES = 32  # inscribed in a unit's kVA circle, they give up at most 0.5 % of it
 SETTLED = 1e-6  # of the objective's scale
+ACTIVE = 5e-6  # a limit this near counts as binding, in pu or as a share of its rating
+STATIONARY = 1e-2  # the longest proximal step from an optimum, in z
 FAR_OUTSIDE = 2e-3  # do not linearise at a solution that violates an omitted plane by more
 
 
@@ -57,6 +61,8 @@ class LinearModel(ConvexModel):
 
     response: Response  # set by `relinearise`
     squares = True  # the solver takes squares and cones
+
+    _smooth = False  # see `smoothed`
 
     def __init__(self, problem: Problem, options: ConvexOptions) -> None:
         if options.max_rounds < 1:
@@ -91,6 +97,12 @@ class LinearModel(ConvexModel):
     def voltage_axis(self, x: Complexes) -> Complexes:
         """The limited voltages at which their squares are expanded."""
         return self.problem.limits.voltage.rows @ self.response.volts(x)
+
+    def tangents(self, limit_set: LimitSet, u: Complexes, upper: Floats) -> Planes:
+        """As `planes`, without the corners that those have at u."""
+        if limit_set.kind == "voltage":
+            return self.planes(limit_set, u, upper)
+        return Planes(direction(u)[:, None], upper[:, None])
 
     def node_volts(self, x: Complexes) -> Complexes:
         return self.response.volts(x)
@@ -178,7 +190,7 @@ class LinearModel(ConvexModel):
                 term.quantity == "source_kw" and self.source_curves()
             ):
                 curvature += max(slope[0], 0) * response.loss_curvature_kw
-        visited = None if self.squares else self._visited[-12:]
+        visited = None if self.squares or self._smooth else self._visited[-12:]
         return Quadratic(self._centre, value, gradient, curvature, visited)
 
     def equations(self) -> list[Constraint]:
@@ -202,7 +214,7 @@ class LinearModel(ConvexModel):
         return constraints
 
     def circles(self, p: Expression, q: Expression, radius: Floats) -> Constraint:
-        if self.squares:
+        if self.squares or self._smooth:
             return super().circles(p, q, radius)
         kva = self.decisions.kva(self._centre)[self.problem.controls.kva_limited]
         normals, bounds = inscribed(kva, radius, CIRCLE_SIDES, turned=False)
@@ -220,12 +232,17 @@ class LinearModel(ConvexModel):
 
     def _kept_planes(self) -> list[Constraint]:
         limits, kept = self._limits, self._kept
-        excess = limits.excess(self._x)[kept] + limits.slopes(kept) @ (self._z - self._centre)
-        if not self.elastic:
-            return [excess <= 0]
-        groups, group = np.unique(limits.group[kept], return_inverse=True)
-        worst = cp.Variable(len(groups))
-        return [excess <= worst[group], self.at_most(worst, 0, held=groups % 2 == 1)]
+        excess = limits.slopes(kept) @ (self._z - self._centre)
+        if not self._smooth:
+            excess += limits.excess(self._x)[kept]
+        constraints = [excess <= 0]
+        if self.elastic:
+            groups, group = np.unique(limits.group[kept], return_inverse=True)
+            worst = cp.Variable(len(groups))
+            constraints = [excess <= worst[group], self.at_most(worst, 0, held=groups % 2 == 1)]
+        axis = self.voltage_axis(self._x)
+        self.tracked.network.append(limits.origins(constraints[0], kept, axis))
+        return constraints
 
     def cost(self) -> Expression:
         return self._cost
@@ -237,7 +254,34 @@ class LinearModel(ConvexModel):
         return value + jacobian @ (self._z - self._centre)
 
     def penalty(self) -> Expression:
+        if self._smooth:
+            return cp.sum_squares(self._z - self._centre)
         return self._moves.price(self._z - self._centre, sticky=not self.squares)
+
+    @property
+    def has_duals(self) -> bool:
+        return self.squares
+
+    @contextmanager
+    def smoothed(self) -> Iterator[None]:
+        """One proximal step from the answer, along the tangents of the limits that bind there.
+
+        A linear problem has corners at its answer, where its dual values are not unique, and a
+        mixed-integer one has no dual values at all.
+        """
+        rounds = self._limits, self._kept
+        self._limits = LinearLimits(self.problem.limits, self.response, self._x, self.tangents)
+        self._kept = self._limits.excess(self._x) > -ACTIVE
+        self._smooth, self._objective = True, None
+        try:
+            yield
+        finally:
+            self._limits, self._kept = rounds
+            self._smooth, self._objective = False, None
+
+    def is_stationary(self) -> bool:
+        """It is not where the answer rests on a kink in a load model."""
+        return bool(abs(self._z.value - self._centre).max() < STATIONARY)
 
     def advance(self) -> bool:
         if not abs(self._z.value[-1] - 1) < 1e-3:  # stopped before it had any point

@@ -4,8 +4,10 @@ The solver then never sees Kirchhoff's laws, whose coefficients span 13 orders o
 feeder with switches and unearthed windings. It sees only the limits that are active or violated.
 """
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -75,9 +77,9 @@ class Response:
         mismatch = grid.injection_amps + spread @ np.conj(at.va / u) - grid.admittance @ at.volts
         driven = spread @ (sp.diags_array(1 / u) @ self._phase_va_slope).conj()
         driven -= sp.diags_array(1.0 * grid.nodes.solved) @ grid.incidence.T @ switched_amps
-        solved = _solve(
-            grid, direct, mirrored, sp.hstack([driven, sp.csr_array(mismatch[:, None])])
-        )
+        self._lu = _factorised(grid, direct, mirrored)
+        amps = sp.hstack([driven, sp.csr_array(mismatch[:, None])])
+        solved = _complex(self._lu.solve(sp.vstack([amps.real, amps.imag]).toarray(order="F")))
         self.slope = np.vstack([solved[:, :-1], np.eye(decisions.count)])
         self._origin = np.append(at.volts + solved[:, -1], np.zeros(decisions.count))
 
@@ -87,6 +89,16 @@ class Response:
         share = 1e3 / devices.phases[device], (device, np.arange(len(device)))
         by_device = sp.csr_array(share, shape=(len(devices), len(device)))
         return by_device[self.grid.device_phases.device] @ self.decisions.kva_slope
+
+    def adjoint(self, gradients: Complexes) -> Complexes:
+        """Solve the transposed equations, for a gradient in V in each row."""
+        return _complex(self._lu.solve(np.hstack([gradients.real, gradients.imag]).T, "T")).T
+
+    def in_volts(self) -> "Response":
+        """A copy that takes its slopes in the real, then the imaginary, parts of V, not in z."""
+        other, unit = copy.copy(self), sp.eye_array(len(self.slope), len(self.grid.nodes))
+        other.slope = sp.hstack([unit, 1j * unit], format="csr")
+        return other
 
     def padded(self, rows: Sparse) -> Sparse:
         """Rows over the nodes, as rows over x."""
@@ -155,14 +167,17 @@ class Response:
         return left.T @ right
 
 
-def _solve(grid: Grid, direct: Sparse, mirrored: Sparse, amps: Sparse) -> Complexes:
-    """The V with direct·V + mirrored·conj(V) = amps, for each column."""
+def _factorised(grid: Grid, direct: Sparse, mirrored: Sparse) -> Any:
+    """The LU of direct·V + mirrored·conj(V), over the real and then the imaginary parts."""
     both, between = direct + mirrored, direct - mirrored
     real = sp.block_array([[both.real, -between.imag], [both.imag, between.real]], format="csc")
     real.eliminate_zeros()
     try:
-        lu = splu(real, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1, relax=1, panel_size=1)
+        return splu(real, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1, relax=1, panel_size=1)
     except RuntimeError:
         raise singular(real, grid, np.tile(np.arange(len(grid.nodes)), 2)) from None
-    top, bottom = np.split(lu.solve(sp.vstack([amps.real, amps.imag]).toarray(order="F")), 2)
-    return top + 1j * bottom
+
+
+def _complex(stacked: Floats) -> Complexes:
+    real, imaginary = np.split(stacked, 2)
+    return real + 1j * imaginary

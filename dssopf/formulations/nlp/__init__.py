@@ -173,7 +173,9 @@ def _as_power_flow(problem: Problem, answer: SolverResult) -> SolverResult:
     if same and not swinging_device_phases(flow).any():
         return answer
     state = flow.state
-    return replace(answer, state=state, objective=problem.value(state), binding=())
+    return replace(
+        answer, state=state, objective=problem.value(state), binding=(), multipliers=None
+    )
 
 
 build = partial(DirectModel, solve_coupled)

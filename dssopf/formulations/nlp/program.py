@@ -11,11 +11,13 @@ import scipy.sparse as sp
 
 from dssopf.errors import SolverError
 from dssopf.formulations.base import (
-    Binding,
+    BREAKPOINT,
     Coupling,
+    Multiplier,
     SolverResult,
     Status,
 )
+from dssopf.formulations.binding import UnitMultipliers, binding_limits
 from dssopf.network.arrays import Complexes, Floats, Ints, Sparse
 from dssopf.network.grid import Grid
 from dssopf.network.load_models import BAND, CUTOFF_STEEPNESS, LOWEST, LoadModels
@@ -28,6 +30,8 @@ Pair = tuple[Symbol, Symbol]  # real and imaginary parts
 BASE_VA = 1e5
 STIFFEST_PU = 1e5
 ELASTIC_PRICE = 1e5  # of a unit of violation, in the scaled objective
+LEAST_MULTIPLIER = 1e-6  # in the scaled objective
+AT_LIMIT = 1e-6
 STATUSES: dict[str, Status] = {
     "Solve_Succeeded": "optimal",
     "Solved_To_Acceptable_Level": "optimal",
@@ -164,6 +168,7 @@ class _Snapshot:
 
         self.v = program.phasor(flow.volts / grid.nodes.base_volts)
         self.i = i = program.phasor(flow.equations.phase_amps(flow.volts) / self.amp_base)
+        self.first_setpoint = sum(len(start) for _, start, _, _ in program.variables)
         p = program.variable(kva.real / size, controls.min_kw / size, controls.max_kw / size)
         q = program.variable(kva.imag / size, controls.min_kvar / size, controls.max_kvar / size)
         self.kw, self.kvar = p * size, q * size
@@ -189,13 +194,14 @@ class _Snapshot:
             self.v,
         )
         power = _load_model(device_phases.load_models, ca.sqrt(_squared(u) + 1e-24), pins)
+        self.pins, self.pin_rows = pins, slice(0)
         if pins and len(at := np.flatnonzero(pins.pieces >= 0)):
             edges = np.pad(
                 device_phases.load_models.edges_pu, ((0, 0), (1, 1)), constant_values=(0, 100)
             )
             lowest, highest = edges[at, pins.pieces[at]], edges[at, pins.pieces[at] + 1]
             inside = (lowest + pins.margin_pu) ** 2, (highest - pins.margin_pu) ** 2
-            program.require(_squared(u)[at], inside[0], np.maximum(*inside))
+            self.pin_rows = program.require(_squared(u)[at], inside[0], np.maximum(*inside))
         share = sp.csr_array(
             (
                 1e3 / BASE_VA / grid.devices.phases[controls.device],
@@ -209,10 +215,13 @@ class _Snapshot:
         program.require(u[0] * i[0] + u[1] * i[1] - power[0] - spread @ self.kw)
         program.require(u[1] * i[0] - u[0] * i[1] - power[1] - spread @ self.kvar)
 
+        self.kva_rows, self.pf_rows = slice(0), []
         if len(at := controls.kva_limited):
-            program.require(p[at] ** 2 + q[at] ** 2, -np.inf, (controls.rated_kva / size)[at] ** 2)
+            radius = (controls.rated_kva / size)[at]
+            self.kva_rows = program.require(p[at] ** 2 + q[at] ** 2, -np.inf, radius**2)
         for sign in (1, -1) if len(at := controls.pf_limited) else ():
-            program.require(sign * q[at] - p[at] * controls.kvar_per_kw[at], -np.inf)
+            beyond = sign * q[at] - p[at] * controls.kvar_per_kw[at]
+            self.pf_rows.append(program.require(beyond, -np.inf))
         self.limit_rows = []
         for limit_set in problem.limits.limit_sets:
             if limit_set.ports is None:
@@ -268,41 +277,45 @@ class _Snapshot:
         return [*self.v, *self.i, self.kw, self.kvar]
 
     def answer(
-        self, values: list[Floats], prices: Floats, status: Status, message: str, iterations: int
+        self, values: list[Floats], status: Status, message: str, iterations: int
     ) -> SolverResult:
         problem = self.problem
         v, i, kva = (values[k] + 1j * values[k + 1] for k in (0, 2, 4))
         state = self.grid.state(self.to_volts @ v, i * self.amp_base)
-        binding = []
+        dispatch = problem.dispatch(problem.controls.nearest(kva))
+        details = {"iterations": iterations}
+        return SolverResult(
+            status, f"Ipopt: {message}", dispatch, state, problem.value(state), (), details
+        )
+
+    def priced(
+        self, answer: SolverResult, of_rows: Floats, of_bounds: Floats, least: float
+    ) -> SolverResult:
+        """The answer with Ipopt's multipliers of the constraints and of the variables' bounds."""
+        problem, controls, found = self.problem, self.problem.controls, []
         for limit_set, (rows, scale) in zip(
             problem.limits.limit_sets, self.limit_rows, strict=True
         ):
-            for k in (
-                np.flatnonzero(abs(limit_set.excess(state)) < 1e-6) if status == "optimal" else ()
-            ):
-                upper = prices[rows][k] > 0
-                limit = (limit_set.upper if upper else limit_set.lower)[k]
-                price = abs(prices[rows][k]) * 2 * scale[k] * limit / limit_set.scale[k]
-                binding.append(
-                    Binding(
-                        limit_set.side(upper),
-                        limit_set.name[k],
-                        limit * limit_set.scale[k],
-                        limit_set.unit,
-                        price,
-                    )
-                )
-        binding.sort(key=lambda found: -found.shadow_price)
-        dispatch = problem.dispatch(problem.controls.nearest(kva))
-        return SolverResult(
-            status,
-            f"Ipopt: {message}",
-            dispatch,
-            state,
-            problem.value(state),
-            tuple(binding),
-            {"iterations": iterations},
-        )
+            values = of_rows[rows] * 2 * scale * limit_set.measure(answer.state)
+            binds = (abs(limit_set.excess(answer.state)) < AT_LIMIT) & (abs(values) > least)
+            for k in np.flatnonzero(binds).tolist():
+                found.append(Multiplier(limit_set.kind, k, float(values[k])))
+        if self.pins:
+            device_phases, at = self.grid.device_phases, np.flatnonzero(self.pins.pieces >= 0)
+            v_pu = abs(device_phases.incidence @ answer.state.volts) / device_phases.base_volts
+            for k, value in zip(at.tolist(), of_rows[self.pin_rows] * 2 * v_pu[at], strict=True):
+                if abs(value) > least:
+                    found.append(Multiplier(BREAKPOINT, k, float(value), int(self.pins.pieces[k])))
+
+        size, count = controls.size_kva, len(controls)
+        bounds = of_bounds[self.first_setpoint :][: 2 * count].reshape(2, count) / size
+        units = UnitMultipliers(bounds.clip(min=0), -bounds.clip(max=0), *np.zeros((2, count)))
+        at = controls.kva_limited
+        units.kva[at] = of_rows[self.kva_rows] * 2 * (controls.rated_kva / size**2)[at]
+        for rows in self.pf_rows:
+            units.power_factor[controls.pf_limited] += of_rows[rows] / size[controls.pf_limited]
+        binding = binding_limits(problem, answer.dispatch.kva, found, units, least)
+        return replace(answer, binding=binding, multipliers=tuple(found))
 
 
 def run_ipopt(
@@ -366,11 +379,15 @@ def run_ipopt(
         if violated and STATUSES[message] in ("optimal", "stalled")
         else STATUSES[message]
     )
-    prices, answers = scale * found["lam_g"].full().ravel(), []
+    of_rows, of_bounds = (scale * found[key].full().ravel() for key in ("lam_g", "lam_x"))
+    answers = []
     for snapshot in snapshots:
         values = [
             value.full().ravel()
             for value in ca.Function("outputs", [x], snapshot.outputs())(found["x"])
         ]
-        answers.append(snapshot.answer(values, prices, status, message, report["iter_count"]))
+        answer = snapshot.answer(values, status, message, report["iter_count"])
+        if status == "optimal":
+            answer = snapshot.priced(answer, of_rows, of_bounds, LEAST_MULTIPLIER * scale)
+        answers.append(answer)
     return answers
