@@ -92,6 +92,16 @@ class Solution:
         columns = Binding._fields if ends_h is None else ("time_h", *Binding._fields)
         return pd.DataFrame(with_times(self._record.binding, ends_h), columns=list(columns))
 
+    @property
+    def prices(self) -> pd.DataFrame:
+        """The rise of the optimal objective for one more kW or kvar of load at each phase node.
+
+        `per_kw` is the sum of `energy`, `losses`, `voltage` and `congestion`. Integer controls are
+        held at their chosen positions. Raises UnsupportedError (`no_prices`), with the reason, if
+        the solution has no prices.
+        """
+        return pd.DataFrame(self._record.prices())
+
     def apply(self, dss: Any) -> None:
         """Write the dispatch into the circuit that an OpenDSSDirect.py engine holds."""
         from dssopf.opendss.in_memory import apply

@@ -18,7 +18,7 @@ import numpy as np
 from dssopf import formulations
 from dssopf.formulations.base import BREAKPOINT, Multiplier, SolverResult
 from dssopf.formulations.exact.functions import Cost
-from dssopf.network.arrays import GROUND, Complexes, Floats, Ints, Sparse, with_ground
+from dssopf.network.arrays import GROUND, Complexes, Floats, Ints, Sparse
 from dssopf.network.grid import Grid
 from dssopf.network.nodes import PHASE
 from dssopf.powerflow.equations import Equations, Injection
@@ -44,13 +44,6 @@ class Linearisation:
     adjoint: Callable[[Complexes], Complexes]  # J⁻ᵀ, for a gradient in each row
 
 
-def priced_nodes(grid: Grid) -> Ints:
-    """The live phase nodes, by bus and number."""
-    nodes = grid.nodes
-    live = np.flatnonzero(nodes.role == PHASE)
-    return live[np.lexsort((nodes.number[live], nodes.bus[live]))]
-
-
 def why_no_prices(problem: Problem, answer: SolverResult) -> str | None:
     """The reason that a result has no prices, or None if it has them."""
     name = problem.study.formulation
@@ -65,7 +58,10 @@ def why_no_prices(problem: Problem, answer: SolverResult) -> str | None:
 
 
 def nodal_prices(problem: Problem, answer: SolverResult) -> Floats:
-    """A row for each of `priced_nodes`, with PRICE_COLUMNS. Ask `why_no_prices` first."""
+    """A row for each of PRICE_COLUMNS, by node. Ask `why_no_prices` first.
+
+    They are NaN at every node that is not a live phase.
+    """
     module, multipliers = formulations.module(problem.study.formulation), answer.multipliers or ()
     at = getattr(module, "linearisation", ac_linearisation)(problem, answer)
 
@@ -80,13 +76,13 @@ def nodal_prices(problem: Problem, answer: SolverResult) -> Floats:
     if problem.objective.unit == "pu²":  # the objective is itself a measure of the voltages
         own, voltage = 0 * own, own + voltage
 
-    across = _load_rows(at.grid)
+    start, across = _new_loads(at.grid)
     pulled = across @ at.adjoint(np.array([own, voltage, congestion])).T
-    with np.errstate(divide="ignore", invalid="ignore"):  # NaN where no load can connect
-        parts = -1e3 * pulled.T / (across @ at.load_volts)
-    whole, energy = parts.sum(axis=0), _energy_price(problem, answer)
-    columns = [whole.real, -whole.imag, energy + 0 * whole.real, parts[0].real - energy]
-    return np.column_stack([*columns, parts[1].real, parts[2].real]) + 0.0  # no negative zero
+    parts = -1e3 * pulled.T / (across @ at.load_volts)
+    whole, energy = parts.sum(axis=0), np.full(len(start), _energy_price(problem, answer))
+    prices = np.full((len(PRICE_COLUMNS), len(own)), np.nan)
+    prices[:, start] = whole.real, -whole.imag, energy, parts[0].real - energy, *parts[1:].real
+    return prices + 0.0  # no negative zero
 
 
 def ac_linearisation(problem: Problem, answer: SolverResult) -> Linearisation:
@@ -107,16 +103,16 @@ def ac_linearisation(problem: Problem, answer: SolverResult) -> Linearisation:
     )
 
 
-def _load_rows(grid: Grid) -> Sparse:
-    """Rows that give the voltage across a new load at each priced node.
+def _new_loads(grid: Grid) -> tuple[Ints, Sparse]:
+    """The nodes that can take a load, and rows that give the voltage across each.
 
-    It returns by the bus's neutral or by ground. In an unearthed zone it goes to the next phase.
+    It returns by its bus's neutral or by ground. In an unearthed zone it goes to the next phase.
     """
-    nodes, start = grid.nodes, priced_nodes(grid)
-    neutral = grid.buses.neutral[nodes.bus[start]]
-    end = np.where(neutral == GROUND, nodes.measured_from[start], neutral)
-    has_return = ~nodes.floating[start] | with_ground(nodes.solved, False)[end]
-    return nodes.differences(start, end, 1.0 * has_return)
+    nodes = grid.nodes
+    neutral = grid.buses.neutral[nodes.bus]
+    end = np.where(neutral == GROUND, nodes.measured_from, neutral)
+    start = np.flatnonzero((nodes.role == PHASE) & (~nodes.floating | (end != GROUND)))
+    return start, nodes.differences(start, end[start], 1.0)
 
 
 def _direction(phasors: Complexes) -> Complexes:

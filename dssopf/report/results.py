@@ -28,6 +28,8 @@ class Result(Protocol):
     def controllers(self) -> pd.DataFrame: ...
     @property
     def inverters(self) -> pd.DataFrame: ...
+    @property
+    def prices(self) -> pd.DataFrame: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +42,15 @@ class ResultStep:
     dispatch: pd.DataFrame
     buses: pd.DataFrame
     time_h: float | None
+    whole: Result
     controllers: pd.DataFrame = field(default_factory=pd.DataFrame)
     inverters: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @property
+    def prices(self) -> pd.DataFrame:
+        """These are worked out when first asked for. Raises UnsupportedError if there are none."""
+        prices = self.whole.prices
+        return prices if self.time_h is None else prices[prices["time_h"] == self.time_h]
 
     @property
     def when(self) -> str:
@@ -56,13 +65,17 @@ def snapshot(result: Result, time_h: float | None = None) -> ResultStep:
     if "horizon" not in result.summary:
         if time_h is not None:
             raise InputError("bad_setting", "time_h needs a horizon, and this is one snapshot")
-        return ResultStep(result.summary, voltages, currents, dispatch, result.buses, None, *active)
+        return ResultStep(
+            result.summary, voltages, currents, dispatch, result.buses, None, result, *active
+        )
     at_h = _tightest_h(result) if time_h is None else _step_h(result, time_h)
     voltages, currents, dispatch, *active = (
         table[table["time_h"] == at_h].reset_index(drop=True) if "time_h" in table else table
         for table in (voltages, currents, dispatch, *active)
     )
-    return ResultStep(result.summary, voltages, currents, dispatch, result.buses, at_h, *active)
+    return ResultStep(
+        result.summary, voltages, currents, dispatch, result.buses, at_h, result, *active
+    )
 
 
 def _step_h(result: Result, time_h: Any) -> float:

@@ -6,14 +6,17 @@ import numpy as np
 
 from dssopf.errors import UnsupportedError
 from dssopf.formulations.base import SolverResult
-from dssopf.formulations.prices import PRICE_COLUMNS, nodal_prices, priced_nodes, why_no_prices
+from dssopf.formulations.prices import PRICE_COLUMNS, nodal_prices, why_no_prices
 from dssopf.network.arrays import Floats
 from dssopf.problem.problem import Problem
-from dssopf.validation.tables import Columns, long_form
+from dssopf.validation.tables import Columns, long_form, node_labels, node_order
 
 
-def has_prices(problems: Sequence[Problem], steps: Sequence[SolverResult]) -> bool:
-    return not all(map(why_no_prices, problems, steps))
+def missing_prices(problems: Sequence[Problem], steps: Sequence[SolverResult]) -> str | None:
+    """The reason, if no step has prices."""
+    if all(map(why_no_prices, problems, steps)):
+        return why_no_prices(problems[0], steps[0])
+    return None
 
 
 def price_table(
@@ -23,14 +26,13 @@ def price_table(
 
     Raises UnsupportedError, with the reason, if no step has prices.
     """
-    reasons = list(map(why_no_prices, problems, steps))
-    if reasons[0] and all(reasons):
-        raise UnsupportedError("no_prices", reasons[0])
+    if reason := missing_prices(problems, steps):
+        raise UnsupportedError("no_prices", reason)
     grid = problems[0].grid
-    nodes = priced_nodes(grid)
-    values = np.full((len(PRICE_COLUMNS), len(steps), len(nodes)), np.nan)
-    for k, reason in enumerate(reasons):
-        if not reason:
-            values[:, k] = nodal_prices(problems[k], steps[k]).T
-    labels = {"bus": grid.buses.name[grid.nodes.bus[nodes]], "node": grid.nodes.number[nodes]}
-    return long_form(labels | dict(zip(PRICE_COLUMNS, values, strict=True)), ends_h)
+    values = np.full((len(PRICE_COLUMNS), len(steps), len(grid.nodes)), np.nan)
+    for k, (problem, step) in enumerate(zip(problems, steps, strict=True)):
+        if not why_no_prices(problem, step):
+            values[:, k] = nodal_prices(problem, step)
+    order, priced = node_order(grid), np.isfinite(values[0]).any(axis=0)
+    columns = node_labels(grid) | dict(zip(PRICE_COLUMNS, values, strict=True))
+    return long_form(columns, ends_h, order[priced[order]])

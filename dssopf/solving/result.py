@@ -16,8 +16,10 @@ from dssopf.network.arrays import Floats, changed
 from dssopf.problem.intertemporal import move_cost, moves_made, scheduled
 from dssopf.problem.problem import Problem
 from dssopf.report.wording import NOTHING_TO_CONTROL
+from dssopf.solving.prices import missing_prices, price_table
 from dssopf.validation.claim import Assumptions, Claim, LowerBound, Prediction, SolverClaim
 from dssopf.validation.horizon import Horizon
+from dssopf.validation.tables import Columns
 from dssopf.validation.violations import StepRow
 
 # A horizon takes the first of these statuses that any of its steps has.
@@ -69,6 +71,9 @@ class OpfResult:
     def binding(self) -> list[StepRow]:
         return [(k, row._asdict()) for k, step in enumerate(self.steps) for row in step.binding]
 
+    def prices(self) -> Columns:
+        return price_table(self.problems, self.steps, self.horizon.ends_h)
+
     @property
     def stored_kwh(self) -> Floats:
         """The predicted energy, by step and storage unit. A dispatched unit gives its setpoint."""
@@ -94,6 +99,7 @@ class OpfResult:
             self.binding,
             [Assumptions(step.load_models, step.follows_band, step.check_replay) for step in steps],
             self.repair,
+            missing_prices(self.problems, steps) or self.prices,
         )
         return Claim(
             "run",

@@ -17,7 +17,13 @@ from dssopf.errors import DssopfError, InputError, UnsupportedError
 from dssopf.files.output import staged, write_csv
 from dssopf.problem.study import SHARED_OPTIONS, STUDY_KEYS, Study, make_study, merged
 from dssopf.report import wording
-from dssopf.validation.result import RESULT_FILES, RESULT_FORMAT, Validation, write_result
+from dssopf.validation.result import (
+    PRICES_FILE,
+    RESULT_FILES,
+    RESULT_FORMAT,
+    Validation,
+    write_result,
+)
 from dssopf.wrapper import unwrap
 
 EXACT_PU = 1e-5
@@ -101,7 +107,8 @@ def compare(
 def comparison_files(settings: Mapping[str, Any]) -> list[str]:
     """Every file that a comparison with these settings may write."""
     names = [name for name in _chosen(settings) if name in formulations.FORMULATIONS]
-    return ["compare.csv", *(f"{name}/{file}" for name in names for file in RESULT_FILES)]
+    files = (*RESULT_FILES, PRICES_FILE)
+    return ["compare.csv", *(f"{name}/{file}" for name in names for file in files)]
 
 
 def _chosen(settings: Mapping[str, Any]) -> list[str]:

@@ -4,14 +4,22 @@ from __future__ import annotations
 
 import json
 import os
+import re
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from dssopf.errors import InputError, ValidationError, unknown_format
+from dssopf.errors import (
+    DssopfWarning,
+    InputError,
+    UnsupportedError,
+    ValidationError,
+    unknown_format,
+)
 from dssopf.files.manifest import read_together
-from dssopf.files.output import read_csv, staged, write_csv
+from dssopf.files.output import check_writable, read_csv, staged, write_csv
 from dssopf.files.text import decode, read_bytes
 from dssopf.lazy import pd
 from dssopf.report import wording
@@ -22,6 +30,8 @@ RESULT_FORMAT = 1
 TABLES = ("voltages", "currents", "dispatch", "buses")
 CONTROLLER_TABLES = ("controllers", "inverters")  # only where such controllers are active
 RESULT_FILES = (*(f"{table}.csv" for table in TABLES), "dispatch.dss", "summary.json")
+PRICES_FILE = "prices.csv"  # only in the result of an optimum
+PRICES_HEADER = re.compile(rb"(time_h,)?bus,node,per_kw,per_kvar,energy,losses,voltage,congestion")
 SUMMARY_KEYS = {"format", "feeder", "validated", "objective", "violations", "errors"}
 TEXT_COLUMNS = ("bus", "element", "role", "parent", "states", "opendss_states", "before_states")
 
@@ -123,6 +133,14 @@ class Validation:
         return self._record.table(name) if name in self._record.tables else pd.DataFrame()
 
     @property
+    def prices(self) -> pd.DataFrame:
+        """The solution's nodal prices. Raises UnsupportedError (`no_prices`) if it has none."""
+        if "prices" not in self._record.tables:
+            reason = "this result has no prices: they come with the optimum of a run"
+            raise UnsupportedError("no_prices", self.summary.get("no_prices", reason))
+        return self._record.table("prices")
+
+    @property
     def violations(self) -> pd.DataFrame:
         """Every broken limit and missed setpoint, kind by kind, the worst first."""
         rows = self.summary["violations"]
@@ -168,12 +186,16 @@ class Validation:
         ----------
         out
             The folder. A result that dssopf saved there before is replaced. If any other file is
-            in the way, nothing is written and InputError names it.
+            in the way, nothing is written and InputError names it. The exception is a prices.csv
+            of your own, such as a tariff: it stays, and a warning says that ours is left out.
         report
             Write report.html too.
         """
+        with_prices = "prices" in self._record.tables and _may_write_prices(
+            out, self._record.inputs
+        )
         with staged(out, self._record.inputs) as folder:
-            write_result(self, folder)
+            write_result(self, folder, with_prices)
             if report:
                 from dssopf.report.page import report_html
 
@@ -188,12 +210,27 @@ class Validation:
         return validation_html(self)
 
 
-def write_result(validation: Validation, folder: Path) -> None:
+def _may_write_prices(out: str | os.PathLike[str], inputs: tuple[Path, ...]) -> bool:
+    """Users call their tariffs prices.csv too, and that must not stop a run."""
+    if not os.path.lexists(Path(out).expanduser() / PRICES_FILE):
+        return True
+    check_writable(out, RESULT_FILES, inputs)
+    try:
+        check_writable(out, [PRICES_FILE], inputs)
+    except InputError:
+        text = f"the nodal prices are not saved, since {out} holds a {PRICES_FILE} of your own"
+        warnings.warn(text, DssopfWarning, stacklevel=3)
+        return False
+    return True
+
+
+def write_result(validation: Validation, folder: Path, with_prices: bool = True) -> None:
     """Write a validation's files into the scratch folder of `staged`, or a subfolder of it."""
     files = unwrap(validation)
     folder.mkdir(exist_ok=True)
     for name in files.tables:
-        write_csv(files.table(name), folder / f"{name}.csv")
+        if with_prices or name != "prices":
+            write_csv(files.table(name), folder / f"{name}.csv")
     (folder / "dispatch.dss").write_bytes(validation.script.encode(files.encoding, "replace"))
     (folder / "summary.json").write_text(as_json(validation.summary), "utf-8")
 
@@ -216,7 +253,8 @@ def load_result(folder: str | os.PathLike[str]) -> Validation:
     """Reopen the folder that `--out` or `Validation.save` wrote."""
     folder = Path(folder).expanduser()
     file = folder / "summary.json"
-    saved = read_together(folder, (*RESULT_FILES, *(f"{n}.csv" for n in CONTROLLER_TABLES)))
+    optional = PRICES_FILE, *(f"{name}.csv" for name in CONTROLLER_TABLES)
+    saved = read_together(folder, (*RESULT_FILES, *optional))
 
     def content(name: str) -> bytes:
         return saved[name] if name in saved else read_bytes(folder / name)  # which names the fault
@@ -243,4 +281,6 @@ def load_result(folder: str | os.PathLike[str]) -> Validation:
     for name, table in tables.items():
         if not {"bus", "element"} & set(table):  # a spreadsheet has saved it in its own way
             raise InputError("bad_result", f"{folder / name}.csv is not as dssopf wrote it")
+    if summary.get("job") == "run" and PRICES_HEADER.match(saved.get(PRICES_FILE, b"")):
+        tables["prices"] = read_csv(folder / PRICES_FILE, TEXT_COLUMNS, saved[PRICES_FILE])
     return Validation(summary, tables, *decode(content("dispatch.dss"), "dispatch.dss"))

@@ -99,6 +99,7 @@ class Summary(TypedDict):
     seconds: dict[str, float]
     versions: dict[str, str]
     advice: list[Row]
+    no_prices: NotRequired[str]
     repair: NotRequired[list[Mapping[str, Any]]]
     live: NotRequired[LiveSummary]
     controllers: NotRequired[ControllersSummary]
@@ -200,6 +201,8 @@ def make_summary(
         "advice": [],
     }
     summary["advice"] = existing.advice(summary, first)
+    if solver and isinstance(solver.prices, str):
+        summary["no_prices"] = solver.prices
     if solver and solver.repair:
         summary["repair"] = list(solver.repair)
     if live_summary:

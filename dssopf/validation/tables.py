@@ -44,7 +44,7 @@ def branch_ports(grid: Grid) -> Ints:
     return np.flatnonzero(grid.elements.series_ports & (grid.elements.node != GROUND))
 
 
-def _node_labels(grid: Grid) -> Columns:
+def node_labels(grid: Grid) -> Columns:
     return {"bus": grid.buses.name[grid.nodes.bus], "node": grid.nodes.number}
 
 
@@ -59,7 +59,7 @@ def _port_labels(grid: Grid, ports: Ints) -> Columns:
 
 def predicted_voltages(grid: Grid, volts: Complexes, ends_h: Floats | None = None) -> Columns:
     pu, degrees = abs(volts) / grid.nodes.base_volts, np.angle(volts, deg=True)
-    columns = _node_labels(grid) | {"volts": abs(volts), "pu": pu, "deg": degrees}
+    columns = node_labels(grid) | {"volts": abs(volts), "pu": pu, "deg": degrees}
     return long_form(columns, ends_h, node_order(grid))
 
 
@@ -121,7 +121,7 @@ def voltage_table(claim: Claim, truth: States, live: States | None) -> Columns:
     if live:
         limited["limited_live_pu"] = limits.voltage.measure(live)
     columns = {
-        **_node_labels(grid),
+        **node_labels(grid),
         "model_volts": model.volts,
         "opendss_volts": volts,
         "model_pu": model.volts / base,
@@ -146,7 +146,7 @@ def current_table(claim: Claim, truth: States) -> Columns:
         limit_amps[:, enforced.ports] = upper * enforced.scale
     columns = {
         **_port_labels(grid, ports),
-        **{name: values[node] for name, values in _node_labels(grid).items()},
+        **{name: values[node] for name, values in node_labels(grid).items()},
         "model_amps": claim.prediction.amps[:, ports],
         "opendss_amps": abs(truth.amps[:, ports]),
         **current_errors(claim, truth),

@@ -56,6 +56,8 @@ def validate_claim(claim: Claim, live: bool = False, check_controllers: bool = F
         "dispatch": partial(tables.dispatch_table, claim, replays),
         "buses": partial(tables.bus_table, claim.grid),
     }
+    if claim.solver and callable(claim.solver.prices):
+        on_request["prices"] = partial(claim.solver.prices)
     resting = RestingStates(claim, replays) if claim.problems[0].controllers_act else None
     if resting and resting.elements:
         on_request["controllers"] = partial(RestingStates.controller_table, resting)

@@ -90,8 +90,10 @@ class LinDistFlow(LinearModel):
         self._expand(z, abs(self._flat_u))
         self.relinearise(z)
 
-    def _expand(self, z: Floats, v_pu: Floats) -> None:
+    def _expand(self, z: Floats, v_pu: Floats, load_models: LoadModels | None = None) -> None:
         grid, flat_pu = self._grid(z), abs(self._flat_u)
+        if load_models is not None:
+            grid = grid.with_load_models(load_models)
         constant_va, impedance_va = (
             va * (flat_pu > LIVE_PU)
             for va in self.options.zp_terms(grid.device_phases.load_models, v_pu)
@@ -158,9 +160,7 @@ class LinDistFlow(LinearModel):
     def linearisation(self, answer: SolverResult) -> Linearisation:
         """The model at an answer. It cannot be solved afterwards."""
         z = self.decisions.vector(answer.dispatch)
-        for _ in range(LOAD_ROUNDS):
-            if self.relinearise(z):
-                break
+        self._expand(z, self._tangent_pu, answer.load_models)
         x = self.response.x(z)
         self.response, volts = self.response.in_volts(), self.response.volts(x)
         gradient = np.zeros(2 * len(volts))

@@ -1,11 +1,11 @@
-"""The feeder from above, coloured by voltage, error or loading."""
+"""The feeder from above, coloured by voltage, error, loading or price."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from dssopf.errors import InputError
+from dssopf.errors import InputError, UnsupportedError
 from dssopf.report.plots import places, style
 from dssopf.report.plots.style import Spec
 from dssopf.report.results import ResultStep, excess_pu, floats
@@ -37,9 +37,10 @@ class Colouring:
 
 
 def feeder_map(step: ResultStep, colour: str = "voltage") -> Spec:
-    known = {"voltage": _by_voltage, "error": _by_error, "loading": _by_loading}
+    known = {"voltage": _by_voltage, "error": _by_error, "loading": _by_loading, "price": _by_price}
     if not isinstance(colour, str) or colour not in known:
-        raise InputError("bad_setting", f"colour must be voltage, error or loading, not {colour!r}")
+        message = f"colour must be voltage, error, loading or price, not {colour!r}"
+        raise InputError("bad_setting", message)
     colouring, (at, to_scale) = known[colour](step), places.positions(step.buses)
     at = at - at.mean()  # any coordinates then fit in the digits of `_path`
     at, branches = at / (abs(at).max() or 1), _branches(step)
@@ -50,7 +51,7 @@ def feeder_map(step: ResultStep, colour: str = "voltage") -> Spec:
     share = np.clip((value - colouring.low) / (colouring.high - colouring.low), 0, 1)
     shade = np.nan_to_num(np.round(share * (SHADES - 1)), nan=-1).astype(int)
     # The most extreme shades are drawn on top.
-    neutral_shade = (SHADES - 1) / 2 if colour == "voltage" else 0
+    neutral_shade = (SHADES - 1) / 2 if colouring.scale is DIVERGING else 0
     shapes = []
     for level in sorted(np.unique(shade).tolist(), key=lambda n: (n >= 0, abs(n - neutral_shade))):
         tint = _tint(colouring.scale, level / (SHADES - 1))
@@ -212,6 +213,28 @@ def _by_loading(step: ResultStep) -> Colouring:
     high = float(np.clip(np.nanmax(value), 100, 150))
     title, bar = "Loading in OpenDSS, on the busiest conductor", {"title": {"text": "%"}}
     return Colouring(title, value, label, 0, high, SEQUENTIAL, bar, floats(rows["broken"]) > 0)
+
+
+def _by_price(step: ResultStep) -> Colouring:
+    try:
+        prices = step.prices
+    except UnsupportedError as fault:
+        raise style.nothing_to_plot(fault.message) from None
+    if prices["per_kw"].isna().all():
+        raise style.nothing_to_plot("this step has no prices")
+    energy = float(prices["energy"].max())
+    rows = _largest(step, prices, abs(floats(prices["per_kw"]) - energy))
+    value, reach = floats(rows["per_kw"]), float(rows["size"].max()) or 1.0
+    label = [
+        f"{row.per_kw:.5g} per kW at node {row.node:.0f}<br>energy {row.energy:.4g}, "
+        f"losses {row.losses:.4g}, voltage {row.voltage:.4g}, congestion {row.congestion:.4g}"
+        if np.isfinite(row.per_kw)
+        else "no price"
+        for row in rows.itertuples()
+    ]
+    title = "Nodal price, on the phase furthest from the energy price"
+    bar, outside = {"title": {"text": "per kW"}}, np.zeros(len(value), bool)
+    return Colouring(title, value, label, energy - reach, energy + reach, DIVERGING, bar, outside)
 
 
 def _tint(scale: tuple[str, ...], share: float) -> str:
