@@ -54,6 +54,8 @@ def why_no_prices(problem: Problem, answer: SolverResult) -> str | None:
     reason = reason or NO_OPTIMUM.get(answer.status)
     if reason is None and answer.multipliers is None:
         reason = f"it found no multipliers for its answer, whose status is {answer.status}"
+        if answer.status == "optimal":
+            reason += ", as when a constraint of your own or a load's voltage band holds it"
     return reason and f"{name} gives no prices here: {reason}"
 
 

@@ -93,7 +93,7 @@ class SolverClaim:
     binding: Sequence[tuple[int, dict[str, Any]]]  # each with its step
     assumptions: Sequence[Assumptions]  # by step
     repair: Sequence[Mapping[str, Any]]  # a record of each round
-    prices: Callable[[], Mapping[str, Any]] | str  # builds their table, or says why there is none
+    prices: Callable[[], dict[str, Any]] | str  # builds their table, or says why there is none
 
 
 class LowerBound(NamedTuple):

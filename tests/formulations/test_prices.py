@@ -178,7 +178,7 @@ def test_every_formulation_finds_the_binding_limits_of_exact(exporting, formulat
     [
         {"formulation": "lindistflow"},
         {"formulation": "lindistflow", "solver": "highs"},
-        {"formulation": "milp", "form": "published"},
+        {"formulation": "milp", "form": "published", "linearise_at": "flat"},
         {"formulation": "socp"},
     ],
     ids=str,
@@ -211,3 +211,12 @@ def test_a_solution_without_prices_says_why(exporting, settings, words):
         with pytest.raises(dssopf.UnsupportedError, match=words) as caught:
             _ = result.prices
         assert caught.value.code == "no_prices"
+
+
+def test_a_users_constraint_on_the_network_is_not_priced_in_silence(exporting):
+    model = dssopf.build(exporting, formulation="lindistflow", **EXPORT)
+    model.constraints.append(model.voltage_sq["far.2"] <= 1.06**2)
+    assert len(model.solve().prices) == 9
+    model.constraints.append(model.voltage_sq["far.2"] <= 1.04**2)
+    with pytest.raises(dssopf.UnsupportedError, match="no multipliers"):
+        _ = model.solve().prices

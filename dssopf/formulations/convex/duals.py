@@ -41,10 +41,11 @@ class TrackedLimits:
 
     network: list[LimitRows] = field(default_factory=list)
     units: list[UnitRows] = field(default_factory=list)
+    exposed: list[Any] = field(default_factory=list)  # tie the user's variables to the network
 
     def priced(self, problem: Problem, answer: SolverResult, scale: float) -> SolverResult:
         """The result with its multipliers. The solver saw the objective divided by `scale`."""
-        if any(rows.constraint.dual_value is None for rows in (*self.network, *self.units)):
+        if any(rows[0].dual_value is None for rows in (*self.network, *self.units)):
             return answer  # not every solver gives them
         totals: dict[tuple[str, int], float] = defaultdict(float)
         for constraint, kind, row, slope in self.network:
@@ -62,6 +63,8 @@ class TrackedLimits:
         binding = binding_limits(
             problem, answer.dispatch.kva, multipliers, units, LEAST_DUAL * scale
         )
+        if any(np.max(abs(each.dual_value)) > 10 * LEAST_DUAL for each in self.exposed):
+            return replace(answer, binding=binding)  # prices would miss the user's constraint
         return replace(answer, binding=binding, multipliers=multipliers)
 
 

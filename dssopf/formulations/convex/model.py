@@ -169,6 +169,7 @@ class ConvexProgram(ABC):
         for name, variable in self._exposed.items():
             value = self.quantity(name)
             constraints.append(variable == value if value.is_affine() else variable >= value)
+            self.tracked.exposed.append(constraints[-1])
         cost = self.cost()
         violation = sum(
             w @ slack for w, slack in zip(self._slack_weights, self.slacks, strict=True)

@@ -212,7 +212,7 @@ def _answer(sqp: TrustRegionSQP, k: int, status: Status) -> SolverResult:
 def _multipliers(sqp: TrustRegionSQP, k: int) -> tuple[Multiplier, ...]:
     period, point, values = sqp.periods[k], sqp.points[k], sqp.multipliers[k]
     constraints, limits, found = period.margins, period.problem.limits, []
-    for row in np.flatnonzero(values > LEAST_MULTIPLIER * sqp.cost_range):
+    for row in np.flatnonzero(values > LEAST_MULTIPLIER * sqp.cost_range).tolist():
         member = int(constraints.member[row])
         value = float(values[row] if constraints.is_upper[row] else -values[row])
         if row >= len(period.limits):
@@ -226,10 +226,10 @@ def _multipliers(sqp: TrustRegionSQP, k: int) -> tuple[Multiplier, ...]:
             found.append(Multiplier(limit_set.kind, member, value))
     if found:  # a limit can hold a load on its breakpoint, where the multiplier depends on the side
         solved_at = sqp.latest[k].point
-        pins = solved_at.flow.injection.pinned
+        held = solved_at.flow.injection.pinned
         pieces = period.pieces(solved_at)
-        if pins is not None:
-            pieces = np.where(pins < 0, pieces, pins)
+        if held is not None:
+            pieces = np.where(held < 0, pieces, held)
         for row in np.flatnonzero(pieces != period.pieces(point)).tolist():
             found.append(Multiplier(BREAKPOINT, row, 0.0, int(pieces[row])))
     return tuple(found)
