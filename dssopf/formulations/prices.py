@@ -49,7 +49,9 @@ def why_no_prices(problem: Problem, answer: SolverResult) -> str | None:
     name = problem.study.formulation
     module = formulations.module(name)
     reason = None
-    if hasattr(module, "why_no_prices"):
+    if problem.controllers_act:
+        reason = "another load would move the feeder's own controllers; keep them fixed"
+    elif hasattr(module, "why_no_prices"):
         reason = module.why_no_prices(formulations.options_of(problem.study))
     reason = reason or NO_OPTIMUM.get(answer.status)
     if reason is None and answer.multipliers is None:

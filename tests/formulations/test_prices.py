@@ -220,3 +220,9 @@ def test_a_users_constraint_on_the_network_is_not_priced_in_silence(exporting):
     model.constraints.append(model.voltage_sq["far.2"] <= 1.04**2)
     with pytest.raises(dssopf.UnsupportedError, match="no multipliers"):
         _ = model.solve().prices
+
+
+def test_active_controllers_are_refused():
+    solution = dssopf.solve("ieee13_pv", controllers="active", control="none", vmin=0.9, vmax=1.1)
+    with pytest.raises(dssopf.UnsupportedError, match="the feeder's own controllers"):
+        _ = solution.prices
