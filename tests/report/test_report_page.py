@@ -69,7 +69,7 @@ def test_the_verdict_comes_first(solved):
     page = Parsed(html)
     assert page.texts[0] == "ieee13_pv.dss" and page.texts[2] == "Validated"
     assert f"{solved.summary['objective']['opendss']:.7g} kW" in page.texts[:7]
-    assert page.tags.count("figure") == 7 and "Violations" not in page.texts
+    assert page.tags.count("figure") == 8 and "Violations" not in page.texts
 
 
 def test_a_power_flow_is_not_said_to_keep_limits():
