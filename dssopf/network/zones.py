@@ -167,9 +167,16 @@ class Zones:
         return ~earthed[self.zone]
 
     def displaced(self, role: Ints, v_pu: Floats) -> Bools:
-        """By bus: some phase of the zone is further from earth than a sound earthing allows."""
+        """By bus: some phase of the zone is further from earth than a sound earthing allows.
+
+        One bus with three sound phases shows that the earthing holds. A high phase is then a
+        violation, as in resonance behind an open conductor.
+        """
         high = (role == PHASE) & (v_pu > DISPLACED_ABOVE_PU)
-        return (np.bincount(self.zone[self.node_bus], high) > 0)[self.zone]
+        sound = (role == PHASE) & (abs(v_pu - 1) < DISPLACED_ABOVE_PU - 1)
+        centred = np.bincount(self.node_bus, sound) >= 3
+        any_high = np.bincount(self.zone[self.node_bus], high)[self.zone] > 0
+        return any_high & ~any_by(self.zone, centred)
 
 
 def reference_neutrals(

@@ -12,7 +12,6 @@ from dssopf.network.elements import Elements
 from dssopf.network.switching import LEAK_SIEMENS, Capacitor, Regulator
 
 Record: TypeAlias = dict[str, Any]
-POSITIVE_SEQUENCE, NEGATIVE_SEQUENCE = 1, -1
 
 
 def gather(records: Sequence[Record], key: str, default: Any) -> NDArray[Any]:

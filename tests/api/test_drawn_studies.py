@@ -188,11 +188,9 @@ def test_many_studies(seed, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    strict=True,
-    raises=dssopf.EngineError,
-    reason="the dispatch drives a phase behind an open conductor to 1.9 pu, and OpenDSS's "
-    "iteration does not converge there",
-)
-def test_a_dispatch_near_resonance_behind_an_open_conductor(tmp_path):
+def test_a_phase_in_resonance_behind_an_open_conductor_is_a_violation(tmp_path):
+    path, study = draw(602, tmp_path)
+    solution = dssopf.solve(path, **study | {"control": "none"})
+    worst = dssopf.validate(solution).violations.iloc[0]
+    assert (worst["kind"], worst["where"]) == ("vmax", "b3.1") and worst["value"] > 1.7
     check_draw(602, tmp_path, certify=False)
