@@ -21,13 +21,55 @@ FEEDERS: dict[str, str] = {
 
 
 def path(name: str) -> Path:
-    """Return the script of a bundled feeder. Raise KeyError for a name not in `FEEDERS`."""
+    """Find the script of a bundled feeder.
+
+    Parameters
+    ----------
+    name
+        A key of `FEEDERS`, the dict that describes each bundled feeder.
+
+    Returns
+    -------
+    pathlib.Path
+        The script, which also runs in plain OpenDSS.
+
+    Raises
+    ------
+    KeyError
+        No bundled feeder has this name.
+
+    Examples
+    --------
+    >>> dss_models.path("ieee13").name
+    'ieee13.dss'
+    """
     if name not in FEEDERS:
         raise KeyError(f"no bundled feeder is named {name!r}; choose from {', '.join(FEEDERS)}")
     return Path(__file__).resolve().with_name(f"{name}.dss")
 
 
 def study(name: str) -> Path | None:
-    """Return the study file of a bundled feeder, or None if it has none."""
+    """Find the study file of a bundled feeder.
+
+    Parameters
+    ----------
+    name
+        A key of `FEEDERS`.
+
+    Returns
+    -------
+    pathlib.Path or None
+        None if the feeder has no study of its own.
+
+    Raises
+    ------
+    KeyError
+        No bundled feeder has this name.
+
+    Examples
+    --------
+    >>> dss_models.study("bus25").name
+    'bus25.toml'
+    """
     file = path(name).with_suffix(".toml")
     return file if file.is_file() else None

@@ -15,7 +15,18 @@ EXTRAS = {
 
 
 class DssopfError(Exception):
-    """Base of all dssopf errors. `code` is stable; the message is for people."""
+    """The base of all dssopf's errors.
+
+    Attributes
+    ----------
+    code : str
+        Names the cause, and stays the same in later releases. The manual's page "Statuses and
+        errors" lists the codes.
+    message : str
+        For people. Its wording may change.
+    exit_status : int
+        The status with which the command ends after this error.
+    """
 
     exit_status = 4
 

@@ -37,16 +37,39 @@ _PRESETS = {
 
 
 class ZP(NamedTuple):
-    """The load p + z·v², with v in per unit."""
+    """The load p + z·v², with v in per unit.
+
+    Attributes
+    ----------
+    p : float
+        The constant-power part.
+    z : float
+        The constant-impedance part.
+    """
 
     p: Any
     z: Any
 
 
 def bam(*, z: float = 0, i: float = 0, p: float = 0, exponent: float | None = None) -> ZP:
-    """The binomial approximation, (8) and (10): the tangent in v² at 1 pu.
+    """The binomial approximation, (8) and (10) in the paper: the tangent in v² at 1 pu.
 
-    The load is z·v² + i·v + p, plus v^exponent if that is given.
+    Parameters
+    ----------
+    z, i, p
+        The load is z·v² + i·v + p.
+    exponent
+        If given, v to this power is added to the load.
+
+    Returns
+    -------
+    ZP
+        The equivalent load.
+
+    Examples
+    --------
+    >>> dssopf.load_models.bam(i=1)
+    ZP(p=0.5, z=0.5)
     """
     value, slope = z + i + p + (exponent is not None), 2 * z + i + (exponent or 0)
     return zp_tangent(1.0, value, slope)
@@ -60,9 +83,31 @@ def lrm(
     exponent: float | None = None,
     range_pu: tuple[float, float] = LRM_RANGE_PU,
 ) -> ZP:
-    """The linear regression, (12): least squares over the range, sampled every 0.01 pu.
+    """The linear regression, (12) in the paper: least squares over a range of voltage.
 
-    The load is as for `bam`.
+    Parameters
+    ----------
+    z, i, p
+        The load is z·v² + i·v + p.
+    exponent
+        If given, v to this power is added to the load.
+    range_pu
+        The lowest and the highest voltage of the fit, which is sampled every 0.01 pu.
+
+    Returns
+    -------
+    ZP
+        The equivalent load.
+
+    Raises
+    ------
+    InputError
+        The range does not rise from above 0.
+
+    Examples
+    --------
+    >>> [round(part, 4) for part in dssopf.load_models.lrm(i=1)]
+    [0.4877, 0.4969]
     """
     fit = zp_regression(
         lambda v: z * v**2 + i * v + p + (0 if exponent is None else v**exponent), range_pu
@@ -71,9 +116,29 @@ def lrm(
 
 
 def preset(number: int) -> str:
-    """The OpenDSS command, for `Network.edited`, that gives every load Usman's model 1 to 14.
+    """Give every load one of the ZIP models of Usman et al.
 
-    Each load keeps its band, outside which OpenDSS turns it into an impedance.
+    Each load keeps its voltage band, outside which OpenDSS turns it into an impedance.
+
+    Parameters
+    ----------
+    number
+        The model's number in the paper's Table 1, from 1 to 14.
+
+    Returns
+    -------
+    str
+        An OpenDSS command, for `Network.edited`.
+
+    Raises
+    ------
+    InputError
+        There is no such model.
+
+    Examples
+    --------
+    >>> dssopf.load_models.preset(2)
+    'batchedit load..* model=8 zipv=[0 1 0 0 1 0 0]'
     """
     if number not in _PRESETS:
         raise InputError("bad_setting", f"the presets are numbered 1 to 14, not {number!r}")

@@ -27,7 +27,13 @@ from dssopf.wrapper import unwrap
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PowerFlow:
-    """A solved power flow. `dssopf.validate` sets it beside OpenDSS's."""
+    """A solved power flow, from `power_flow`. `validate` compares it with OpenDSS's.
+
+    Attributes
+    ----------
+    network : Network
+        The feeder that was solved.
+    """
 
     network: Network
     _horizon: Horizon
@@ -51,21 +57,28 @@ class PowerFlow:
 
     @property
     def currents(self) -> pd.DataFrame:
+        """The current in each conductor at each end of each branch."""
         return pd.DataFrame(predicted_currents(feeder_of(self.network).grid, self._state.amps))
 
     @property
     def losses_kw(self) -> float:
+        """The losses of the series elements, as OpenDSS's `Circuit.Losses`."""
         return self._state.losses_kw
 
     @property
     def import_kw(self) -> float:
+        """The power that the voltage sources supply."""
         return self._state.source_kva.real
 
     def sensitivities(self) -> pd.DataFrame:
         """How each node's voltage magnitude, in pu, moves with each kW and kvar from each unit.
 
-        Rows are (bus, node) and columns (element, "kw" or "kvar"). Taps, capacitors and the other
-        units' setpoints stay as they are.
+        Taps, capacitors and the other units' setpoints stay as they are.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows are (bus, node), and the columns (element, "kw" or "kvar").
         """
         grid, volts = self._flow.equations.grid, self._flow.volts
         units = np.flatnonzero(grid.devices.is_unit & grid.devices.active)
@@ -92,11 +105,29 @@ def power_flow(
     Parameters
     ----------
     network
-        A network, or anything that `load` takes.
+        A `Network`, or anything that `load` takes.
     dispatch
-        A table of setpoints. By default, the base state.
+        A table of setpoints, as `validate` takes it. By default, the base state.
     controllers
         With "active", the feeder's RegControls, CapControls and InvControls act until they rest.
+
+    Returns
+    -------
+    PowerFlow
+        The voltages, currents and losses.
+
+    Raises
+    ------
+    InputError
+        The dispatch names an unknown element, or a setpoint beyond a rating.
+    SolverError
+        The power flow does not converge, or the controllers never come to rest.
+
+    Examples
+    --------
+    >>> flow = dssopf.power_flow("ieee13_pv")
+    >>> round(flow.losses_kw, 1)
+    49.8
     """
     network, started = as_network(network), time.perf_counter()
     feeder, no_limits = feeder_of(network), {"vmin": 0, "vmax": np.inf, "current_limits": "none"}

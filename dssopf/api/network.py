@@ -41,9 +41,10 @@ class LoadedFeeder:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network(Frozen):
-    """An immutable feeder in its base state. `dssopf.load` makes one.
+    """An immutable feeder in its base state, from `load`. Its tables are pandas DataFrames.
 
-    It can be pickled, to pass it between processes of one version. A pickle is no stored format.
+    It can be pickled, to pass it between processes that run the same version of dssopf. Do not
+    store a pickle: a later version may not read it.
     """
 
     _record: LoadedFeeder
@@ -62,6 +63,7 @@ class Network(Frozen):
 
     @property
     def name(self) -> str:
+        """The name of the feeder's script."""
         return self._feeder.script.name
 
     @property
@@ -76,6 +78,7 @@ class Network(Frozen):
 
     @property
     def buses(self) -> pd.DataFrame:
+        """Each bus, with its nodes, base voltage, distance from the source and coordinates."""
         return tables.buses(self._grid, self._topology)
 
     @property
@@ -90,14 +93,17 @@ class Network(Frozen):
 
     @property
     def sources(self) -> pd.DataFrame:
+        """The voltage and current sources."""
         return tables.sources(self._grid)
 
     @property
     def shunts(self) -> pd.DataFrame:
+        """Capacitors, reactors and other linear elements that are not in series."""
         return tables.shunts(self._grid)
 
     @property
     def loads(self) -> pd.DataFrame:
+        """Each load, with its connection, power, load model and voltage band."""
         return tables.loads(self._grid)
 
     @property
@@ -107,10 +113,12 @@ class Network(Frozen):
 
     @property
     def regulators(self) -> pd.DataFrame:
+        """Each transformer that has a RegControl, with its tap and its range."""
         return tables.regulators(self._grid)
 
     @property
     def capacitors(self) -> pd.DataFrame:
+        """Each shunt capacitor bank, with its rating and the states of its steps."""
         return tables.capacitors(self._grid)
 
     @property
@@ -119,14 +127,36 @@ class Network(Frozen):
         return len(self._topology.sources) == 1 and not len(self._topology.loop_edges)
 
     def admittance(self, element: str) -> pd.DataFrame:
-        """A linear element's admittance block in siemens, labelled by node."""
+        """A linear element's primitive admittance matrix.
+
+        Parameters
+        ----------
+        element
+            The full name of a branch, shunt or source, such as "line.650632".
+
+        Returns
+        -------
+        pandas.DataFrame
+            In siemens, with rows and columns labelled by node.
+
+        Raises
+        ------
+        InputError
+            No such element exists.
+        """
         elements = self._grid.elements
         i = _find(element, elements.index, "branch, shunt or source")
         labels = np.append(self._grid.nodes.name, "ground")[elements.node[elements.ports(i)]]
         return pd.DataFrame(elements.block(i).copy(), labels, labels)
 
     def neighbours(self, bus: str) -> list[str]:
-        """The buses that a closed branch joins to this one."""
+        """The names of the buses that a closed branch joins to a bus.
+
+        Parameters
+        ----------
+        bus
+            The name of the bus, in any letter case.
+        """
         graph, i = self._topology, self._bus(bus)
         others = np.union1d(
             graph.end[graph.closed & (graph.start == i)],
@@ -135,11 +165,23 @@ class Network(Frozen):
         return list(self._grid.buses.name[others])
 
     def path(self, bus: str) -> list[str]:
-        """The shortest chain of buses from a source to this one; empty if it is cut off."""
+        """The shortest chain of buses from a source to a bus; empty if it is cut off.
+
+        Parameters
+        ----------
+        bus
+            The name of the bus, in any letter case.
+        """
         return list(self._grid.buses.name[self._topology.path(self._bus(bus))])
 
     def downstream(self, bus: str) -> list[str]:
-        """The buses that are fed only through this one."""
+        """The names of the buses that are fed only through a bus.
+
+        Parameters
+        ----------
+        bus
+            The name of the bus, in any letter case.
+        """
         return list(self._grid.buses.name[self._topology.downstream(self._bus(bus))])
 
     def _bus(self, name: str) -> int:
@@ -160,7 +202,27 @@ class Network(Frozen):
         return graph
 
     def edited(self, commands: str) -> Network:
-        """The network of the same script followed by more OpenDSS commands."""
+        """Import the same script again, followed by more OpenDSS commands.
+
+        Parameters
+        ----------
+        commands
+            OpenDSS commands, one on each line.
+
+        Returns
+        -------
+        Network
+            A new network. This one is unchanged.
+
+        Raises
+        ------
+        InputError
+            A command is wrong, or is one that dssopf refuses.
+
+        Examples
+        --------
+        >>> light = dssopf.load("ieee13_pv").edited("set loadmult=0.5")
+        """
         record, feeder = self._record, self._feeder
         script = feeder.script.followed_by(script_from_text(commands, "the edit"))
         return _imported(
@@ -192,10 +254,36 @@ def load(
     freeze_unsupported: bool = False,
     engine_timeout: float = engine.DEFAULT_TIMEOUT_S,
 ) -> Network:
-    """Import a feeder: a script, its folder, a bundled name, or an OpenDSSDirect.py engine.
+    """Import a feeder, and solve its base state in OpenDSS.
 
-    An element that dssopf cannot model is an error, unless `freeze_unsupported` holds it at its
-    solved current. `engine_timeout` bounds each call into OpenDSS, in seconds.
+    Parameters
+    ----------
+    feeder
+        The path of an OpenDSS script or of its folder, the name of a bundled feeder, or an
+        OpenDSSDirect.py or dss-python engine that holds a circuit.
+    freeze_unsupported
+        Hold an element that dssopf cannot model at its solved current, instead of refusing it.
+    engine_timeout
+        The time limit of each call into OpenDSS, in seconds.
+
+    Returns
+    -------
+    Network
+        The feeder in its base state. Its `notes` say what was skipped or assumed.
+
+    Raises
+    ------
+    InputError
+        A file is missing, or the script has a mistake.
+    UnsupportedError
+        The feeder has an element that dssopf cannot model.
+    EngineError
+        OpenDSS aborts, runs out of time or does not converge.
+
+    Examples
+    --------
+    >>> dssopf.load("ieee13_pv")
+    <Network ieee13_pv.dss: 16 buses, 41 nodes, 17 branches, 15 loads, 5 units>
     """
     started, study = time.perf_counter(), None
     if not engine_timeout > 0:

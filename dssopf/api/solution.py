@@ -19,9 +19,14 @@ from dssopf.validation.violations import with_times
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """A dispatch and the formulation's own prediction. `dssopf.validate` tests it.
+    """A dispatch and the formulation's own prediction, from `solve`. `validate` tests it.
 
     Over a horizon, each table starts with the column `time_h`.
+
+    Attributes
+    ----------
+    network : Network
+        The feeder that was solved.
     """
 
     network: Network
@@ -37,6 +42,7 @@ class Solution:
 
     @property
     def formulation(self) -> str:
+        """The name of the formulation that was solved."""
         return self._problem.study.formulation
 
     @property
@@ -46,6 +52,7 @@ class Solution:
 
     @property
     def message(self) -> str:
+        """The solver's explanation of the status."""
         return self._answer.message
 
     @property
@@ -103,7 +110,20 @@ class Solution:
         return pd.DataFrame(self._record.prices())
 
     def apply(self, dss: Any) -> None:
-        """Write the dispatch into the circuit that an OpenDSSDirect.py engine holds."""
+        """Write the dispatch into a circuit in memory, and switch its controllers off.
+
+        Parameters
+        ----------
+        dss
+            The OpenDSSDirect.py or dss-python engine that holds the circuit.
+
+        Raises
+        ------
+        InputError
+            The circuit is not the one that was loaded. The engine is left unchanged.
+        UnsupportedError
+            The solution is of a horizon.
+        """
         from dssopf.opendss.in_memory import apply
 
         horizon = self._record.horizon

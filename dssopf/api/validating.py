@@ -33,14 +33,53 @@ def validate(
     study: StudyFile = None,
     **settings: Unpack[StudyKeywords],
 ) -> Validation:
-    """Replay a dispatch on a fresh compile of the script, and compare it with what was claimed.
+    """Replay a dispatch in OpenDSS, check its limits, and measure the errors of its prediction.
 
-    `subject` is a Solution or a PowerFlow. Or it is a network, with anybody's `dispatch` (a table,
-    a dict by element, or a .dss file), any predicted `voltages` and `currents`, and the limits as
-    for `solve`; with `hours`, each table has a `time_h` column.
-    `controls="live"` replays once more with the feeder's own controls acting, and the limits must
-    hold there too. `check_controllers` makes the same replay, but leaves the verdict as it is.
-    `out` saves the result there, with report.html if `report`.
+    Parameters
+    ----------
+    subject
+        A `Solution` or a `PowerFlow`, which brings its own dispatch, prediction and limits. Or a
+        `Network`, or anything that `load` takes, with a `dispatch`.
+    dispatch
+        Your own setpoints: a table with a row for each element, a dict by element, or a .dss
+        file. With `hours`, each table needs the column `time_h`.
+    voltages
+        A table of predicted voltages: `bus`, `node`, and `volts` or `pu` to ground.
+    currents
+        A table of predicted currents: `element`, `conductor` and `amps`.
+    controls
+        With "live", replay again with the feeder's own controllers acting. The limits must then
+        hold in both replays.
+    check_controllers
+        Make that second replay and report it, but leave the verdict as it is.
+    out
+        A folder to save the result in.
+    report
+        Write report.html there too.
+    study
+        The path of a study file, for the limits and the objective of your own dispatch.
+    **settings
+        The study's keys, as for `solve`. They override the file.
+
+    Returns
+    -------
+    Validation
+        The verdict, the violations and the errors. A broken limit raises no error: check
+        `validated`, or call `raise_if_invalid`.
+
+    Raises
+    ------
+    InputError
+        A table or a setting is wrong, or `out` cannot be written.
+    EngineError
+        OpenDSS does not converge under the dispatch.
+
+    Examples
+    --------
+    >>> dssopf.validate(dssopf.solve("ieee13_pv")).validated
+    True
+    >>> dssopf.validate("ieee13_pv", {"pv1": {"kvar": -500}}, vmin=0.99).validated
+    False
     """
     started = time.perf_counter()
     live = is_live(controls)

@@ -17,11 +17,21 @@ if TYPE_CHECKING:
 
 
 class Control:
-    """A kind of decision. Controls of one name are equal, also in another process."""
+    """A kind of decision. Controls of one name are equal, also in another process.
 
-    name: str  # in the study's `control`
-    classes: tuple[str, ...]  # the OpenDSS classes of the elements that it moves, in lower case
-    excludes: tuple[str, ...] = ()  # the controls that a study cannot have beside it
+    Attributes
+    ----------
+    name : str
+        The word for it in the study's `control`.
+    classes : tuple of str
+        The OpenDSS classes of the elements that it moves, in lower case.
+    excludes : tuple of str
+        The controls that a study cannot have beside it.
+    """
+
+    name: str
+    classes: tuple[str, ...]
+    excludes: tuple[str, ...] = ()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Control) and other.name == self.name
@@ -37,18 +47,39 @@ class PowerControl(Control):
     """Continuous setpoints, which enter the network as constant-power injections.
 
     They are the columns `kw` and `kvar` of the dispatch. The replay confirms them by the power
-    that each device delivers.
+    that each device delivers. A subclass gives `name` (the word for it in the study's `control`),
+    `classes` (the OpenDSS classes that it moves) and `frees`.
+
+    Attributes
+    ----------
+    frees : tuple of str
+        "kw", "kvar" or both. The rest stays as in the base state.
+    switches_off : bool
+        Whether a device may also be off, which takes a binary variable.
+
+    Other Parameters
+    ----------------
+    grid
+        In each method, the feeder as arrays. `grid.devices` holds its loads and units.
+    study
+        The study's settings, as attributes.
+    rules
+        Each key of the study's `units`, as an array by device. NaN where it is not given.
+    switchable
+        Marks the elements that the study lets move.
+    part
+        "kw" or "kvar".
     """
 
-    frees: tuple[str, ...] = ()  # "kw", "kvar" or both; the rest stays as in the base state
-    switches_off = False  # a device may also be off, which takes a binary variable
+    frees: tuple[str, ...] = ()
+    switches_off = False
 
     def devices(self, grid: Grid, switchable: Bools) -> Bools:
-        """Which devices it moves. `switchable` marks the elements that the study lets move."""
+        """Which devices it moves."""
         return np.isin(grid.devices.kind, self.classes)
 
     def may_be_off(self, grid: Grid, rules: Mapping[str, Floats]) -> Bools:
-        """Which of those may be off. `rules` has each key of the study's `units`, or NaN."""
+        """Which of those may be off."""
         return np.full(len(grid.devices), self.switches_off)
 
     def bounds(
@@ -60,31 +91,83 @@ class PowerControl(Control):
 
 
 class Edit(NamedTuple):
-    """What OpenDSS must change in one element. dssopf writes and quotes the commands."""
+    """What OpenDSS must change in one element. dssopf writes and quotes the commands.
 
-    properties: Mapping[str, Any]  # in order; each a number, a bool, a text or a tuple of numbers
-    closed: bool | None = None  # close or open the first terminal; None leaves it as it is
+    Attributes
+    ----------
+    properties : dict
+        The properties to set, in order. Each is a number, a bool, a text or a tuple of numbers.
+    closed : bool or None
+        Close or open the first terminal. None leaves it as it is.
+    """
+
+    properties: Mapping[str, Any]
+    closed: bool | None = None
 
 
 class DiscreteControl(Control):
     """A setting of an element, chosen by an integer variable: its position.
 
     A *setting* is what the dispatch holds and shows, such as a tap's ratio. By default it is the
-    position itself. A subclass gives `name`, `classes`, `column` and `opendss_property`, and
-    writes `positions`, `present`, and either `admittance` or `apply`. Every `element` is a full
-    name in lower case, such as "reactor.r1".
+    position itself. A subclass gives `name` (the word for it in the study's `control`), `classes`
+    (the OpenDSS classes that it moves), `column` and `opendss_property`. It writes `positions`,
+    `present`, and either `admittance` or `apply`.
+
+    Attributes
+    ----------
+    column : str
+        Its column of the dispatch, beside `opendss_<column>` and `before_<column>`.
+    opendss_property : str
+        The property that takes the setting, and is read back from the replay.
+    unit : str
+        The unit of `magnitude`.
+    position_column : str
+        A second column, where the position differs from the setting.
+    is_text : bool
+        Whether the column holds text instead of numbers.
+    applies_to : str
+        What it moves, in words, for the error about a wrong element.
+    small_steps : bool
+        Whether one position changes so little that a linear model holds over several. Such a
+        control writes `port_slopes` for `milp`.
+    move_keys : tuple of str
+        The study's keys for the most moves over a horizon, and for the price of one.
+    move_noun : str
+        What moves, for messages.
+
+    Other Parameters
+    ----------------
+    grid
+        In each method, the feeder as arrays. `grid.elements` holds its linear elements.
+    study
+        The study's settings, as attributes.
+    element
+        A full name in lower case, such as "reactor.r1".
+    free
+        The live elements that the study lets move.
+    position
+        A value of the integer variable.
+    setting, one, other
+        A setting of one element.
+    settings
+        A setting for each element, by its name.
+    volts
+        The complex voltage of each node.
+    text
+        A property's value, as OpenDSS prints it.
+    cells
+        A row's values in `columns`.
+    faults
+        A list to which the method adds what is wrong.
     """
 
-    column: str  # of the dispatch, beside `opendss_<column>` and `before_<column>`
-    opendss_property: str = ""  # takes the setting, and is read back from the replay
-    unit = ""  # of `magnitude`
-    position_column = ""  # a second column, where the position differs from the setting
-    is_text = False  # the column holds text, not numbers
-    applies_to = "an element of another class"  # for the error about a wrong element
-    # One position changes so little that a linear model holds over several. Such a control
-    # writes `port_slopes` for `milp`.
+    column: str
+    opendss_property: str = ""
+    unit = ""
+    position_column = ""
+    is_text = False
+    applies_to = "an element of another class"
     small_steps = False
-    # The study's keys for the most moves over a horizon and for the price of one, and what moves
     move_keys: tuple[str, ...] = ()
     move_noun = ""
 
@@ -95,7 +178,7 @@ class DiscreteControl(Control):
         return grid.elements.name[np.isin(grid.elements.kind, self.classes)].tolist()
 
     def groups(self, grid: Grid, study: Study, free: list[str]) -> list[tuple[str, ...]]:
-        """The elements of each variable. `free` holds the live ones that the study lets move."""
+        """The elements of each variable."""
         return [(element,) for element in free]
 
     def positions(self, grid: Grid, element: str) -> range:
@@ -103,7 +186,7 @@ class DiscreteControl(Control):
         raise NotImplementedError
 
     def allowed_positions(self, grid: Grid, study: Study, element: str) -> range:
-        """The same, under any bounds that the study puts on this control."""
+        """The values that the variable may take under the study's bounds on this control."""
         return self.positions(grid, element)
 
     def present(self, grid: Grid, element: str) -> Any:
@@ -170,6 +253,7 @@ class DiscreteControl(Control):
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """The control's columns of the dispatch."""
         return (self.column, self.position_column) if self.position_column else (self.column,)
 
     def cell(self, setting: Any) -> float | str:

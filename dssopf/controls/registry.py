@@ -27,6 +27,19 @@ def register(control: DiscreteControl | PowerControl) -> None:
     control
         An instance of a subclass of `DiscreteControl` or `PowerControl`. It replaces one that
         was registered under the same name, unless that is built in.
+
+    Raises
+    ------
+    InputError
+        The control lacks an attribute, or its name or a column is taken.
+
+    Examples
+    --------
+    >>> class PvVars(dssopf.controls.PowerControl):
+    ...     name, classes, frees = "pv_vars", ("pvsystem",), ("kvar",)
+    >>> dssopf.controls.register(PvVars())
+    >>> dssopf.solve("ieee13_pv", control="pv_vars").status
+    'optimal'
     """
     if not isinstance(control, DiscreteControl | PowerControl):
         message = f"register takes an instance of DiscreteControl or PowerControl, not {control!r}"

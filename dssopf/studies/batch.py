@@ -55,15 +55,44 @@ def batch(
     study: StudyFile = None,
     **settings: Unpack[SolveKeywords],
 ) -> pd.DataFrame:
-    """Solve and validate each scenario, and give a row for each, in their order.
+    """Solve and validate one feeder under many scenarios.
 
-    `scenarios` is a file, a DataFrame or a dict of columns: `name`, and any of `load_mult`,
-    `irradiance`, `source_pu` and `class.name.property`. A cell replaces the script's value, and an
-    empty one leaves it. A scenario that fails keeps its row, with the reason.
+    Parameters
+    ----------
+    network
+        A `Network`, or anything that `load` takes.
+    scenarios
+        A file, a DataFrame or a dict of columns: `name`, and any of `load_mult`, `irradiance`,
+        `source_pu` and `class.name.property`. A cell replaces the script's value, and an empty
+        one leaves it.
+    out
+        A folder for results.csv. The same call then resumes an interrupted batch.
+    workers
+        The number of local processes. By default, one for each core.
+    scheduler
+        The address of a Dask scheduler, or a Dask Client, to run on instead.
+    study
+        The path of a study file.
+    **settings
+        The study's keys, as for `solve`. They override the file.
 
-    The work runs on `workers` local processes (by default one for each core), or on the Dask
-    `scheduler`, an address or a Client. With `out`, results.csv is written there, and the same call
-    resumes an interrupted batch. The settings are as for `solve`.
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each scenario, in their order. One that fails keeps its row, with the reason.
+
+    Raises
+    ------
+    InputError
+        The table or a setting is wrong, or `out` holds a batch with other inputs.
+    EngineError
+        The workers do not start, or the cluster is lost.
+
+    Examples
+    --------
+    >>> scenarios = {"name": ["light", "peak"], "load_mult": [0.6, 1.0]}
+    >>> dssopf.batch("ieee13_pv", scenarios, workers=1)["validated"].tolist()
+    [True, True]
     """
     pool.check_workers(workers, scheduler)
     plan = plan_batch(as_network(network), scenarios, study, settings)

@@ -35,7 +35,15 @@ COLUMNS = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """`table` has a row for each formulation, and `validations` the details of each that solved."""
+    """One problem as each formulation solves it, from `compare`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each formulation, as in compare.csv.
+    validations : dict
+        The `Validation` of each formulation that gave an answer, by its name.
+    """
 
     table: pd.DataFrame
     validations: Mapping[str, Validation]
@@ -54,7 +62,16 @@ class Comparison:
         return accuracy_against_time(self.table)
 
     def save(self, out: str | os.PathLike[str], *, report: bool = False) -> None:
-        """Write compare.csv, a folder for each formulation and, if asked, report.html."""
+        """Write compare.csv, and a folder with the result of each formulation.
+
+        Parameters
+        ----------
+        out
+            The folder. A result that dssopf saved there before is replaced. If any other file is
+            in the way, nothing is written and InputError names it.
+        report
+            Write report.html too.
+        """
         inputs = {
             path for validation in self.validations.values() for path in unwrap(validation).inputs
         }
@@ -90,10 +107,37 @@ def compare(
     report: bool = False,
     **settings: Unpack[SolveKeywords],
 ) -> Comparison:
-    """Solve and validate one problem with every formulation, or with those listed in `formulation`.
+    """Solve one problem with several formulations, and validate each answer.
 
-    The settings are as for `solve`. An option goes to each formulation that has it. One that fails
-    or does not apply keeps its row, with the reason.
+    Parameters
+    ----------
+    network
+        A `Network`, or anything that `load` takes.
+    study
+        The path of a study file.
+    out
+        A folder to save the comparison in.
+    report
+        Write report.html there too.
+    **settings
+        As for `solve`, but `formulation` is a list, by default of them all. An option goes to
+        each formulation that has it.
+
+    Returns
+    -------
+    Comparison
+        A formulation that fails or does not apply keeps its row, with the reason.
+
+    Raises
+    ------
+    InputError
+        A setting is wrong, or `out` cannot be written.
+
+    Examples
+    --------
+    >>> comparison = dssopf.compare("ieee13_pv", formulation=["exact", "lindistflow"])
+    >>> comparison.table["exact"].tolist()
+    [True, False]
     """
     network = as_network(network)
     inputs = input_files(network, study, *settings.values())

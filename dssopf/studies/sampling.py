@@ -18,11 +18,36 @@ _FORMS = "(low, high), {value: weight}, or a SciPy distribution such as norm(1, 
 
 
 def sample_scenarios(count: int, *, seed: int = 0, **columns: Any) -> pd.DataFrame:
-    """Draw scenarios for `batch`, named s1, s2 and so on.
+    """Draw random scenarios for `batch`.
 
-    Each keyword is a column: `(low, high)` is uniform, `{value: weight}` picks among values, and a
-    SciPy distribution is drawn from. Give `class.name.property` as `**{"load.a.kw": (5, 20)}`.
-    Columns are independent. More scenarios or more columns leave the earlier draws as they were.
+    The columns are independent. More scenarios or more columns leave the earlier draws as they
+    were.
+
+    Parameters
+    ----------
+    count
+        The number of scenarios.
+    seed
+        The same seed gives the same draws.
+    **columns
+        The distribution of each column: `(low, high)` is uniform, `{value: weight}` picks among
+        values, and any SciPy distribution is drawn from. Give an element's property as
+        `**{"load.a.kw": (5, 20)}`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The scenarios, named s1, s2 and so on.
+
+    Raises
+    ------
+    InputError
+        A column or its distribution is wrong, or the table would be too large.
+
+    Examples
+    --------
+    >>> dssopf.sample_scenarios(100, seed=1, load_mult=(0.5, 1.1)).shape
+    (100, 2)
     """
     faults = [
         f"{what} must be a whole number from {least}, not {value!r}"

@@ -69,7 +69,17 @@ class ResultFiles:
 
 
 class Validation:
-    """What OpenDSS says of a dispatch, beside what was claimed for it."""
+    """The result of replaying a dispatch in OpenDSS, from `validate` or `load_result`.
+
+    The manual's page "Outputs" describes each table's columns and each key of the summary.
+
+    Attributes
+    ----------
+    summary : dict
+        The contents of summary.json.
+    script : str
+        The text of dispatch.dss, which is what was replayed.
+    """
 
     def __init__(
         self,
@@ -80,9 +90,7 @@ class Validation:
         inputs: Iterable[Path] = (),
     ) -> None:
         self.summary = summary
-        """The contents of summary.json."""
         self.script = script
-        """The text of dispatch.dss, which is what was replayed."""
         self._record = ResultFiles(dict(tables), encoding, tuple(inputs))
 
     @property
@@ -92,21 +100,22 @@ class Validation:
 
     @property
     def max_voltage_error_pu(self) -> float | None:
-        """None if no voltage was predicted."""
+        """The largest error of a predicted voltage. None if no voltage was predicted."""
         return self.summary["max_voltage_error_pu"]
 
     @property
     def max_current_error_a(self) -> float | None:
+        """The largest error of a predicted current. None if no current was predicted."""
         return self.summary["max_current_error_a"]
 
     @property
     def voltages(self) -> pd.DataFrame:
-        """A row for each node."""
+        """The predicted and the replayed voltage of each node, with its limits."""
         return self._record.table("voltages")
 
     @property
     def currents(self) -> pd.DataFrame:
-        """A row for each conductor at each end of each branch."""
+        """The predicted and the replayed current in each conductor at each end of each branch."""
         return self._record.table("currents")
 
     @property
@@ -156,7 +165,21 @@ class Validation:
     def raise_if_invalid(
         self, *, max_voltage_error_pu: float | None = None, max_current_error_a: float | None = None
     ) -> None:
-        """Raise ValidationError unless the dispatch is validated and within the given errors."""
+        """Fail a script or a test unless the dispatch is validated and within the given errors.
+
+        Parameters
+        ----------
+        max_voltage_error_pu
+            The largest voltage error to accept. By default, any.
+        max_current_error_a
+            The largest current error to accept. By default, any.
+
+        Raises
+        ------
+        ValidationError
+            The dispatch is not validated, an error is too large, or an error has a bound and
+            nothing was predicted.
+        """
         faults = []
         if not self.validated:
             advice = wording.advice(self.summary, in_python=True)
@@ -174,7 +197,27 @@ class Validation:
             raise ValidationError("not_validated", "; ".join(faults))
 
     def plot(self, kind: str = "profile", **options: Any) -> Any:
-        """A Plotly figure; docs/plots.md lists the kinds."""
+        """Draw the result. It needs the extra `plot`.
+
+        Parameters
+        ----------
+        kind
+            Such as "profile", "map", "parity" or "schedule". The manual's page "Plots and
+            reports" lists them all.
+        **options
+            `time_h` picks a step of a horizon. For the map, `colour` is "voltage", "error" or
+            "loading".
+
+        Returns
+        -------
+        plotly.graph_objects.Figure
+            The figure.
+
+        Raises
+        ------
+        InputError
+            The kind or an option is unknown, or the result has nothing to show.
+        """
         from dssopf.report.plots import plot
 
         return plot(self, kind, **options)
@@ -250,7 +293,29 @@ def _plain(value: Any) -> Any:
 
 
 def load_result(folder: str | os.PathLike[str]) -> Validation:
-    """Reopen the folder that `--out` or `Validation.save` wrote."""
+    """Reopen a saved result.
+
+    Parameters
+    ----------
+    folder
+        The folder that `--out` or `Validation.save` wrote, in this or an earlier release.
+
+    Returns
+    -------
+    Validation
+        The result, with its tables and plots.
+
+    Raises
+    ------
+    InputError
+        The folder holds no result, a damaged one, or one in a newer format.
+
+    Examples
+    --------
+    >>> dssopf.validate(dssopf.solve("ieee13_pv")).save("study")
+    >>> dssopf.load_result("study").validated
+    True
+    """
     folder = Path(folder).expanduser()
     file = folder / "summary.json"
     optional = PRICES_FILE, *(f"{name}.csv" for name in CONTROLLER_TABLES)
