@@ -36,6 +36,7 @@ class StudyKeywords(LimitKeywords, TimeKeywords, total=False):
     control: str | Sequence[str] | None
     formulation: str | Sequence[str] | None  # several for `compare`
     min_pf: float | None
+    per_phase: bool | None
     min_load_share: float | None
     gangs: Sequence[Sequence[str]] | None
     units: Mapping[str, Mapping[str, Any]] | None

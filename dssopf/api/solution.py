@@ -13,7 +13,7 @@ from dssopf.network.states import stacked
 from dssopf.opendss.replay import Replay
 from dssopf.problem.problem import Problem
 from dssopf.solving.result import OpfResult
-from dssopf.validation import setpoints, tables
+from dssopf.validation import per_phase, setpoints, tables
 from dssopf.validation.violations import with_times
 
 
@@ -77,6 +77,16 @@ class Solution:
         steps = list(map(_settings, result.problems, result.steps))
         energy_kwh = {"model_kwh": result.stored_kwh}
         return pd.DataFrame(tables.joined_dispatch(result.horizon, steps, energy_kwh))
+
+    @property
+    def dispatch_phases(self) -> pd.DataFrame:
+        """With `per_phase`, the setpoint of each phase. Otherwise it has no rows."""
+        result = self._record
+        dispatches, states = zip(*((s.dispatch, s.state) for s in result.steps), strict=True)
+        columns = per_phase.phase_table(result.horizon, dispatches, states)
+        return pd.DataFrame(
+            {key: columns[key] for key in per_phase.ASKED_COLUMNS if key in columns}
+        )
 
     @property
     def voltages(self) -> pd.DataFrame:
@@ -147,4 +157,8 @@ class Solution:
 def _settings(problem: Problem, answer: SolverResult) -> tables.Columns:
     as_asked = Replay(answer.state, answer.dispatch.settings)
     columns = setpoints.dispatch_columns(problem, answer.dispatch, as_asked, answer.state)
-    return {key: columns[key] for key in setpoints.asked_columns(answer.dispatch)}
+    return {
+        key: columns[key]
+        for key in (*setpoints.asked_columns(answer.dispatch), setpoints.PER_PHASE)
+        if key in columns
+    }

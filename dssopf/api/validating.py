@@ -9,12 +9,12 @@ from typing import Any, Unpack
 from dssopf.api.flow import PowerFlow
 from dssopf.api.keywords import StudyKeywords
 from dssopf.api.network import Network, as_network, feeder_of
-from dssopf.api.settings import StudyFile, study_of
+from dssopf.api.settings import StudyFile, stored_settings, study_of
 from dssopf.api.solution import Solution
 from dssopf.errors import InputError
 from dssopf.files.output import check_writable, files_among
-from dssopf.validation.foreign import foreign_claim
-from dssopf.validation.horizon import read_horizon
+from dssopf.opendss.schedule_script import ScheduleScript
+from dssopf.validation.foreign import foreign_claim, foreign_horizon, read_commands
 from dssopf.validation.result import RESULT_FILES, Validation
 from dssopf.validation.validate import validate_claim
 from dssopf.wrapper import unwrap
@@ -24,6 +24,7 @@ def validate(
     subject: Any,
     dispatch: Any = None,
     *,
+    dispatch_phases: Any = None,
     voltages: Any = None,
     currents: Any = None,
     controls: str = "fixed",
@@ -42,7 +43,11 @@ def validate(
         `Network`, or anything that `load` takes, with a `dispatch`.
     dispatch
         Your own setpoints: a table with a row for each element, a dict by element, or a .dss
-        file. With `hours`, each table needs the column `time_h`.
+        file. With `hours`, each table needs the column `time_h`, and a .dss file a Solve for
+        each step.
+    dispatch_phases
+        A table of the setpoints of single phases: `element`, `node`, `kw` and `kvar`. By default,
+        the file NAME_phases.csv, if it lies beside a `dispatch` that is NAME.csv.
     voltages
         A table of predicted voltages: `bus`, `node`, and `volts` or `pu` to ground.
     currents
@@ -84,16 +89,27 @@ def validate(
     started = time.perf_counter()
     live = is_live(controls)
     network = subject.network if isinstance(subject, Solution | PowerFlow) else as_network(subject)
-    inputs = input_files(network, dispatch, voltages, currents, study, *settings.values())
+    given = dispatch, dispatch_phases, voltages, currents, study
+    inputs = input_files(network, *given, *settings.values())
     check_output(out, report, RESULT_FILES, inputs)
     if not isinstance(subject, Solution | PowerFlow):
-        chosen = study_of(network, study, settings)
+        stated = {key: value for key, value in settings.items() if value is not None}
+        over_time = "hours" in stored_settings(network, study) | stated
+        dispatch = read_commands(dispatch, over_time) or dispatch
+        if isinstance(dispatch, ScheduleScript):
+            stated = dispatch.settings | stated
+        chosen = study_of(network, study, {**settings, **stated})
         if dispatch is None:
             message = "validate needs a solution, or a network and a dispatch"
             raise InputError("bad_setting", message)
-        horizon, load_s = read_horizon(feeder_of(network), chosen), unwrap(network).seconds
-        claim = foreign_claim(horizon, dispatch, voltages, currents, {"load": load_s})
-    elif settings or any(given is not None for given in (dispatch, voltages, currents, study)):
+        horizon, load_s = (
+            foreign_horizon(feeder_of(network), chosen, dispatch),
+            unwrap(network).seconds,
+        )
+        claim = foreign_claim(
+            horizon, dispatch, voltages, currents, {"load": load_s}, dispatch_phases
+        )
+    elif settings or any(each is not None for each in given):
         raise InputError("bad_setting", "a solution brings its own dispatch, prediction and limits")
     elif isinstance(subject, PowerFlow):
         claim = unwrap(subject)

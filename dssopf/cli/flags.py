@@ -62,6 +62,9 @@ CLAIM = {
         "FILE",
         "A table (element, kw, kvar, tap, states; time_h with --hours) or a .dss file.",
     ),
+    "dispatch_phases": Flag(
+        Path, "FILE", "Setpoints by phase (element, node, kw, kvar), if not beside the dispatch."
+    ),
     "voltages": Flag(Path, "FILE", "Predicted voltages (bus, node, volts or pu)."),
     "currents": Flag(Path, "FILE", "Predicted currents (element, conductor, amps)."),
 }

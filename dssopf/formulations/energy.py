@@ -11,6 +11,8 @@ round adds F[k] = F[k−1] − h·line(P[k]) ≤ capacity with the line of the s
 F lies over the true energy, so that limit now holds. Rounds go on until no step changes side,
 which is the convex-concave procedure (Yuille and Rangarajan, Neural Computation 15, 2003).
 
+If a unit's phases have setpoints of their own, P is their sum.
+
 An inverter's efficiency curve makes r(P) nonlinear. The lines are then tangents, with move limits.
 
 A unit that starts under its reserve may lose no energy until it is over it, and must then stay
@@ -51,9 +53,9 @@ class StoragePlan:
         self, store: StorageUnit, problems: Sequence[Problem], step_h: float, end_pct: float | None
     ) -> None:
         self.store, self.step_h, count = store, step_h, len(problems)
-        self.row = int(np.flatnonzero(problems[0].controls.device == store.device)[0])
+        self.rows = np.flatnonzero(np.isin(problems[0].controls.device, store.devices))
         self.bounds = np.array([[p.controls.min_kw, p.controls.max_kw] for p in problems])
-        self.bounds = self.bounds[:, :, self.row].T.copy()
+        self.bounds = self.bounds[:, :, self.rows].sum(axis=2).T.copy()
         if not store.capacity_kwh:  # it can only idle
             self.bounds[:] = np.clip(store.idle_kw, *self.bounds)
         self.slack_kwh = EXACT * store.capacity_kwh + 1e-9
@@ -136,6 +138,10 @@ class StoragePlan:
         rows, most = zip(line(CHARGING), line(DISCHARGING), strict=True)
         on_x, on_y = [*rows, 0 * picked], [sp.vstack([rise, rise, level])]
         lower, upper = [none, none, self.floor_kwh / size_kwh], [*most, full]
+        if len(self.rows) > 1:  # the bounds of its phases cannot hold their sum within the window
+            on_x.append(picked / size_kwh)
+            on_y = [sp.vstack([*on_y, sp.csr_array((count, count))])]
+            lower, upper = [*lower, self.window[0] / size_kwh], [*upper, self.window[1] / size_kwh]
         if self.sides is not None:
             chosen, exactly = line(self.sides)
             on_x, on_y = [*on_x, chosen, 0 * picked], [*on_y, sp.vstack([rise, level])]
@@ -216,13 +222,14 @@ def solve_with_storage(
         answers = [replace(a, **NOT_PROVEN) if a.status == "optimal" else a for a in answers]
     kva = np.array([answer.dispatch.kva for answer in answers])
     for plan in plans:
-        kva.real[:, plan.row] = plan.idling_exactly(_schedule_kw(plan, answers))
+        kw, (*others, last) = plan.idling_exactly(_schedule_kw(plan, answers)), plan.rows
+        kva.real[:, last] = kw - kva.real[:, others].sum(axis=1)
     pairs = zip(answers, kva, strict=True)
     return [replace(a, dispatch=replace(a.dispatch, kva=own)) for a, own in pairs]
 
 
 def _schedule_kw(plan: StoragePlan, answers: Sequence[SolverResult]) -> Floats:
-    return np.array([answer.dispatch.kva[plan.row].real for answer in answers])
+    return np.array([answer.dispatch.kva[plan.rows].real.sum() for answer in answers])
 
 
 def _rank(answers: Sequence[SolverResult]) -> tuple[int, float]:
@@ -250,19 +257,11 @@ def _rounds(
     starts: Sequence[SolverResult | None],
 ) -> list[SolverResult]:
     plans = copy.deepcopy(plans)  # the refinements hold for this solve alone
-    rows, sound_before = [plan.row for plan in plans], False
+    sound_before = False
     for rounds in range(1, MOST_ROUNDS + 1):  # noqa: B007
-        windows = np.array([plan.window for plan in plans]).T
-        answers = solve(
-            [
-                _narrowed(problem, rows, *own)
-                for problem, own in zip(problems, windows, strict=True)
-            ],
-            _coupling(problems, plans),
-            starts,
-        )
-        starts, kw = answers, np.array([answer.dispatch.kva.real[rows] for answer in answers])
-        found = [plan.learn(own) for plan, own in zip(plans, kw.T, strict=True)]
+        narrowed = [_narrowed(problem, plans, step) for step, problem in enumerate(problems)]
+        starts = answers = solve(narrowed, _coupling(problems, plans), starts)
+        found = [plan.learn(_schedule_kw(plan, answers)) for plan in plans]
         sound, settled = (all(flags) for flags in zip(*found, strict=True))
         bent = any(plan.store.curve is not None for plan in plans)
         late = any(answer.status == "time_limit" for answer in answers)
@@ -279,8 +278,11 @@ def _rounds(
     return [replace(a, details={**a.details, "storage_rounds": rounds}) for a in answers]
 
 
-def _narrowed(problem: Problem, rows: list[int], min_kw: Floats, max_kw: Floats) -> Problem:
-    controls = problem.controls
+def _narrowed(problem: Problem, plans: Sequence[StoragePlan], step: int) -> Problem:
+    """The problem with each unit that has a single setpoint held to its window."""
+    controls, single = problem.controls, [plan for plan in plans if len(plan.rows) == 1]
+    rows = [plan.rows[0] for plan in single]
+    min_kw, max_kw = ([plan.window[end, step] for plan in single] for end in (0, 1))
     low, high = changed(controls.min_kw, rows, min_kw), changed(controls.max_kw, rows, max_kw)
     return replace(problem, controls=replace(controls, min_kw=low, max_kw=high))
 
@@ -289,7 +291,7 @@ def _coupling(problems: Sequence[Problem], plans: Sequence[StoragePlan]) -> Coup
     count, width = len(problems), 2 * len(problems[0].controls)
     every = sp.eye_array(count * width, format="csr")
     on_x, on_y, lower, upper = zip(
-        *(p.constraints(every[p.row :: width]) for p in plans), strict=True
+        *(p.constraints(sum(every[row::width] for row in p.rows)) for p in plans), strict=True
     )
     levels = sp.block_diag(on_y)
     matrix = sp.hstack([sp.vstack(on_x), levels], format="csr")

@@ -38,7 +38,7 @@ def _keeps_energy(
     store: StorageUnit, answers: Sequence[SolverResult], step_h: float, end_pct: float | None
 ) -> bool:
     """Whether a unit can follow its setpoints, and ends with the energy that is asked for."""
-    kw = np.array([answer.state.device_kva[store.device].real for answer in answers])
+    kw = np.array([store.total_kw(answer.state.device_kva) for answer in answers])
     unlimited_kwh = store.initial_kwh - step_h * np.cumsum(store.drain_kw(kw))
     slack_kwh = ENERGY_SLACK * store.capacity_kwh + 1e-9
     follows = abs(unlimited_kwh - store.energy_kwh(kw, step_h)).max() <= slack_kwh

@@ -43,6 +43,7 @@ class Devices(Frozen):
     cut_in_kw: Floats  # storage that is asked for a smaller |P| idles
     idle_kw: Floats  # what idling storage injects, which is negative; else NaN
     idle_vars: Bools  # it gives vars while it idles
+    rows_after_whole: Ints  # how far a part lies after the device that was split; else 0
     phase_device: Ints  # by device phase; a device splits its power equally over them
     phase_start: Ints  # node
     phase_end: Ints
@@ -59,9 +60,28 @@ class Devices(Frozen):
         return (self.kind != "load") & (self.kind != "capacitor")
 
     @cached_property
+    def is_part(self) -> Bools:
+        """The rows that are one phase of a device which `network.per_phase` has split."""
+        return self.rows_after_whole > 0
+
+    @cached_property
+    def whole(self) -> Ints:
+        """For a part, the row of the device that was split. For any other device, its own."""
+        return np.arange(len(self)) - self.rows_after_whole
+
+    @cached_property
+    def parts(self) -> dict[int, tuple[int, ...]]:
+        """The parts of each device that was split."""
+        found: dict[int, tuple[int, ...]] = {}
+        for part in np.flatnonzero(self.is_part).tolist():
+            whole = int(self.whole[part])
+            found[whole] = (*found.get(whole, ()), part)
+        return found
+
+    @cached_property
     def one_delta_phase(self) -> Bools:
         """One-phase delta devices other than loads: the engine gives them a third of their Y."""
-        return (self.kind != "load") & self.delta & (self.phases == 1)
+        return (self.kind != "load") & self.delta & (self.phases == 1) & ~self.is_part
 
     @cached_property
     def table_sign(self) -> Floats:

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dssopf.network.arrays import Floats, Frozen
+from dssopf.network.arrays import Complexes, Floats, Frozen
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,16 @@ class StorageUnit(Frozen):
     charge_efficiency: float
     discharge_efficiency: float
     curve: tuple[Floats, Floats] | None  # the inverter's efficiency against DC kW over kVA
+    parts: tuple[int, ...] = ()  # the devices that are its phases, if they are dispatched apart
+
+    @property
+    def devices(self) -> list[int]:
+        """The devices whose powers add up to the unit's."""
+        return list(self.parts or [self.device])
+
+    def total_kw(self, device_kva: Complexes) -> Floats:
+        """The unit's kW, from powers whose last index is the device."""
+        return device_kva[..., self.devices].real.sum(axis=-1)
 
     def _segment(self, dc_kw: Floats) -> tuple[Floats, Floats]:
         """The efficiency as slope·|DC kW| + intercept, extended past the curve's ends."""

@@ -205,6 +205,7 @@ def build_devices(
         cut_in_kw=column("cut_in_kw", 0.0),
         idle_kw=column("idle_kw", np.nan),
         idle_vars=column("idle_vars", True),
+        rows_after_whole=gather(records, "rows_after_whole", 0),
         phase_device=device,
         phase_start=node[start],
         phase_end=node[end],

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -45,48 +45,89 @@ class _Command(NamedTuple):
     keys: dict[str, str]
 
 
-def read_dispatch_script(feeder: Feeder, script: Script, original: str) -> ScriptedDispatch:
-    """`original` is the file's own text; one of dssopf's already pins the base state."""
-    grid, devices = feeder.grid, feeder.grid.devices
-    pins = [HEADER, *preamble(feeder), *setting_commands(feeder, Dispatch())]
-    own_lines = [*preamble(feeder), *writeback.OWN_IMPEDANCES * feeder.admittance_mode]
-    own = [command for _, command in _commands("\n".join(own_lines))]
-    replaced = {stand_in(name): name for name in feeder.engine_details}
-    known = dict.fromkeys([*devices.name, *grid.elements.name, *feeder.left_out])
-    asked: dict[str, dict[str, str]] = {}
-    stand_ins, faults, altered = dict[str, str](), list[str](), list[str]()
-    if script.files:
-        raise InputError("bad_dispatch", f"{script.name}: a dispatch cannot read data files")
-    for number, command in _commands(script.text):
-        word, name, keys = command
-        _check_snapshot(command, script.origin(number))
-        if command in own:
-            continue
-        if word == "new":
-            known[name] = None
-            stand_ins |= {replaced[name]: name} if name in replaced else {}
-        names = _batch(name, list(known)) if word == "batchedit" or name[-2:] == ".*" else [name]
-        if name.partition(".")[0] in CHECKED_CLASSES and not known.keys() & names:
-            hint = suggest(name, known) if len(faults) < 20 else ""
-            faults.append(f"{script.origin(number)}: unknown element '{name}'{hint}")
-        for each in names:
-            asked.setdefault(replaced.get(each, each), {}).update(keys)
-        if name not in replaced:
-            altered += _alterations(feeder, command, names, asked)
-    if faults:
-        raise InputError("bad_dispatch", "; ".join(faults))
+class SetpointReader:
+    """Follows a script's commands, and keeps what they have asked of each device so far."""
 
-    power = {}
-    for name, keys in asked.items():
-        if name in devices.index:
-            i, kva = devices.index[name], _power(feeder, name, keys, name in stand_ins)
-            if devices.is_unit[i] or not (math.isnan(kva.real) and math.isnan(kva.imag)):
-                power[i] = kva
-    dispatch = Dispatch(np.array(list(power), int), np.array(list(power.values()), complex))
-    text = script.text
-    if not original.startswith(HEADER):
+    def __init__(self, feeder: Feeder, script: Script) -> None:
+        if script.files:
+            raise InputError("bad_dispatch", f"{script.name}: a dispatch cannot read data files")
+        grid, devices = feeder.grid, feeder.grid.devices
+        self.feeder, self.script = feeder, script
+        own_lines = [*preamble(feeder), *writeback.OWN_IMPEDANCES * feeder.admittance_mode]
+        self.own = [command for _, command in _commands(enumerate(own_lines))]
+        self.replaced = {stand_in(name): name for name in feeder.engine_details}
+        self.split = set(devices.name[list(devices.parts)])
+        self.known = dict.fromkeys(
+            [*devices.name[~devices.is_part], *grid.elements.name, *feeder.left_out]
+        )
+        self.asked: dict[str, dict[str, str]] = {}
+        self.stand_ins: dict[str, str] = {}
+        self.altered: list[str] = []
+
+    def read(self, lines: Iterable[tuple[int, str]]) -> None:
+        """Take in a snapshot's numbered lines, or one step's."""
+        known, replaced, faults, edited = self.known, self.replaced, list[str](), set[str]()
+        for number, command in _commands(lines):
+            word, name, keys = command
+            _check_snapshot(command, self.script.origin(number))
+            if command in self.own:
+                continue
+            if word == "new":
+                known[name] = None
+                self.stand_ins |= {replaced[name]: name} if name in replaced else {}
+            names = (
+                _batch(name, list(known)) if word == "batchedit" or name[-2:] == ".*" else [name]
+            )
+            if name.partition(".")[0] in CHECKED_CLASSES and not known.keys() & names:
+                hint = suggest(name, known) if len(faults) < 20 else ""
+                faults.append(f"{self.script.origin(number)}: unknown element '{name}'{hint}")
+            for each in (replaced.get(each, each) for each in names):
+                asked = self.asked.setdefault(each, {})
+                if each not in edited:  # an edit may void the setpoint of an earlier step
+                    for key in ("kw", "kvar", "%pmpp"):
+                        asked.pop(key, None)
+                edited.add(each)
+                asked.update(keys)
+            if name not in replaced and not (name in self.split and keys == {"enabled": "no"}):
+                self.altered += _alterations(self.feeder, command, names, self.asked)
+        if faults:
+            raise InputError("bad_dispatch", "; ".join(faults))
+
+    def powers(self, feeder: Feeder) -> dict[int, complex]:
+        """What is asked by now, by device. `feeder` is that of the present step."""
+        devices, power = feeder.grid.devices, {}
+        for name, keys in self.asked.items():
+            if name in devices.index and name not in self.split:
+                i, kva = devices.index[name], _power(feeder, name, keys, name in self.stand_ins)
+                if devices.is_part[i]:
+                    whole = devices.name[devices.whole[i]]
+                    if (of_whole := self.asked.get(whole, {})).get("enabled") != "no":
+                        kva += _share(
+                            _power(feeder, whole, of_whole, False), devices.phases[devices.whole[i]]
+                        )
+                if devices.is_unit[i] or not (math.isnan(kva.real) and math.isnan(kva.imag)):
+                    power[i] = kva
+        return power
+
+    def result(self, text: str) -> ScriptedDispatch:
+        power = self.powers(self.feeder)
+        dispatch = Dispatch(np.array(list(power), int), np.array(list(power.values()), complex))
+        return ScriptedDispatch(dispatch, text, self.stand_ins, tuple(dict.fromkeys(self.altered)))
+
+
+def _share(kva: complex, phases: int) -> complex:
+    """Part by part, since a complex division would spread a NaN."""
+    return complex(kva.real / phases, kva.imag / phases)
+
+
+def read_dispatch_script(feeder: Feeder, script: Script) -> ScriptedDispatch:
+    """The base state is pinned first, unless the script is one of dssopf's, which does that."""
+    reader, text = SetpointReader(feeder, script), script.text
+    reader.read(enumerate(text.split("\n"), 1))
+    if not text.startswith(HEADER):
+        pins = [HEADER, *preamble(feeder), *setting_commands(feeder, Dispatch())]
         text = "\n".join([*pins, text.strip(), "set controlmode=off\n"])
-    return ScriptedDispatch(dispatch, text, stand_ins, tuple(dict.fromkeys(altered)))
+    return reader.result(text)
 
 
 def with_own_units(feeder: Feeder, found: ScriptedDispatch) -> tuple[str, dict[str, str]]:
@@ -94,16 +135,17 @@ def with_own_units(feeder: Feeder, found: ScriptedDispatch) -> tuple[str, dict[s
     devices, stand_ins, lines = feeder.grid.devices, dict(found.stand_ins), []
     for i, kva in zip(found.dispatch.devices, found.dispatch.kva, strict=True):
         name = devices.name[i]
-        if name in stand_ins and devices.kind[i] in ("pvsystem", "storage") and not np.isnan(kva):
+        is_inverter = devices.kind[i] in ("pvsystem", "storage") and not devices.is_part[i]
+        if name in stand_ins and is_inverter and not np.isnan(kva):
             lines += [f"disable {quoted(stand_ins.pop(name))}", f"enable {quoted(name)}"]
             lines.append(writeback.setpoint(feeder, i, kva))
     return found.text + "".join(f"{line}\n" for line in lines), stand_ins
 
 
-def _commands(text: str) -> Iterator[tuple[int, _Command]]:
+def _commands(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, _Command]]:
     """Each line's command, the element that it acts on and the properties that it sets."""
     active = ""
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in lines:
         if not (params := split(line)):
             continue
         word = params[0].value.lower()
@@ -132,7 +174,7 @@ def _check_snapshot(command: _Command, where: str) -> None:
     if command.word == "clear" or command.element.startswith("circuit."):
         fault = "builds a circuit; give the feeder apart, and only the setpoints here"
     elif not command.element and command.keys.get("mode", "s")[:1].lower() != "s":
-        fault = f"sets mode={command.keys['mode']}, and validate judges one snapshot"
+        fault = f"sets mode={command.keys['mode']}, and without hours it must be one snapshot"
     else:
         return
     raise InputError("bad_dispatch", f"{where}: the dispatch {fault}")
@@ -165,7 +207,7 @@ def _alterations(
         switched |= kind in UNIT_KINDS and word in ("enable", "disable")
         return [] if switched else [f"{word} {name}".strip()]
     setpoints = {key for own, key in watched_properties() if own == kind}
-    if kind in UNIT_KINDS or (kind == "load" and keys.get("vminpu") == "0"):
+    if kind in UNIT_KINDS or (kind == "load" and all(asked[n].get("vminpu") == "0" for n in names)):
         setpoints |= POWER_KEYS
     elif kind == "capacitor":
         setpoints.add("states")
@@ -183,11 +225,11 @@ def _power(feeder: Feeder, name: str, keys: dict[str, str], is_replaced: bool) -
 
     devices = feeder.grid.devices
     i, kw, kvar = devices.index[name], number("kw"), number("kvar")
+    if is_replaced:
+        return complex(kw, kvar)
     if devices.kind[i] == "load":  # any other load follows its load model, not a setpoint
         scale = -feeder.growth[i] if keys.get("vminpu") == "0" else math.nan
         return complex(kw * scale, kvar * scale)
-    if is_replaced:
-        return complex(kw, kvar)
     if devices.kind[i] == "capacitor":
         return complex(math.nan, math.nan)
     if devices.kind[i] == "pvsystem":

@@ -10,6 +10,7 @@ from dssopf.errors import InputError, UnsupportedError, listing
 from dssopf.opendss import engine
 from dssopf.opendss.commands import quoted
 from dssopf.opendss.feeder import Feeder
+from dssopf.opendss.per_phase import phase_stand_ins
 from dssopf.opendss.preprocessor import script_from_text
 from dssopf.opendss.preprocessor.syntax import split
 from dssopf.opendss.script import Script
@@ -135,6 +136,7 @@ def apply(dss: Any, feeder: Feeder, text: str) -> None:
     held, timeout_s = _snapshot(dss), feeder.timeout_s
     loaded = engine.call("mirror:snapshot", feeder.script, timeout_s)
     stand_ins = {stand_in(name): name for name in feeder.engine_details}
+    stand_ins |= {n: feeder.grid.devices.name[i] for n, i in phase_stand_ins(feeder.grid).items()}
     _check_elements(held, loaded, stand_ins)
     lines = _undoing(held, loaded, stand_ins) + _rewritten(held, text)
 

@@ -73,6 +73,8 @@ def laid_out(feeder: Feeder, answer: Record, stand_ins: Mapping[str, str]) -> Re
     device_kva = np.array(
         [injected.get(stand_ins.get(n, n), 0j) for n in grid.devices.name], complex
     )
+    for whole, parts in grid.devices.parts.items():  # one that stays enabled has equal phases
+        device_kva[list(parts)] += device_kva[whole] / len(parts)
     source_va = (with_ground(volts)[elements.node] * amps.conj())[elements.source_ports].sum()
     state = State(
         volts, amps, device_kva * grid.devices.live, answer["losses_kw"], -source_va / 1e3

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dssopf.network.dispatch import Dispatch
+from dssopf.network.per_phase import with_mean_on_whole
 from dssopf.opendss import engine
 from dssopf.opendss.commands import (
     JITTER_ITERATIONS,
@@ -31,6 +32,12 @@ def write_schedule(
     timeline: Timeline, dispatches: Sequence[Dispatch], *, live: bool = False
 ) -> DispatchText:
     """With `live`, the feeder's own controls act at each step."""
+    # Only the engine's own Storage follows the energy, so it stays when its phases differ.
+    devices, kept = (
+        timeline.steps[0].grid.devices,
+        ("storage", "pvsystem") if live else ("storage",),
+    )
+    dispatches = [with_mean_on_whole(devices, dispatch, kept) for dispatch in dispatches]
     dispatches = [_never_idling(*pair) for pair in zip(timeline.steps, dispatches, strict=True)]
     feeder, first = timeline.steps[0], Dispatch(dispatches[0].devices, dispatches[0].kva)
     written = write_dispatch(feeder, first, keep_units=live)

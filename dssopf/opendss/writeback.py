@@ -3,10 +3,13 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from dssopf.controls.caps import CAPS
 from dssopf.errors import listing
 from dssopf.network.arrays import GROUND
 from dssopf.network.dispatch import Dispatch
+from dssopf.network.per_phase import with_mean_on_whole
 from dssopf.opendss.commands import number, quoted
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.settings import edit_commands, setting_commands
@@ -31,19 +34,27 @@ class DispatchText:
 
 
 def write_dispatch(feeder: Feeder, dispatch: Dispatch, *, keep_units: bool = False) -> DispatchText:
-    """With `keep_units`, units under an inverter control get no stand-in, so that it can act."""
+    """With `keep_units`, units under an inverter control get no stand-in, so that it can act.
+
+    A device that is split into its phases is disabled, unless the dispatch names it too.
+    """
     devices = feeder.grid.devices
+    if keep_units:
+        dispatch = with_mean_on_whole(devices, dispatch, ("pvsystem", "storage"))
     lines = [HEADER, *preamble(feeder), *setting_commands(feeder, dispatch)]
     stand_ins, forced, changes = {}, [], []
     if feeder.admittance_mode and len(dispatch.devices):
         lines += OWN_IMPEDANCES
         changes.append("LoadModel=admittance gave way to model=2, so that setpoints can hold")
+    split = np.unique(devices.whole[dispatch.devices[devices.is_part[dispatch.devices]]])
+    kept = np.isin(split, dispatch.devices)
+    lines += [f"edit {quoted(name)} enabled=no" for name in devices.name[split[~kept]]]
     for device, kva in zip(dispatch.devices.tolist(), dispatch.kva.tolist(), strict=True):
         name, kind = devices.name[device], devices.kind[device]
         needs_stand_in = feeder.engine_details.get(name, {}).get("needs_stand_in") and (
             kind == "generator" or not keep_units
         )
-        if needs_stand_in or kind == "capacitor":
+        if needs_stand_in or kind == "capacitor" or devices.is_part[device]:
             stand_ins[name] = stand_in(name)
             lines += replacement(feeder, device, kva)
         else:
@@ -53,8 +64,13 @@ def write_dispatch(feeder: Feeder, dispatch: Dispatch, *, keep_units: bool = Fal
         changes.append(
             f"the replay holds these at their setpoints, whatever the voltage: {listing(forced)}"
         )
-    if stand_ins:
-        changes.append(f"replaced by a generator, to follow a setpoint: {listing(stand_ins)}")
+    if names := listing(name for name in stand_ins if not devices.is_part[devices.index[name]]):
+        changes.append(f"replaced by a generator, to follow a setpoint: {names}")
+    if names := listing(devices.name[split[~kept]]):
+        changes.append(f"replaced by a one-phase generator for each phase's setpoint: {names}")
+    if names := listing(devices.name[split[kept]]):
+        how = "a one-phase generator adds each phase's difference from the mean"
+        changes.append(f"these stay, to give the sum of their phases, and {how}: {names}")
     return DispatchText("\n".join(lines) + "\n", stand_ins, tuple(changes))
 
 
@@ -83,6 +99,8 @@ def replacement(feeder: Feeder, device: int, kva: complex) -> list[str]:
     if devices.kind[device] == "capacitor":
         no_steps = (0,) * len(feeder.states[name][0])
         off = edit_commands(name, CAPS.edit(feeder.grid, name, no_steps, closed=None))
+    elif devices.is_part[device]:
+        off, rating = [], f"kv={number(engine_details['kv'])}"
     else:
         off = [f"edit {quoted(name)} enabled=no"]
     power = f"kw={number(kva.real)} kvar={number(kva.imag)}"

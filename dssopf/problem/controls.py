@@ -9,13 +9,13 @@ import numpy as np
 from dssopf.controls import registry
 from dssopf.controls.base import DiscreteControl, IntegerVariable, PowerControl
 from dssopf.errors import InputError, listing
-from dssopf.network.arrays import GROUND, Bools, Complexes, Floats, Frozen, Ints
+from dssopf.network.arrays import GROUND, Bools, Complexes, Floats, Frozen, Ints, changed
 from dssopf.network.devices import Devices
 from dssopf.network.dispatch import Dispatch, Settings, State
 from dssopf.network.grid import Grid
 from dssopf.network.nodes import DEAD
 from dssopf.network.undervoltage import output_share
-from dssopf.problem.study import Study, or_else
+from dssopf.problem.study import Study, UnitRule, or_else, ruled
 
 # Bounds this close, relative to the unit's size, leave nothing to choose.
 FIXED_WIDTH = 1e-9
@@ -163,6 +163,17 @@ def takes_unit_rules(grid: Grid, study: Study) -> Bools:
     return grid.devices.is_unit | ((grid.devices.kind == "load") & has_loads)
 
 
+def unit_rules(grid: Grid, study: Study) -> dict[str, Floats]:
+    """Each key of the study's `units` by device, or NaN. Phases share their device's bounds."""
+    devices, rules = grid.devices, {}
+    nameable = takes_unit_rules(grid, study) & ~devices.is_part
+    shares = np.where(devices.is_part, devices.phases[devices.whole], 1)
+    for key, values in ruled(study.units, UnitRule, devices.name[nameable], "units").items():
+        by_device = changed(np.full(len(devices), np.nan), nameable, values)[devices.whole]
+        rules[key] = by_device / shares if key.endswith(("_kw", "_kvar")) else by_device
+    return rules
+
+
 def make_controls(
     grid: Grid, base: State, study: Study, rules: dict[str, Floats], switchable: Bools
 ) -> tuple[Controls, list[str]]:
@@ -171,7 +182,7 @@ def make_controls(
     `rules` holds the study's `units` by device, and `switchable` marks the elements that may move.
     """
     devices, names = grid.devices, control_names(grid, study)
-    allowed, idle = _dispatchable(grid) & (rules["control"] != 0), set(names)
+    allowed, idle = dispatchable(grid) & (rules["control"] != 0), set(names)
     chosen, commit = np.zeros((2, len(devices)), bool)
     bounds = np.full((2, 2, len(devices)), np.nan)  # kW and kvar; least and most; NaN if not free
     for control in registry.of_kind(PowerControl, names):
@@ -199,7 +210,7 @@ def make_controls(
     return Controls(names, at, **limits, base_kva=now, commit=commit[at], integers=integers), notes
 
 
-def _dispatchable(grid: Grid) -> Bools:
+def dispatchable(grid: Grid) -> Bools:
     """The devices that can hold a constant power: live on every phase, and not a zone's earth."""
     devices, dead = grid.devices, np.append(grid.nodes.role == DEAD, False)
     able = devices.live.copy()

@@ -20,7 +20,7 @@ def scheduled(problems: Sequence[Problem], stores: Sequence[StorageUnit]) -> lis
     for controls in (problem.controls for problem in problems):
         moved = ~controls.is_fixed[0] | (controls.max_kw != controls.base_kva.real)
         chosen.update(controls.device[moved].tolist())
-    return [store for store in stores if store.device in chosen]
+    return [store for store in stores if chosen.intersection(store.devices)]
 
 
 def end_kwh(store: StorageUnit, end_pct: float | None) -> float:

@@ -11,10 +11,10 @@ from dssopf.errors import listing
 from dssopf.network.arrays import Bools, Complexes, Floats, Frozen, Sparse
 from dssopf.network.dispatch import Dispatch, Settings, State
 from dssopf.network.grid import Grid
-from dssopf.problem.controls import Controls, make_controls, takes_unit_rules
+from dssopf.problem.controls import Controls, make_controls, unit_rules
 from dssopf.problem.limits import Limits, current_rows, make_limits, sequence_rows
 from dssopf.problem.objectives import ONE, Objective, make_objective
-from dssopf.problem.study import BranchRule, Study, UnitRule, ruled
+from dssopf.problem.study import BranchRule, Study, ruled
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +82,7 @@ def make_problem(grid: Grid, base: State, study: Study, shared: Limits | None = 
 
     `shared` holds the limits of another step of the same horizon, whose arrays are reused.
     """
-    devices = grid.devices
-    nameable = takes_unit_rules(grid, study)
-    units = {}
-    for key, values in ruled(study.units, UnitRule, devices.name[nameable], "units").items():
-        units[key] = np.full(len(devices), np.nan)
-        units[key][nameable] = values
+    units = unit_rules(grid, study)
     branches = ruled(study.branches, BranchRule, grid.elements.name, "branches")
     switchable = branches["control"] != 0
     controlled = sorted(grid.controllers.switched_elements) if study.controllers == "active" else []

@@ -35,6 +35,7 @@ class UnitRule:
     min_kvar: float | None = None
     max_kvar: float | None = None
     min_pf: float | None = None
+    per_phase: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,9 @@ class Study:
     )
     formulation: str = setting("exact", SOLVING, "One of `dssopf formulations`", "NAME")
     min_pf: float | None = setting(None, SOLVING, "Lowest power factor of every unit", "PF")
+    per_phase: bool = setting(
+        False, SOLVING, "Give each phase of an inverter, battery or load its own setpoint", ""
+    )
     min_load_share: float = setting(
         0.5, SOLVING, "The least share of its nominal power that a controlled load gets"
     )

@@ -10,6 +10,7 @@ from dssopf.formulations.horizon import StepSolver
 from dssopf.opendss import engine
 from dssopf.opendss.feeder import Feeder
 from dssopf.problem.intertemporal import idle_move_keys
+from dssopf.problem.per_phase import per_phase_devices
 from dssopf.problem.study import Study
 from dssopf.solving.repair import repaired
 from dssopf.solving.result import OpfResult
@@ -22,6 +23,7 @@ class Opf:
     def __init__(self, feeder: Feeder, study: Study, load_s: float) -> None:
         started = time.perf_counter()
         self.study, self.horizon = study, read_horizon(feeder, study)
+        self.horizon = self.horizon.split(*per_phase_devices(feeder.grid, study))
         engine.prepare(feeder.script)  # it compiles the circuit for the replay while we solve
         self.problems = self.horizon.problems()
         solver = StepSolver

@@ -80,7 +80,7 @@ class OpfResult:
         stores, kw = self.horizon.stores, []
         for step in self.steps:
             kva = changed(step.state.device_kva, step.dispatch.devices, step.dispatch.kva)
-            kw.append(kva.real[[store.device for store in stores]])
+            kw.append([store.total_kw(kva) for store in stores])
         by_store = zip(stores, np.transpose(kw), strict=True)
         levels = [store.energy_kwh(power, self.horizon.step_h) for store, power in by_store]
         return np.reshape(levels, (len(stores), len(kw))).T

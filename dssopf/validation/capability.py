@@ -16,9 +16,9 @@ from dssopf.network.devices import Devices
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.network.undervoltage import output_share
 from dssopf.opendss.replay import Replay
-from dssopf.problem.controls import control_names, takes_unit_rules
+from dssopf.problem.controls import control_names, takes_unit_rules, unit_rules
 from dssopf.problem.problem import Problem
-from dssopf.problem.study import Study, UnitRule, or_else, ruled
+from dssopf.problem.study import Study, or_else
 from dssopf.validation.violations import SETPOINT_FLOOR_KVA, Violation, violation
 
 RATING_TOLERANCE = 1e-4  # of the unit's kVA: other tools round their output
@@ -144,7 +144,7 @@ def _studied_ranges(
     controls = registry.of_kind(PowerControl, control_names(problem.grid, study))
     may_be_off = any(control.switches_off for control in controls)
     at = np.flatnonzero(takes_unit_rules(problem.grid, study))
-    rules = ruled(study.units, UnitRule, devices.name[at], "units")
+    rules = {key: values[at] for key, values in unit_rules(problem.grid, study).items()}
     min_pf = or_else(rules["min_pf"], np.where(devices.is_unit[at], study.min_pf or np.nan, np.nan))
     held_kva, dispatched, spans = base_kva(problem), set(dispatch.devices.tolist()), []
     for row, i in enumerate(at.tolist()):

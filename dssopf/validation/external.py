@@ -16,15 +16,19 @@ from dssopf.files.delimited import key
 from dssopf.files.tables import Table, TableSource, read_table
 from dssopf.files.times import TIME_COLUMNS, time_columns
 from dssopf.network.arrays import Texts
-from dssopf.network.devices import UNIT_KINDS
+from dssopf.network.devices import UNIT_KINDS, Devices
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.grid import Grid
 from dssopf.problem.problem import Problem
 from dssopf.validation.capability import base_kva, rated_ranges
-from dssopf.validation.setpoints import DISPATCH_COLUMNS, columns_of
+from dssopf.validation.setpoints import DISPATCH_COLUMNS, PER_PHASE, columns_of
 
 MOST_HINTS = 20  # the search for a near name is slow on a large feeder
 HORIZON_COLUMNS = (*TIME_COLUMNS, "model_kwh", "opendss_kwh", "capacity_kwh")
+PHASES_MISSING = (
+    "has only the sum of its phases here: give validate dispatch_phases too, "
+    f"or empty the column {PER_PHASE} for equal phases"
+)
 
 
 def raise_all(faults: list[str], code: str) -> None:
@@ -86,13 +90,18 @@ def as_table(source: Any) -> TableSource:
     return {"element": list(source)} | columns if isinstance(source, Mapping) else columns
 
 
-def read_dispatch(problem: Problem, source: Any) -> Dispatch:
-    is_name = partial(is_element, problem.grid)
-    table = read_table(as_table(source), required=["element"], what="the dispatch", is_name=is_name)
+def read_rows(grid: Grid, source: Any, what: str) -> Table:
+    """A snapshot's table, with a row for each element."""
+    is_name = partial(is_element, grid)
+    table = read_table(as_table(source), required=["element"], what=what, is_name=is_name)
     if times := time_columns(table):
         advice = "give its horizon with hours and step, or one snapshot without that column"
         raise InputError("bad_dispatch", f"{table.label} has {times[-1]}: {advice}")
-    return dispatch_of(problem, table)
+    return table
+
+
+def read_dispatch(problem: Problem, source: Any) -> Dispatch:
+    return dispatch_of(problem, read_rows(problem.grid, source, "the dispatch"))
 
 
 def cautions(dispatch: Dispatch) -> tuple[str, ...]:
@@ -104,7 +113,7 @@ def dispatch_of(problem: Problem, table: Table) -> Dispatch:
     """Of one snapshot, or of one step's rows."""
     grid, devices = problem.grid, problem.grid.devices
     controls = registry.of_kind(DiscreteControl)
-    known = {*DISPATCH_COLUMNS, *HORIZON_COLUMNS}.union(*map(columns_of, controls))
+    known = {*DISPATCH_COLUMNS, *HORIZON_COLUMNS, PER_PHASE}.union(*map(columns_of, controls))
     likely = ["kw", "kvar", *(control.column for control in controls)]
     faults = [
         f"{table.label}: unknown column '{name}'{suggest(name, likely)}"
@@ -112,8 +121,12 @@ def dispatch_of(problem: Problem, table: Table) -> Dispatch:
         if key(name) not in known
     ]
     regulators = (control.name for control in grid.controllers.regulators)
-    names, held_kva = Names([*devices.name, *grid.elements.name, *regulators]), base_kva(problem)
+    names, held_kva = (
+        Names([*devices.name[~devices.is_part], *grid.elements.name, *regulators]),
+        base_kva(problem),
+    )
     kws, kvars = table.numbers("kw", faults), table.numbers("kvar", faults)
+    is_sum = table.numbers(PER_PHASE, faults)
     cells = {control: _filled_cells(table, control, faults) for control in controls}
     owners = {control: set(control.elements(grid)) for control in controls}
     power: dict[int, complex] = {}
@@ -141,12 +154,13 @@ def dispatch_of(problem: Problem, table: Table) -> Dispatch:
         problems: list[str] = []
         if has_power:
             i = devices.index[name]
-            sign, now = devices.table_sign[i], held_kva[i]
-            power[i] = complex(
-                now.real if math.isnan(kw) else sign * kw,
-                now.imag if math.isnan(kvar) else sign * kvar,
-            )
-            problems += _beyond_rating(problem, i, power[i], now)
+            if i in devices.parts:  # the table of its phases has the setpoints, and this their sum
+                power[i] = asked_kva(devices, i, kw, kvar, complex(math.nan, math.nan))
+            elif is_sum[row] > 0:
+                problems.append(PHASES_MISSING)
+            else:
+                power[i] = asked_kva(devices, i, kw, kvar, held_kva[i])
+                problems += beyond_rating(problem, i, power[i], held_kva[i])
             problems += [f"takes kvar or {control.column}, not both" for control in given]
         for control in given:
             settings[control][name] = control.from_cells(grid, name, cells[control][row], problems)
@@ -154,6 +168,14 @@ def dispatch_of(problem: Problem, table: Table) -> Dispatch:
     raise_all(faults, "bad_dispatch")
     used = {control: own for control, own in settings.items() if own}
     return Dispatch(np.array(list(power), int), np.array(list(power.values()), complex), used)
+
+
+def asked_kva(devices: Devices, i: int, kw: float, kvar: float, now: complex) -> complex:
+    """The injection that a row asks for. An empty cell keeps the power that is given `now`."""
+    sign = devices.table_sign[i]
+    return complex(
+        now.real if math.isnan(kw) else sign * kw, now.imag if math.isnan(kvar) else sign * kvar
+    )
 
 
 def _filled_cells(table: Table, control: DiscreteControl, faults: list[str]) -> dict[int, Any]:
@@ -171,12 +193,12 @@ def check_ratings(problem: Problem, dispatch: Dispatch, where: str) -> None:
     grid, held_kva, faults = problem.grid, base_kva(problem), []
     for i, kva in zip(dispatch.devices, dispatch.kva, strict=True):
         if grid.devices.live[i] or not (math.isnan(kva.real) and math.isnan(kva.imag)):
-            found = _beyond_rating(problem, i, kva, held_kva[i])
+            found = beyond_rating(problem, i, kva, held_kva[i])
             faults += [f"{where}: {grid.devices.name[i]} {fault}" for fault in found]
     raise_all(faults, "bad_dispatch")
 
 
-def _beyond_rating(problem: Problem, i: int, kva: complex, now: complex) -> list[str]:
+def beyond_rating(problem: Problem, i: int, kva: complex, now: complex) -> list[str]:
     grid, on_curves = problem.grid, problem.grid.controllers.inverters
     if not grid.devices.live[i]:
         return ["is cut off from the source"]

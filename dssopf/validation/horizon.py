@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from dssopf.errors import InputError, SolverError
-from dssopf.network.arrays import Floats
+from dssopf.network.arrays import Floats, Ints
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.storage import StorageUnit
 from dssopf.opendss.active_dispatch import write_active_dispatch, write_active_schedule
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.horizon import CONTROLS_STAY_OFF, Shapes, Timeline, read_timeline
+from dssopf.opendss.per_phase import split_feeder, split_timeline
 from dssopf.opendss.replay import CONTROLS_ACT, Replays, replay
 from dssopf.opendss.schedule import replay_schedule, write_schedule
 from dssopf.opendss.writeback import DispatchText, write_dispatch
@@ -32,7 +33,7 @@ UNITS_OVER_TIME = {"kW": "kWh", "per hour": "total", "pu²": "pu²·h"}
 class Horizon:
     """The feeder and the study at each step. A snapshot has no clock and no timeline."""
 
-    feeder: Feeder  # as it was loaded
+    feeder: Feeder  # in its base state
     studies: tuple[Study, ...]
     clock: Clock | None = None
     timeline: Timeline | None = None
@@ -71,6 +72,14 @@ class Horizon:
         """The feeder at each step, in that step's base state."""
         return self.timeline.steps if self.timeline else (self.feeder,)
 
+    def split(self, which: Ints, notes: Sequence[str] = ()) -> "Horizon":
+        """The horizon in which each phase of these devices is a device of its own."""
+        noted = replace(self, notes=(*self.notes, *notes))
+        if not len(which):
+            return noted
+        timeline = split_timeline(self.timeline, which) if self.timeline else None
+        return replace(noted, feeder=split_feeder(self.feeder, which), timeline=timeline)
+
     def objective_unit(self, problem: Problem) -> str:
         unit = problem.objective.unit
         return UNITS_OVER_TIME[unit] if self.clock else unit
@@ -107,8 +116,11 @@ class Horizon:
         return Replays.of([replay(self.feeder, written.text, written.stand_ins)], np.zeros((1, 0)))
 
 
-def read_horizon(feeder: Feeder, study: Study) -> Horizon:
-    horizon = Horizon(feeder, (study,)) if study.hours is None else _over_time(feeder, study)
+def read_horizon(feeder: Feeder, study: Study, shapes: Shapes | None = None) -> Horizon:
+    """`shapes` take the place of the study's profiles, if those hold no multipliers."""
+    horizon = (
+        Horizon(feeder, (study,)) if study.hours is None else _over_time(feeder, study, shapes)
+    )
     return _at_rest(horizon) if horizon.controllers_active else horizon
 
 
@@ -137,11 +149,12 @@ def _at_rest(horizon: Horizon) -> Horizon:
     return replace(horizon, feeder=feeders[0])
 
 
-def _over_time(feeder: Feeder, study: Study) -> Horizon:
+def _over_time(feeder: Feeder, study: Study, shapes: Shapes | None) -> Horizon:
     clock = Clock.of(study)
     profiles = make_profiles(feeder.grid, study, clock)
     clock = replace(clock, midnights=profiles.midnights)
-    shapes = Shapes(profiles.by_class, profiles.by_elements)
+    if shapes is None or profiles.by_class or profiles.by_elements:
+        shapes = Shapes(profiles.by_class, profiles.by_elements)
     timeline = read_timeline(feeder, clock.edges_h, study.shapes, shapes)
     notes, studies = [*profiles.notes, *timeline.notes], [study] * clock.steps
     if profiles.price_per_kwh is not None:

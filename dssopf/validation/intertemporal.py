@@ -41,14 +41,15 @@ def energy_violations(claim: Claim, replays: Replays) -> Iterator[StepRow]:
     horizon, moved = claim.horizon, set[int]()
     if not horizon.stores:
         return
-    for problem, dispatch in zip(claim.problems, claim.dispatches, strict=True):
-        at = dispatch.devices
-        moved.update(at[abs(dispatch.kva.real - base_kva(problem)[at].real) > 1e-6].tolist())
+    for step, (problem, dispatch) in enumerate(zip(claim.problems, claim.dispatches, strict=True)):
+        at, asked_kw = dispatch.devices, dispatch.kva.real
+        kw = np.where(np.isnan(asked_kw), replays.states.device_kva[step, at].real, asked_kw)
+        moved.update(at[abs(kw - base_kva(problem)[at].real) > 1e-6].tolist())
     for store, after in zip(horizon.stores, replays.stored_kwh.T, strict=True):
-        if store.name not in claim.scheduled_storage and store.device not in moved:
+        if store.name not in claim.scheduled_storage and moved.isdisjoint(store.devices):
             continue
         # The engine gives full power over a step that crosses a limit, and then clamps the energy.
-        kw = replays.states.device_kva[:, store.device].real
+        kw = store.total_kw(replays.states.device_kva)
         before = np.append(store.initial_kwh, after[:-1])
         needed = before - horizon.step_h * store.drain_kw(kw)
         possible = np.clip(needed, np.minimum(store.reserve_kwh, before), store.capacity_kwh)

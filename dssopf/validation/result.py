@@ -124,6 +124,13 @@ class Validation:
         return self._record.table("dispatch")
 
     @property
+    def dispatch_phases(self) -> pd.DataFrame:
+        """The same for each phase that has a setpoint of its own. Empty if none has."""
+        if "dispatch_phases" not in self._record.tables:
+            return pd.DataFrame(columns=["element", "node", "to_node", "kw", "kvar"])
+        return self._record.table("dispatch_phases")
+
+    @property
     def buses(self) -> pd.DataFrame:
         """Where each bus lies."""
         return self._record.table("buses")
@@ -319,7 +326,7 @@ def load_result(folder: str | os.PathLike[str]) -> Validation:
     folder = Path(folder).expanduser()
     file = folder / "summary.json"
     optional = PRICES_FILE, *(f"{name}.csv" for name in CONTROLLER_TABLES)
-    saved = read_together(folder, (*RESULT_FILES, *optional))
+    saved = read_together(folder, (*RESULT_FILES, "dispatch_phases.csv", *optional))
 
     def content(name: str) -> bytes:
         return saved[name] if name in saved else read_bytes(folder / name)  # which names the fault
@@ -339,6 +346,8 @@ def load_result(folder: str | os.PathLike[str]) -> Validation:
     names = list(TABLES)
     if "controllers" in summary:
         names += [name for name in CONTROLLER_TABLES if f"{name}.csv" in saved]
+    if "dispatch_phases.csv" in saved and b"per_phase" in content("dispatch.csv").split(b"\n")[0]:
+        names.append("dispatch_phases")
     tables = {
         name: read_csv(folder / f"{name}.csv", TEXT_COLUMNS, content(f"{name}.csv"))
         for name in names

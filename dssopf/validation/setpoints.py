@@ -8,6 +8,8 @@ import numpy as np
 
 from dssopf.controls import registry
 from dssopf.controls.base import DiscreteControl
+from dssopf.network.arrays import Complexes, Ints
+from dssopf.network.devices import Devices
 from dssopf.network.dispatch import Dispatch, Settings, State
 from dssopf.network.grid import Grid
 from dssopf.opendss.replay import Replay
@@ -29,6 +31,7 @@ DISPATCH_COLUMNS = (
     *("before_kw", "before_kvar", "before_tap", "before_states"),
     *("min_kw", "max_kw", "min_kvar", "max_kvar", "rated_kva"),
 )
+PER_PHASE = "per_phase"  # a further column, which is 1 where a row is the sum of unequal phases
 
 
 def columns_of(control: DiscreteControl) -> tuple[str, ...]:
@@ -41,23 +44,39 @@ def asked_columns(dispatch: Dispatch) -> list[str]:
     return list(dict.fromkeys([*DISPATCH_COLUMNS[:6], *own]))
 
 
+def power_columns(
+    devices: Devices, at: Ints, asked: Complexes, delivered: Complexes, before: Complexes
+) -> Columns:
+    """The powers of some devices with the signs of the tables, and the ratings of the units."""
+    sign, columns = devices.table_sign[at], {}
+    for prefix, kva in (("", asked), ("opendss_", delivered), ("before_", before)):
+        columns |= {f"{prefix}kw": sign * kva.real + 0.0, f"{prefix}kvar": sign * kva.imag + 0.0}
+    for key in ("min_kw", "max_kw", "min_kvar", "max_kvar", "rated_kva"):
+        values = getattr(devices, key)[at]
+        columns[key] = np.where(devices.is_unit[at] & np.isfinite(values), values, np.nan)
+    return columns
+
+
+def _summed(row: Ints, kva: Complexes) -> Complexes:
+    """Sums by row, in which a kvar that is not asked for (NaN) leaves the kW alone."""
+    sums = np.zeros(row.max(initial=-1) + 1, complex)
+    np.add.at(sums, row, kva)
+    return sums
+
+
 def dispatch_columns(
     problem: Problem, dispatch: Dispatch, replay: Replay, before: State
 ) -> Columns:
     """A row for each device, then for each discrete setting, with blanks elsewhere."""
-    grid, at = problem.grid, dispatch.devices
-    devices, sign = grid.devices, grid.devices.table_sign[at]
-    of_device = {"element": devices.name[at]}
-    for prefix, kva in (
-        ("", dispatch.kva),
-        ("opendss_", replay.state.device_kva[at]),
-        ("before_", before.device_kva[at]),
-    ):
-        of_device |= {f"{prefix}kw": sign * kva.real + 0.0, f"{prefix}kvar": sign * kva.imag + 0.0}
-    is_unit = devices.is_unit[at]
-    for key in ("min_kw", "max_kw", "min_kvar", "max_kvar", "rated_kva"):
-        values = getattr(devices, key)[at]
-        of_device[key] = np.where(is_unit & np.isfinite(values), values, np.nan)
+    grid, devices = problem.grid, problem.grid.devices
+    at, powers = dispatch.devices, [dispatch.kva]
+    powers += [state.device_kva[at] for state in (replay.state, before)]
+    if devices.parts:  # a device has one row, with the sum of its phases
+        at, row = np.unique(devices.whole[at], return_inverse=True)
+        powers = [_summed(row, kva) for kva in powers]
+    of_device = {"element": devices.name[at]} | power_columns(devices, at, *powers)
+    if devices.parts:
+        of_device[PER_PHASE] = np.where(np.isin(at, list(devices.parts)), 1.0, np.nan)
     parts: list[Columns] = [of_device]
     for control, settings in dispatch.settings.items():
         names, column = list(settings), control.column

@@ -127,9 +127,14 @@ def _clock_change(counts: Any, ends_h: Floats, clock: Clock) -> str:
     return ""
 
 
+def read_rows(grid: Grid, source: Any, what: str, clock: Clock) -> list[Table]:
+    """Each step's rows of a table that names elements."""
+    is_name = partial(external.is_element, grid)
+    return _by_step(external.as_table(source), "element", what, clock, is_name)
+
+
 def read_dispatches(problems: Sequence[Problem], source: Any, clock: Clock) -> list[Dispatch]:
-    is_name = partial(external.is_element, problems[0].grid)
-    parts = _by_step(external.as_table(source), "element", "the dispatch", clock, is_name)
+    parts = read_rows(problems[0].grid, source, "the dispatch", clock)
     dispatches = [external.dispatch_of(*pair) for pair in zip(problems, parts, strict=True)]
     # A gap could mean "as at the last step" or "as in the script", so it is not guessed at.
     names = problems[0].grid.devices.name

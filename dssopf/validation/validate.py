@@ -1,9 +1,12 @@
 """The one path from a claim to a verdict: write its commands, replay them, and compare."""
 
 import warnings
+from collections.abc import Container
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
+from dssopf.controls.base import DiscreteControl
 from dssopf.controls.vreg import VREG
 from dssopf.errors import DssopfWarning, EngineError, listing
 from dssopf.opendss.active_dispatch import ACTIVE_MARK, letting_controllers_act
@@ -11,11 +14,14 @@ from dssopf.opendss.dispatch_script import with_own_units
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.replay import CONTROLS_ACT, Replays
 from dssopf.opendss.writeback import DispatchText
+from dssopf.problem.intertemporal import move_cost
 from dssopf.validation import tables
 from dssopf.validation.active import RestingStates, without_controlled
 from dssopf.validation.capability import tap_cautions
 from dssopf.validation.claim import Claim
 from dssopf.validation.further_replays import from_other_taps, further_replay
+from dssopf.validation.intertemporal import discrete_problem
+from dssopf.validation.per_phase import phase_table
 from dssopf.validation.predictions import coverage
 from dssopf.validation.result import Validation
 from dssopf.validation.setpoints import changed_settings
@@ -32,14 +38,12 @@ def validate_claim(claim: Claim, live: bool = False, check_controllers: bool = F
     claim = _without_idle_settings(claim, live)
     written = _written(claim)
     replays = horizon.replay(written)
-    live_replays = _replay_live(claim) if live else None
-
-    if claim.script:  # what a user's commands do to taps and capacitors shows only in their replay
-        settings = changed_settings(feeder.grid, replays.steps[0], written.stand_ins)
-        dispatch = replace(claim.script.dispatch, settings=settings)
-        if horizon.controllers_active:
-            dispatch = without_controlled(feeder.grid, dispatch)
-        claim = replace(claim, dispatches=[dispatch])
+    if claim.script:
+        claim = _with_replayed_settings(claim, replays, written.stand_ins)
+    if claim.job == "validate" and horizon.clock:
+        discrete = discrete_problem(claim.problems[0], horizon.studies[0])
+        claim = replace(claim, move_cost=move_cost(discrete, claim.dispatches))
+    live_replays = _replay_live(claim, replays) if live else None
     cautions = [*claim.warnings, *script_changes(feeder)]
     for problem, dispatch in zip(claim.problems, claim.dispatches, strict=True):
         cautions += tap_cautions(problem, dispatch)
@@ -58,6 +62,9 @@ def validate_claim(claim: Claim, live: bool = False, check_controllers: bool = F
     }
     if claim.solver and callable(claim.solver.prices):
         on_request["prices"] = partial(claim.solver.prices)
+    if claim.grid.devices.parts:
+        states = [step.state for step in replays.steps]
+        on_request["dispatch_phases"] = partial(phase_table, horizon, claim.dispatches, states)
     resting = RestingStates(claim, replays) if claim.problems[0].controllers_act else None
     if resting and resting.elements:
         on_request["controllers"] = partial(RestingStates.controller_table, resting)
@@ -67,7 +74,9 @@ def validate_claim(claim: Claim, live: bool = False, check_controllers: bool = F
     if resting and claim.job != "flow":
         summary["controllers"]["other_starts"] = from_other_taps(claim, written, replays)
     elif check_controllers and feeder.grid.controllers and not (resting or live):
-        summary["if_controllers_act"] = further_replay(claim, partial(_replay_live, claim), replays)
+        summary["if_controllers_act"] = further_replay(
+            claim, partial(_replay_live, claim, replays), replays
+        )
     inputs = (*feeder.script.digests, *claim.inputs)
     return Validation(dict(summary), on_request, written.text, feeder.script.encoding, inputs)
 
@@ -99,9 +108,32 @@ def _written(claim: Claim) -> DispatchText:
     return DispatchText(text, stand_ins, ())
 
 
-def _replay_live(claim: Claim) -> Replays:
+def _with_replayed_settings(claim: Claim, replays: Replays, replaced: Container[str]) -> Claim:
+    """What a user's commands do to taps and capacitors shows only in their replay."""
+    moved: dict[DiscreteControl, dict[str, Any]] = {}
+    for step in replays.steps:
+        for control, settings in changed_settings(claim.grid, step, replaced).items():
+            moved.setdefault(control, {}).update(settings)
+    dispatches = []
+    for asked, step in zip(claim.dispatches, replays.steps, strict=True):
+        replayed = {
+            control: {name: step.settings[control].get(name, x) for name, x in own.items()}
+            for control, own in moved.items()
+        }
+        dispatches.append(replace(asked, settings=replayed))
+    if claim.horizon.controllers_active:
+        dispatches = [without_controlled(claim.grid, dispatch) for dispatch in dispatches]
+    return replace(claim, dispatches=dispatches)
+
+
+def _replay_live(claim: Claim, fixed: Replays) -> Replays:
     if claim.horizon.controllers_active:
         written = _written(claim)
+    elif claim.script and (claim.horizon.clock or claim.grid.devices.parts):
+        # Such commands cannot leave the controllers free, so their effect is written anew.
+        pairs = zip(claim.dispatches, fixed.steps, strict=True)
+        delivered = [replace(d, kva=step.state.device_kva[d.devices]) for d, step in pairs]
+        written = claim.horizon.write(delivered, live=True)
     elif claim.script:
         text, stand_ins = with_own_units(claim.horizon.feeder, claim.script)
         written = DispatchText(text + CONTROLS_ACT, dict(stand_ins), ())

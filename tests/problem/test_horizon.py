@@ -157,9 +157,9 @@ def test_the_saved_script_gives_the_horizon_in_plain_opendss(small, tmp_path):
     stored_kwh = float(circuit.ActiveCktElement.Properties("kwhstored").Val)
     assert stored_kwh == pytest.approx(result.dispatch["model_kwh"].dropna().iloc[-1], abs=1e-3)
 
-    for name in ("dispatch.dss", "dispatch.csv"):
-        with pytest.raises(dssopf.InputError, match="one snapshot"):
-            dssopf.validate(path, out / name)
+    with pytest.raises(dssopf.InputError, match="one snapshot"):
+        dssopf.validate(path, out / "dispatch.csv")
+    assert dssopf.validate(path, out / "dispatch.dss").script == result.script
 
 
 def test_a_limit_that_cannot_be_met_is_named_with_its_time(small):

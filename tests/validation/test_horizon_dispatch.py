@@ -78,7 +78,6 @@ def test_stored_energy_is_drawn_without_a_model(small):
         (table(time_h=(1, 2, 3, 2), kw=[1] * 4), "row 4: storage.b is a duplicate"),
         (table(kw=[1, None, 1]), "storage.b at some steps, and not at 2 h"),
         (table("pv", kw=[100] * 3), "row 1: pvsystem.pv is asked for 100 kW, outside its 0 to 0"),
-        ("schedule.dss", "as a table"),
     ],
 )
 def test_a_bad_schedule_is_named(small, schedule, words):
