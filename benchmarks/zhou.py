@@ -2,6 +2,7 @@
 
     python benchmarks/zhou.py
 
+As in the paper, each phase of a load has its own setpoint.
 Times are CPU seconds of building and solving. docs/papers-conic.md has the paper's figures.
 """
 
@@ -27,7 +28,7 @@ def prepared(name: str, band_pu: float) -> dssopf.Network:
 
 
 def measured(network: dssopf.Network, band_pu: float, **options: object) -> dict[str, object]:
-    problem = {"objective": "tracking", "control": "loads,capvars"}
+    problem = {"objective": "tracking", "control": "loads,capvars", "per_phase": True}
     started = time.process_time()
     solution = dssopf.solve(network, vmin=1 - band_pu, vmax=1 + band_pu, **problem, **options)
     seconds = time.process_time() - started
@@ -53,14 +54,11 @@ def show(title: str, rows: dict[tuple[object, ...], dict[str, object]]) -> None:
 
 def main() -> None:
     cases = {
-        (name, limit_set): prepared(name, limit_set)
-        for name in FEEDERS
-        for limit_set in (0.03, 0.05)
+        (name, band_pu): prepared(name, band_pu) for name in FEEDERS for band_pu in (0.03, 0.05)
     }
     dssopf.solve("ieee13_pv", formulation="sdp-bfm")  # imports are not timed
     optima = {
-        (name, limit_set): measured(network, limit_set)
-        for (name, limit_set), network in cases.items()
+        (name, band_pu): measured(network, band_pu) for (name, band_pu), network in cases.items()
     }
     show("The nonlinear optimum, from exact", optima)
     for title, recovery in (
@@ -69,10 +67,8 @@ def main() -> None:
         ("The default: the centred penalty", "centred"),
     ):
         rows = {
-            (name, limit_set, model): measured(
-                network, limit_set, formulation=model, recovery=recovery
-            )
-            for (name, limit_set), network in cases.items()
+            (name, band_pu, model): measured(network, band_pu, formulation=model, recovery=recovery)
+            for (name, band_pu), network in cases.items()
             for model in MODELS
         }
         show(title, rows)
