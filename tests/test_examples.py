@@ -1,4 +1,4 @@
-"""Every example in the README and the docs, and every notebook, runs as it is written."""
+"""Every example in the README and the docs runs as it is written. The site runs the notebooks."""
 
 import os
 import re
@@ -40,17 +40,9 @@ def test_a_pages_examples_run_in_order(page, tmp_path):
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=name)
-def test_a_notebook_runs_and_draws(path, tmp_path):
-    nbformat, nbclient = (pytest.importorskip(module) for module in ("nbformat", "nbclient"))
-    notebook = nbformat.read(path, as_version=4)
-    nbclient.NotebookClient(notebook, timeout=900).execute(cwd=tmp_path)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert any("application/vnd.plotly.v1+json" in output.get("data", {}) for output in outputs)
-
-
-@pytest.mark.parametrize("page", PAGES, ids=name)
+@pytest.mark.parametrize(
+    "page", [*PAGES, ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md"], ids=name
+)
 def test_links_lead_somewhere(page):
     text = re.sub(r"(?s)```.*?```|`[^`\n]*`", "", page.read_text("utf-8"))
     for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):

@@ -20,7 +20,7 @@ def test_the_advice_names_the_packages_of_every_extra():
     assert {
         extra: tuple(re.split("[<>=!~;]", need)[0].strip() for need in needs)
         for extra, needs in project["optional-dependencies"].items()
-        if extra not in ("all", "dev")
+        if extra not in ("all", "dev", "docs")
     } == errors.EXTRAS
 
 

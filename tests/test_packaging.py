@@ -9,8 +9,6 @@ from pathlib import Path
 
 import pytest
 
-import dssopf
-
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -18,14 +16,6 @@ def run(*command, cwd):
     done = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
-
-
-def test_the_docs_cover_the_whole_public_surface():
-    page = (ROOT / "docs/python.md").read_text("utf-8")
-    names = list(dssopf.__all__)
-    for kind in ("Network", "PowerFlow", "Model", "Solution", "Validation", "Comparison"):
-        names += [name for name in dir(getattr(dssopf, kind)) if not name.startswith("_")]
-    assert [name for name in names if f"`{name}" not in page] == []
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""A control from outside the package, as docs/architecture.md shows it."""
+"""A control from outside the package, as docs/own-control.md shows it."""
 
 from dssopf.controls import DiscreteControl, Edit
 

@@ -187,5 +187,5 @@ def test_a_faulty_control_is_refused(small, change, cause):
 
 def test_the_manual_shows_this_control():
     source = Path(shunt_reactors.__file__).read_text("utf-8")
-    page = (Path(__file__).parents[2] / "docs/architecture.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs/own-control.md").read_text("utf-8")
     assert source[source.index("class ") :] in page
