@@ -52,7 +52,7 @@ def test_schedule_energy_and_envelope_follow_the_tables(day, tmp_path):
     assert list(low.y[1:]) == [step["min_voltage_pu"] for step in day.summary["steps"]]
     assert list(high.y[1:]) == [step["max_voltage_pu"] for step in day.summary["steps"]]
     html = report_html(reopened)
-    assert html.count("<figure class") == 10 and "over 4 h in 4 steps" in html
+    assert html.count("<figure class") == 11 and "over 4 h in 4 steps" in html
 
 
 def test_many_units_are_summed_and_no_storage_has_no_energy(small):

@@ -175,7 +175,7 @@ def test_a_reopened_result_gives_the_same_figures(solved, tmp_path):
         ("profil", {}, "bad_setting", "did you mean 'profile'"),
         (None, {}, "bad_setting", "the kinds are profile"),
         ("map", {"color": "error"}, "bad_setting", "did you mean 'colour'"),
-        ("map", {"colour": "red"}, "bad_setting", "voltage, error or loading"),
+        ("map", {"colour": "red"}, "bad_setting", "voltage, error, loading or price"),
         ("profile", {"colour": "error"}, "bad_setting", "no option 'colour'"),
         ("profile", {"time_h": 3}, "bad_setting", "needs a horizon"),
         ("energy", {}, "nothing_to_plot", "needs a horizon"),

@@ -325,18 +325,30 @@ def _solve_in_rounds(
     answers = [model.answer(status, outcome.message) for model in models]
     if status not in ("optimal", "gap_limit"):
         return answers
+    return _with_multipliers(models, answers, intertemporal, extra_cost, deadline)
+
+
+def _with_multipliers(
+    models: Sequence[ConvexModel],
+    answers: list[SolverResult],
+    intertemporal: Sequence[Constraint],
+    extra_cost: Expression,
+    deadline: float,
+) -> list[SolverResult]:
+    """The optimal answers with their binding limits, if the multipliers can be found."""
     if all(model.problem.controls.is_fixed.all() for model in models):
         return [replace(answer, multipliers=()) for answer in answers]
-    if not first.has_duals:
-        with contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack:
+        if not models[0].has_duals:
             for model in models:
                 stack.enter_context(model.smoothed())
             program = _joined(models, intertemporal, extra_cost, elastic=False)
-            if not solve_for_duals(program, deadline - time.perf_counter()):
+            for variable in program.variables():  # a user may read the answer from these
+                stack.callback(variable.save_value, variable.value)
+            solved = solve_for_duals(program, deadline - time.perf_counter())
+            if not solved or not all(model.is_stationary() for model in models):
                 return answers
-        if not all(model.is_stationary() for model in models):
-            return answers
-    return [
-        model.tracked.priced(model.problem, answer, first.objective_scale)
-        for model, answer in zip(models, answers, strict=True)
-    ]
+        return [
+            model.tracked.priced(model.problem, answer, models[0].objective_scale)
+            for model, answer in zip(models, answers, strict=True)
+        ]
