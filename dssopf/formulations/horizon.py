@@ -21,6 +21,8 @@ from dssopf.problem.limits import Limits
 from dssopf.problem.problem import Problem
 
 ENERGY_SLACK = 2e-5  # of the capacity
+# From this many independent steps, a formulation may solve them in runs of this length.
+MANY_STEPS, RUN_STEPS = 48, 128
 
 Starts = Sequence[SolverResult | None]
 
@@ -74,7 +76,12 @@ class StepSolver:
         """A result for each step. The time limit starts now, and covers `solve_again` too."""
         self.deadline = time.perf_counter() + getattr(self.options, "time_limit", math.inf)
         results: list[SolverResult] = []
+        starts = list(starts)
+        in_runs = len(starts) >= MANY_STEPS and not self.coupled and not any(starts)
         for group in self._groups(range(len(self.problems))):
+            if in_runs and group.start % RUN_STEPS == 0:
+                run = slice(group.start, group.start + RUN_STEPS)
+                starts[run] = self._first_results(self.problems[run])
             problems, previous = self.problems[group], results[-1] if results else None
             near = [start or previous for start in starts[group]]
             if previous:  # its factorisations would otherwise add up over a year
@@ -88,6 +95,11 @@ class StepSolver:
             # Repair needs the model's own dispatch, and calls `no_worse_than_base` afterwards.
             results += found if self.study.repair else self._stepped_back(problems, found)
         return results
+
+    def _first_results(self, problems: Sequence[Problem]) -> Starts:
+        if hasattr(self.formulation, "first_results"):
+            return self.formulation.first_results(problems, self.options)
+        return [None] * len(problems)
 
     def solve_again(
         self, earlier: Sequence[SolverResult], limits: Mapping[int, Limits]

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from dssopf.network.arrays import Complexes, Floats, Frozen
 from dssopf.network.dispatch import State
+from dssopf.network.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,23 @@ class States(Frozen):
             stacked([state.device_kva for state in steps]),
             np.array([state.losses_kw for state in steps]),
             np.array([state.source_kva for state in steps]),
+        )
+
+    @classmethod
+    def at(cls, grid: Grid, volts: Complexes, phase_amps: Complexes) -> "States":
+        """`Grid.state` for a row of voltages, and of the device phases' currents, at each step."""
+        elements, phases = grid.elements, grid.device_phases
+        port_volts = np.column_stack([volts, np.zeros(len(volts))])[:, elements.node]
+        amps = (elements.blocks @ (port_volts - elements.emf_volts).T).T + elements.fixed_amps
+        kva = port_volts * amps.conj() / 1e3
+        device_kva = np.zeros((len(volts), len(grid.devices)), complex)
+        np.add.at(device_kva.T, phases.device, (phases.incidence @ volts.T) * phase_amps.T.conj())
+        return cls(
+            volts,
+            np.ascontiguousarray(amps),
+            device_kva / 1e3,
+            kva.real[:, elements.series_ports].sum(axis=1),
+            -kva[:, elements.source_ports].sum(axis=1),
         )
 
     def __getitem__(self, step: int) -> State:

@@ -12,14 +12,16 @@ If the limits cannot be met, it minimises Σ excess + 10·max excess first, and 
 outer loop chooses the discrete controls: see `integer_search` and `schedule`.
 """
 
+import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from dssopf.formulations.base import Coupling, DirectModel, Moves, SolverResult
 from dssopf.formulations.exact.continuous import solve_across_jumps
 from dssopf.formulations.exact.integer_search import Search
+from dssopf.formulations.exact.many_steps import solve_together
 from dssopf.formulations.exact.multistart import solve_multistart
 from dssopf.formulations.exact.schedule import Scheduler
 from dssopf.formulations.exact.threads import one_blas_thread
@@ -52,6 +54,8 @@ def solve_coupled(
         posed: Sequence[Problem], near: Sequence[SolverResult | None], seconds: float
     ) -> list[SolverResult]:
         budget = Budget(options.max_iterations, time.perf_counter() + seconds, options.tolerance)
+        if near[0] and near[0].warm_start is posed[0]:  # `first_results` has solved this problem
+            return [replace(near[0], warm_start=None)]
         if moves and not coupling:
             return Scheduler(posed, budget, moves, near).run()
         if posed[0].controls.discrete:
@@ -61,6 +65,16 @@ def solve_coupled(
         return [solve_multistart(posed[0], budget, near[0])]
 
     return solve_or_violate_least(solve, problems, starts, options.time_limit)
+
+
+@one_blas_thread()
+def first_results(problems: Sequence[Problem], options: Options) -> list[SolverResult | None]:
+    """Starts for independent steps, found together. `solve_coupled` need not search from one."""
+    if math.isfinite(options.time_limit):  # the steps share it in their order
+        return [None] * len(problems)
+    found = solve_together(problems, Budget(options.max_iterations, math.inf, options.tolerance))
+    pairs = zip(found, problems, strict=True)
+    return [result and replace(result, warm_start=problem) for result, problem in pairs]
 
 
 build = partial(DirectModel, solve_coupled)

@@ -38,7 +38,7 @@ class Cost:
             )
             self.forms = like.forms if np.array_equal(ours, theirs) else {}
 
-    def _form(self, name: str) -> tuple[Sparse, Complexes]:
+    def form(self, name: str) -> tuple[Sparse, Complexes]:
         """K and k, with which this power's gradient is K·V + k."""
         if name not in self.forms:
             grid, weight = self.problem.grid, self.port_weights[name].conj()
@@ -89,7 +89,7 @@ class Cost:
             slope = term.slope(quantities[term.quantity])
             bend = None if term.target is None else 2 * term.weight
             if term.quantity in self.port_weights:
-                matrix, offset = self._form(term.quantity)
+                matrix, offset = self.form(term.quantity)
                 own = matrix @ volts + offset
                 gradient += slope * own
                 actions.append(_power_action(matrix, own, slope, bend))
