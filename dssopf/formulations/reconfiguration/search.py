@@ -18,7 +18,7 @@ from dssopf.network.sections import Configuration
 
 MOVE_SHARE = 1e-6  # of the objective: a switch is not moved for less
 LISTING_WORK = 3_000_000  # configurations and dead ends, times the size of the graph
-FRUITLESS_RESTARTS = 20
+FRUITLESS_RESTARTS = 14
 # What a unit of excess costs a restoration, in shares of the whole load. A descent at a low price
 # passes through configurations that break the limits, and one at a high price then mends them.
 EXCESS_PRICES = 0.3, 3.0
