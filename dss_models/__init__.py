@@ -16,6 +16,7 @@ FEEDERS: dict[str, str] = {
     "ieee123_storage": "ieee123_pv with 3 batteries, and daily shapes of load and sun",
     "bus25": "25-bus unbalanced feeder: 4.16 kV, three generators",
     "baranwu33": "Baran and Wu's 33-bus feeder: 12.66 kV, balanced, no controls",
+    "baranwu33_ties": "baranwu33 with its five tie lines open; every line is a switch",
     "lv4wire": "Four-wire feeder: 400 V, 50 Hz, earthed neutral, 5 PV systems",
 }
 

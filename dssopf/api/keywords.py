@@ -47,6 +47,9 @@ class StudyKeywords(LimitKeywords, TimeKeywords, total=False):
     repair: bool | None
     certify: bool | None
     options: Mapping[str, Mapping[str, Any]] | None
+    switches: str | Sequence[str] | None
+    outage: str | Sequence[str] | None
+    max_switch_moves: int | None
     prices_per_kwh: Sequence[float] | None
     storage_end_pct: float | None
     max_tap_moves: int | None

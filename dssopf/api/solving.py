@@ -9,6 +9,7 @@ from dssopf.api.solution import Solution
 from dssopf.errors import InputError, UnsupportedError
 from dssopf.problem.study import Study
 from dssopf.solving.opf import Opf
+from dssopf.solving.switching import needs_search, solve_switching
 from dssopf.wrapper import unwrap
 
 
@@ -90,9 +91,13 @@ class Model:
         SolverError
             The solver gives no answer.
         """
-        if start is not None and not isinstance(start, Solution):
-            raise InputError("bad_setting", f"start must be a Solution, not {type(start).__name__}")
+        _check_start(start)
         return Solution(self._network, self._opf.solve(unwrap(start) if start else None))
+
+
+def _check_start(start: object) -> None:
+    if start is not None and not isinstance(start, Solution):
+        raise InputError("bad_setting", f"start must be a Solution, not {type(start).__name__}")
 
 
 def build(network: Any, *, study: StudyFile = None, **settings: Unpack[SolveKeywords]) -> Model:
@@ -130,6 +135,9 @@ def build(network: Any, *, study: StudyFile = None, **settings: Unpack[SolveKeyw
     chosen = study_of(network, study, settings)
     if chosen.hours is not None:
         raise InputError("bad_setting", "build takes one snapshot; use solve for a horizon")
+    if needs_search(unwrap(network).feeder, chosen):
+        message = "build takes one configuration; use solve for control switches or unserved load"
+        raise InputError("bad_setting", message)
     return Model(network, chosen)
 
 
@@ -181,4 +189,8 @@ def solve(
 
 
 def solve_study(network: Network, study: Study, start: Solution | None = None) -> Solution:
+    loaded = unwrap(network)
+    if needs_search(loaded.feeder, study):
+        _check_start(start)
+        return Solution(network, solve_switching(loaded.feeder, study, loaded.seconds))
     return Model(network, study).solve(start=start)

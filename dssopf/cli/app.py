@@ -15,7 +15,7 @@ from dssopf.cli import flags, steps
 from dssopf.errors import DssopfError, DssopfWarning
 from dssopf.version import VERSION
 
-PROBLEM = flags.LIMITS, flags.SOLVING, flags.HORIZON
+PROBLEM = flags.LIMITS, flags.SOLVING, flags.SWITCHING, flags.HORIZON
 
 
 @click.group(context_settings={"max_content_width": 100, "help_option_names": ["-h", "--help"]})
@@ -65,6 +65,7 @@ def flow(**given: Any) -> int:
     flags.OUTPUT,
     flags.LIVE,
     flags.LIMITS,
+    flags.SWITCHING,
     flags.HORIZON,
     required=("dispatch",),
 )

@@ -60,7 +60,7 @@ CLAIM = {
     "dispatch": Flag(
         Path,
         "FILE",
-        "A table (element, kw, kvar, tap, states; time_h with --hours) or a .dss file.",
+        "A table (element, kw, kvar, tap, states, closed; time_h with --hours) or a .dss file.",
     ),
     "dispatch_phases": Flag(
         Path, "FILE", "Setpoints by phase (element, node, kw, kvar), if not beside the dispatch."
@@ -90,6 +90,7 @@ SOLVING = flags_of(study.Study, study.SOLVING) | {
         list, "KEY=VALUE", "One of the formulation's own options. Repeatable.", study.SOLVING
     )
 }
+SWITCHING = flags_of(study.Study, study.SWITCHING)
 HORIZON = flags_of(study.Study, study.HORIZON, study.SCHEDULING)
 
 

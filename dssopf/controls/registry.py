@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import TypeVar
 
-from dssopf.controls import caps, capvars, commit, loads, p, q, storage, taps, vreg
+from dssopf.controls import caps, capvars, commit, loads, p, q, storage, switches, taps, vreg
 from dssopf.controls.base import Control, DiscreteControl, PowerControl
 from dssopf.errors import InputError
 
@@ -14,6 +14,7 @@ Kind = TypeVar("Kind", bound=Control)
 BUILT_IN = (
     *(p.ActivePower(), q.ReactivePower(), storage.StoragePower(), taps.TAPS, caps.CAPS),
     *(commit.Commitment(), loads.FlexibleLoads(), capvars.CapacitorVars(), vreg.VREG),
+    switches.SWITCHES,
 )
 CONTROLS: dict[str, Control] = {control.name: control for control in BUILT_IN}
 RESERVED_COLUMN = r"element|kw|kvar|kwh|time_h|(opendss|before|model|min|max|rated|capacity)_.*"

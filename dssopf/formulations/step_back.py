@@ -113,7 +113,8 @@ def _may_break_held_limits(problem: Problem, answer: SolverResult) -> bool:
 
 
 def _ceiling(problem: Problem) -> float:
-    if problem.study.existing_violations != "tolerate":
+    # After an outage or a switch's move, no setpoint brings the base state back.
+    if problem.study.existing_violations != "tolerate" or problem.grid.switching:
         return np.inf
     value = problem.value(problem.base)
     return value + ROUNDING * max(abs(value), 1.0)

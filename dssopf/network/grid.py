@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,6 +25,9 @@ from dssopf.network.elements import Elements
 from dssopf.network.load_models import LoadModels, device_load_models
 from dssopf.network.nodes import Buses, Nodes
 from dssopf.network.switching import Capacitor, Regulator
+
+if TYPE_CHECKING:
+    from dssopf.network.switchgear import Switching
 
 ROTATION = np.exp(2j * np.pi / 3)
 
@@ -80,6 +83,7 @@ class Grid(Frozen):
     earthing_units: tuple[str, ...] = ()  # units that are a zone's only earth, so not controllable
     weakly_supplied: tuple[str, ...] = ()  # cannot hold a constant power, so not controllable
     controllers: Controllers = NO_CONTROLLERS  # they act only in `powerflow.settling`
+    switching: "Switching | None" = None  # set if a study has switches or an outage
 
     @cached_property
     def incidence(self) -> Sparse:

@@ -25,6 +25,7 @@ class Switch(Frozen):
     closed: bool  # in the base state
     closed_siemens: Complexes  # the line's admittance, row by row
     open_siemens: Complexes  # with one end open, the other still charges the line
+    locked: bool  # by a SwtControl
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,11 @@ class Switchgear(Frozen):
     switches: tuple[Switch, ...]
     outage: tuple[str, ...]  # elements and devices
     rated_kw: Floats  # by device: a load's kW without multipliers; 0 for the others
+    supplied_before: Bools  # by node: a phase that has a supply in the base state
+
+    @cached_property
+    def number(self) -> dict[str, int]:
+        return {switch.name: i for i, switch in enumerate(self.switches)}
 
     @cached_property
     def as_given(self) -> Configuration:
@@ -56,11 +62,18 @@ class Switchgear(Frozen):
     @cached_property
     def _links(self) -> tuple[Ints, Ints, Ints]:
         siemens = self._siemens(self.grid.elements, range(len(self.switches)))
-        return phase_links(replace(self.grid, elements=replace(self.grid.elements, siemens=siemens)))
+        return phase_links(
+            replace(self.grid, elements=replace(self.grid.elements, siemens=siemens))
+        )
 
     @cached_property
     def sections(self) -> Sections:
         return self.sections_without(())
+
+    @cached_property
+    def restorable(self) -> Bools:
+        """By node: the phases that the switches can supply despite the outage."""
+        return self.sections.nodes_in(self.sections.supplied(range(len(self.switches))))
 
     def sections_without(self, held_closed: Collection[int]) -> Sections:
         """The sections, if these switches stay closed."""
@@ -87,7 +100,7 @@ class Switchgear(Frozen):
         switched = replace(elements, siemens=siemens)
         vars(switched).update({key: getattr(elements, key) for key in _LAYOUT})
         if not dark.any() and not self.outage:
-            other = replace(grid, elements=switched)
+            other = replace(grid, elements=switched, switching=Switching(self, closed))
             vars(other).update(device_phases=grid.device_phases, incidence=grid.incidence)
             return other
 
@@ -119,6 +132,7 @@ class Switchgear(Frozen):
         )
         other = replace(
             grid,
+            switching=Switching(self, closed),
             buses=buses,
             nodes=replace(
                 nodes,
@@ -150,11 +164,6 @@ class Switchgear(Frozen):
         feeds_dark = with_ground(dark, False)[elements.node] & (elements.fixed_amps != 0)
         return np.bincount(elements.owner, feeds_dark, len(elements)) > 0
 
-    def unsupplied_loads(self, grid: Grid) -> Bools:
-        """By device: the loads that one configuration's grid leaves without a phase."""
-        dead = (grid.nodes.role == DEAD) & ((self.grid.nodes.role == PHASE) | ~grid.nodes.solved)
-        return self.loads & (self._touching(dead) | ~grid.devices.live | self.never_supplied)
-
     @cached_property
     def never_supplied(self) -> Bools:
         """By device: no switch can bring it a supply, even with no outage."""
@@ -168,12 +177,23 @@ class Switchgear(Frozen):
         dark = np.bincount(devices.phase_device, low, len(devices)) > 0
         return self.loads & (dark | ~devices.live)
 
+    def unserved_kw(self, volts: Complexes) -> float:
+        return round(float(self.rated_kw[self.dark_loads(volts)].sum()), 9)
+
     @cached_property
     def _phase_base_volts(self) -> Floats:
         """From the bus, since a script may give a load the wrong kV."""
         devices = self.grid.devices
         node = np.where(devices.phase_start == GROUND, devices.phase_end, devices.phase_start)
         return self.grid.nodes.base_volts[node]
+
+
+@dataclass(frozen=True, eq=False)
+class Switching:
+    """The configuration that a grid is in."""
+
+    switchgear: Switchgear
+    closed: Configuration
 
 
 def _among(names: np.ndarray, chosen: Collection[str]) -> Bools:

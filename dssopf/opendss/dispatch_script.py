@@ -127,6 +127,8 @@ def read_dispatch_script(feeder: Feeder, script: Script) -> ScriptedDispatch:
     if not text.startswith(HEADER):
         pins = [HEADER, *preamble(feeder), *setting_commands(feeder, Dispatch())]
         text = "\n".join([*pins, text.strip(), "set controlmode=off\n"])
+    elif lacking := [line for line in feeder.switching_commands if line not in text]:
+        text = "\n".join([text.rstrip(), *lacking, ""])  # an outage that the file does not have
     return reader.result(text)
 
 

@@ -50,6 +50,7 @@ class Feeder(Frozen):
     left_out: tuple[str, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    switching_commands: tuple[str, ...] = ()  # they then put it in the configuration of `grid`
 
 
 def read_feeder(

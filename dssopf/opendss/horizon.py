@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dssopf.errors import UnsupportedError, listing
-from dssopf.network.arrays import Complexes, Floats, changed, sum_by, with_ground
+from dssopf.network.arrays import GROUND, Complexes, Floats, changed, sum_by, with_ground
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.grid import Grid
 from dssopf.network.storage import StorageUnit
@@ -52,6 +52,10 @@ def read_timeline(feeder: Feeder, edges_h: Floats, mode: str | None, shapes: Sha
     mode, shaped, found, records = engine.call(
         "horizon:read_steps", feeder.script, feeder.timeout_s, openings=openings, ends_h=ends_h
     )
+    if feeder.grid.switching:  # an outage can take nodes out of the circuit
+        place = {name: i for i, name in enumerate(records[0]["node"])}
+        at = [place.get(name, GROUND) for name in feeder.grid.nodes.name]
+        records = [record | {"volts": with_ground(record["volts"])[at]} for record in records]
     stores = _stores(feeder.grid, found)
     steps = tuple(_step(feeder, stores, *pair) for pair in zip(records, ends_h, strict=True))
     notes = []

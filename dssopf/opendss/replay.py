@@ -41,7 +41,12 @@ class Replays:
 
 def replay(feeder: Feeder, text: str, stand_ins: Mapping[str, str]) -> Replay:
     answer = engine.call(
-        "replay:replay", feeder.script, feeder.timeout_s, text=text, watched=watched_properties()
+        "replay:replay",
+        feeder.script,
+        feeder.timeout_s,
+        text=text,
+        watched=watched_properties(),
+        switches=bool(feeder.grid.switching),
     )
     return laid_out(feeder, answer, stand_ins)
 

@@ -18,19 +18,27 @@ from dssopf.opendss import engine
 from dssopf.opendss.assemble import Record
 from dssopf.opendss.commands import quoted
 from dssopf.opendss.feeder import Feeder, read_feeder
+from dssopf.opendss.preprocessor.syntax import split
 from dssopf.opendss.script import Script
-from dssopf.opendss.writeback import preamble, settings
+from dssopf.opendss.settings import setting_commands
+from dssopf.opendss.writeback import preamble
+
+OUTAGE_MARK = "! outage"
 
 
 class LineState(NamedTuple):
     marked: bool  # switch=yes
-    closed: bool
+    opened: bool  # on every conductor
     partly_open: bool
     disabled: bool
 
+    @property
+    def closed(self) -> bool:
+        return not (self.opened or self.disabled)
+
 
 @dataclass(frozen=True)
-class States:
+class LineStates:
     """What is open and what is disabled, in the base state or after some commands."""
 
     lines: Mapping[str, LineState]
@@ -46,15 +54,17 @@ class SwitchedFeeder:
     switchgear: Switchgear
     opening: tuple[tuple[str, ...], ...]  # by switch: its commands
     closing: tuple[tuple[str, ...], ...]
-    locked: tuple[str, ...]  # the switches that a locked SwtControl holds
 
-    def at(self, closed: Configuration) -> Feeder:
-        """The feeder after the outage, with these switches closed and the others open."""
+    def at(self, closed: Configuration, operate: bool = True) -> Feeder:
+        """The feeder after the outage, with these switches closed and the others open.
+
+        Without `operate`, its commands leave the switches to a user's own.
+        """
         gear, feeder = self.switchgear, self.feeder
         grid = gear.grid_at(closed)
         commands = [
             command
-            for i in sorted(closed ^ gear.as_given)
+            for i in (sorted(closed ^ gear.as_given) if operate else ())
             for command in (self.closing if i in closed else self.opening)[i]
         ]
         dark = (gear.grid.nodes.role == PHASE) & (grid.nodes.role == DEAD)
@@ -66,34 +76,43 @@ class SwitchedFeeder:
         supplied = _supplied_names(grid)
         revived = [name for name in feeder.switched_off if name in supplied]
         commands = [*_enabling(revived, "yes"), *commands, *opened]
-        commands += _enabling(dict.fromkeys([*gear.outage, *tripped, *unearthed]), "no")
+        commands += [f"{off} {OUTAGE_MARK}" for off in _enabling(gear.outage, "no")]
+        commands += _enabling(sorted({*tripped, *unearthed} - {*gear.outage}), "no")
         # `Set Mode` is followed by commands that put some switches as in the base state.
         mode_change = feeder.mode_change
         if mode_change.before:
             mode_change = replace(mode_change, after=(*mode_change.after, *commands))
-        return replace(feeder, grid=grid, switching=tuple(commands), mode_change=mode_change)
+        return replace(
+            feeder, grid=grid, switching_commands=tuple(commands), mode_change=mode_change
+        )
+
+
+def stated_outage(text: str) -> list[str]:
+    """The elements that one of dssopf's own dispatch files takes out of service."""
+    marked = (line for line in text.splitlines() if line.rstrip().endswith(OUTAGE_MARK))
+    return [words[1].value for words in map(split, marked) if len(words) > 1]
 
 
 def base_text(feeder: Feeder) -> str:
     """The commands that bring the script to its base state, but for the last Solve."""
-    return "\n".join([*preamble(feeder), *settings(feeder, Dispatch())]) + "\n"
+    return "\n".join([*preamble(feeder), *setting_commands(feeder, Dispatch())]) + "\n"
 
 
-def read_states(feeder: Feeder, text: str | None = None) -> States:
+def read_line_states(feeder: Feeder, text: str | None = None) -> LineStates:
     """The states in the base state, or after the commands of a dispatch."""
     text = base_text(feeder) if text is None else text
     found = engine.call("switches:read_states", feeder.script, feeder.timeout_s, text=text)
     disabled = frozenset(found["disabled"]) - set(feeder.switched_off)
     columns = (found[key].tolist() for key in ("name", "marked", "open", "partly_open"))
     lines = {
-        name: LineState(marked, not is_open and name not in disabled, partly, name in disabled)
+        name: LineState(marked, is_open, partly, name in disabled)
         for name, marked, is_open, partly in zip(*columns, strict=True)
     }
-    return States(lines, disabled, found["rated_kw"])
+    return LineStates(lines, disabled, found["rated_kw"])
 
 
 def read_switches(
-    feeder: Feeder, states: States, names: Sequence[str], outage: Sequence[str]
+    feeder: Feeder, states: LineStates, names: Sequence[str], outage: Sequence[str]
 ) -> SwitchedFeeder:
     """Import the named lines as switches. `states` is the base state's."""
     record: Record = {"controls": [], "nodes": []}
@@ -125,17 +144,18 @@ def read_switches(
         elif not state.closed and name in feeder.grid.elements.index:
             open_siemens = feeder.grid.elements.block(feeder.grid.elements.index[name]).ravel()
         element = grid.elements.index[name]
-        switches.append(
-            Switch(name, element, state.closed, record["closed_siemens"][i], open_siemens)
-        )
+        locked = any(lock for _, _, lock in record["controls"][i])
+        closed_siemens = record["closed_siemens"][i]
+        switches.append(Switch(name, element, state.closed, closed_siemens, open_siemens, locked))
         kept.append(i)
     rated_kw = np.array([states.rated_kw.get(name, 0.0) for name in grid.devices.name])
+    supplied = set(feeder.grid.nodes.name[feeder.grid.nodes.role == PHASE])
+    before = np.array([name in supplied for name in grid.nodes.name]) & (grid.nodes.role == PHASE)
     return SwitchedFeeder(
         widened,
-        Switchgear(grid, tuple(switches), tuple(outage), rated_kw),
+        Switchgear(grid, tuple(switches), tuple(outage), rated_kw, before),
         tuple(opening[i] for i in kept),
         tuple(closing[i] for i in kept),
-        tuple(names[i] for i in kept if any(lock for _, _, lock in record["controls"][i])),
     )
 
 
@@ -156,7 +176,7 @@ def _operating(controls: Sequence[tuple[str, int, bool]], state: str, phases: in
 
 def _with_ties(
     feeder: Feeder,
-    states: States,
+    states: LineStates,
     names: Sequence[str],
     record: Record,
     closing: Sequence[Sequence[str]],

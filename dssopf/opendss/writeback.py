@@ -75,13 +75,13 @@ def write_dispatch(feeder: Feeder, dispatch: Dispatch, *, keep_units: bool = Fal
 
 
 def preamble(feeder: Feeder) -> list[str]:
-    """The base state's mode and controls."""
+    """The base state's mode and controls, and then any switching and outage."""
     off = [f"edit {quoted(name)} enabled=no" for name in feeder.switched_off]
     # Only solving as the base state did gives what the hidden controls leave behind, and puts each
     # load on the same side of the jumps in its load model.
     solves = bool(feeder.hidden_controls or feeder.grid.base_sides)
-    commands = feeder.base_commands
-    return off + [command for command in commands if command != "solve" or solves]
+    commands = [command for command in feeder.base_commands if command != "solve" or solves]
+    return [*off, *commands, *feeder.switching_commands]
 
 
 def stand_in(name: str) -> str:

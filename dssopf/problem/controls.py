@@ -146,6 +146,8 @@ def control_names(grid: Grid, study: Study) -> tuple[str, ...]:
     """The study's controls, or the default ones for its objective and its feeder."""
     if study.control is not None:
         return tuple(dict.fromkeys(name for name in study.control if name != "none"))
+    if study.switches or study.max_switch_moves is not None or study.objective == "unserved":
+        return ("switches",)
     if not (grid.devices.is_unit & grid.devices.live).any():
         if study.controllers == "active":
             return ("vreg",) if grid.controllers.regulators else ("caps",)

@@ -125,13 +125,25 @@ def make_limits(
     """
     limits = shared.as_given if shared else _given_limits(grid, study, rating_amps)
     voltage, *others = (
-        replace(limit_set, base_values=limit_set.measure(base)) for limit_set in limits.limit_sets
+        replace(limit_set, base_values=_base_values(grid, limit_set, base))
+        for limit_set in limits.limit_sets
     )
     limits = replace(limits, voltage=voltage, others=tuple(others))
     if study.existing_violations == "fix":
         return limits
     voltage, *others = (_tolerating(grid, study, limit_set) for limit_set in limits.limit_sets)
     return replace(limits, voltage=voltage, others=tuple(others), before_moving=limits)
+
+
+def _base_values(grid: Grid, limit_set: LimitSet, base: State) -> Floats:
+    """A node that only switching supplies breaks no limit in the base state."""
+    if not grid.switching or limit_set.kind not in ("voltage", "unbalance"):
+        return limit_set.measure(base)
+    dark = (grid.nodes.role == PHASE) & ~grid.switching.switchgear.supplied_before
+    with np.errstate(invalid="ignore"):
+        values = limit_set.measure(base)
+    within = np.clip(float(limit_set.kind == "voltage"), limit_set.lower, limit_set.upper)
+    return np.where(abs(limit_set.rows) @ dark > 0, within, values)
 
 
 def _tolerating(grid: Grid, study: Study, limit_set: LimitSet) -> LimitSet:

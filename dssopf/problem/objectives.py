@@ -66,6 +66,10 @@ class Objective:
         return total
 
 
+# Only a search over configurations minimises this: it is constant within each.
+UNSERVED = Objective("unserved", "kW", (Term("unserved_kw", ONE),))
+
+
 def make_objective(
     grid: Grid, base: State, study: Study, controls: Controls, limits: Limits, cost_per_kwh: Floats
 ) -> Objective:
@@ -73,6 +77,8 @@ def make_objective(
     devices, name = grid.devices, study.objective
     if name == "losses":
         return Objective(name, "kW", (Term("losses_kw", ONE),))
+    if name == "unserved":
+        return UNSERVED
     if name == "import":
         return Objective(name, "kW", (Term("source_kw", ONE),))
     if name == "deviation":  # (v² − 1)/2 is v − 1 to first order, and convex in every model

@@ -45,6 +45,9 @@ class Problem(Frozen):
     def quantity(self, state: State, name: str) -> Floats:
         if name in self.square_rows:
             return abs(self.square_rows[name] @ state.volts) ** 2
+        if name == "unserved_kw":
+            assert self.grid.switching
+            return self.grid.switching.switchgear.unserved_kw(state.volts) * ONE
         kva = state.device_kva[self.controls.device]
         return {
             "kw": kva.real,

@@ -19,7 +19,7 @@ from dssopf.problem.settings import normal_key, parse, setting
 STUDY_FORMAT = 1
 
 ObjectiveName = Literal[
-    "losses", "import", "curtailment", "cost", "deviation", "unbalance", "tracking"
+    "losses", "import", "curtailment", "cost", "deviation", "unbalance", "tracking", "unserved"
 ]
 ControlName = Annotated[str, registry.choices]
 
@@ -74,7 +74,7 @@ class Tracking:
 # The sections of the help. A study that only validates a dispatch has no flags for solving.
 OBJECTIVE, LIMITS, SOLVING = "Objective", "Limits", "Solving"
 CONTROLLERS = "The feeder's own controllers"
-HORIZON, SCHEDULING = "Horizon", "Scheduling"
+SWITCHING, HORIZON, SCHEDULING = "Switching", "Horizon", "Scheduling"
 
 
 @dataclass(frozen=True)
@@ -149,6 +149,14 @@ class Study:
     certify: bool = setting(False, SOLVING, "Also prove a lower bound, and report the gap", "")
     options: Mapping[str, Mapping[str, Any]] = setting(
         {}, SOLVING, "Each formulation's own options, by its name"
+    )
+
+    switches: tuple[str, ...] = setting(
+        (), SOLVING, "The lines that may switch (default: switch=yes, open or disabled)", "LIST"
+    )
+    outage: tuple[str, ...] = setting((), SWITCHING, "Elements that are out of service", "LIST")
+    max_switch_moves: int | None = setting(
+        None, SWITCHING, "Most switches that may change their state", "N"
     )
 
     hours: float | None = setting(None, HORIZON, "The length of the horizon", "H")
@@ -264,6 +272,8 @@ def _faults(study: Study) -> list[str]:
         for key, x in factors.items()
         if x is not None and not 0 < x <= 1
     ]
+    if (study.max_switch_moves or 0) < 0:
+        faults.append("max_switch_moves must be 0 or more")
     if not 0 <= study.min_load_share <= 1:
         faults.append("min_load_share must be from 0 to 1")
     for control in registry.of_kind(Control, study.control or ()):

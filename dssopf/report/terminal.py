@@ -80,6 +80,11 @@ def print_summary(
     print_rows(console, "Violations", wording.worst_first(summary["violations"]))
     print_rows(console, "Limits moved", wording.moved_limits(summary), most=5)
     print_rows(console, "Moved by the feeder's controls", summary.get("live", {}).get("moved", ()))
+    if switching := summary.get("switching"):
+        operations = switching["operations"]
+        print_rows(console, "Switching order", operations, most=len(operations))
+        print_rows(console, "Loads left dark", switching["dark_loads"])
+        dispatch = [row for row in dispatch if not _cell(row.get("closed")).plain]
     if "steps" in summary:
         every = math.ceil(len(summary["steps"]) / 12)
         title = f"Steps (one in {every})" if every > 1 else "Steps"

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
+from dssopf.errors import listing
+
 Summary = Mapping[str, Any]
 
 NOTHING_TO_CONTROL = "there is nothing to control, and the feeder breaks its limits as given"
@@ -25,6 +27,12 @@ def violation(row: Mapping[str, Any]) -> str:
     kind = row["kind"].removeprefix("live ")
     if kind == "energy":
         return f"{row['where']}{when} would be at {row['value']:.6g} kWh (limit {row['limit']:.6g})"
+    if kind == "supply":
+        return f"bus {row['where']} loses its supply"
+    if kind == "loop":
+        return f"{row['where']} is closed on a loop"
+    if kind == "backfeed":
+        return f"{row['where']} should be dark, and is at {row['value']:.3g} pu"
     if kind == "moves":
         return f"{row['where']} makes {row['value']:g} moves (limit {row['limit']:g})"
     against = {"setpoint": "asked for", "end_energy": "target"}.get(kind, f"{kind} limit")
@@ -212,8 +220,18 @@ def headline(summary: Summary) -> list[tuple[str, str]]:
     return rows + _extras(summary)
 
 
+def _switching(switching: Summary) -> list[tuple[str, str]]:
+    rows = [("Outage", listing(switching["outage"]))] if switching["outage"] else []
+    dark = "no load is left dark"
+    if count := len(switching["dark_loads"]):
+        dark = f"{counted(count, 'load')} left dark, of {switching['unserved_kw']:,.7g} kW"
+    return [*rows, ("Switching", f"{counted(len(switching['operations']), 'operation')}; {dark}")]
+
+
 def _extras(summary: Summary) -> list[tuple[str, str]]:
     rows = []
+    if switching := summary.get("switching"):
+        rows += _switching(switching)
     if "certificate" in summary:
         bound, gap = summary["lower_bound"], summary["gap"]
         text = f"none: {summary['certificate']['reason']}" if bound is None else figure(bound)

@@ -125,7 +125,8 @@ def _in_words(problem: Problem, result: SolverResult) -> SolverResult:
     That code describes the last subproblem alone, so "Solved" can end an infeasible study.
     """
     controls = problem.controls
-    if result.status == "infeasible" and controls.is_fixed.all() and not controls.discrete:
+    as_given = controls.is_fixed.all() and not controls.discrete and not problem.grid.switching
+    if result.status == "infeasible" and as_given:
         return replace(result, message=NOTHING_TO_CONTROL)
     if result.status == "optimal" or not re.fullmatch(r"\w+: \w+", result.message):
         return result

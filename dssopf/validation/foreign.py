@@ -23,6 +23,7 @@ from dssopf.problem.clock import Clock
 from dssopf.problem.study import Study, UnitRule
 from dssopf.validation import external, per_phase, timetable
 from dssopf.validation.claim import Claim, Prediction
+from dssopf.validation.configuration import as_in_script, as_in_table
 from dssopf.validation.horizon import Horizon, read_horizon
 from dssopf.validation.predictions import read_prediction
 
@@ -40,7 +41,7 @@ def read_commands(source: Any, over_time: bool) -> Script | ScheduleScript | Non
 def foreign_horizon(feeder: Feeder, study: Study, source: Any) -> Horizon:
     """The study's horizon. A schedule brings its own profiles, and must have the same steps."""
     if not isinstance(source, ScheduleScript):
-        return read_horizon(feeder, study)
+        return read_horizon(_switched(feeder, study, source), study)
     clock, name = Clock.of(study), source.script.name
     own = replace(Clock.of(replace(study, **source.settings)), steps=len(source.steps))
     if own != clock:
@@ -53,6 +54,15 @@ def foreign_horizon(feeder: Feeder, study: Study, source: Any) -> Horizon:
     if unknown := listing(n for n in shaped if n not in feeder.grid.devices.index):
         raise InputError("bad_dispatch", f"{name}: unknown element {unknown}")
     return read_horizon(feeder, study, source.shapes)
+
+
+def _switched(feeder: Feeder, study: Study, source: Any) -> Feeder:
+    """The feeder with its switches as a snapshot's dispatch sets them."""
+    if study.hours is not None:
+        return feeder
+    if isinstance(source, Script):
+        return as_in_script(feeder, study, source)
+    return as_in_table(feeder, study, external.read_rows(feeder.grid, source, "the dispatch"))
 
 
 def foreign_claim(

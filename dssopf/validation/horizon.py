@@ -25,6 +25,7 @@ from dssopf.problem.clock import Clock
 from dssopf.problem.problem import Problem, make_problem
 from dssopf.problem.profiles import make_profiles
 from dssopf.problem.study import Study
+from dssopf.validation.configuration import after_outage
 
 UNITS_OVER_TIME = {"kW": "kWh", "per hour": "total", "pu²": "pu²·h"}
 
@@ -33,7 +34,7 @@ UNITS_OVER_TIME = {"kW": "kWh", "per hour": "total", "pu²": "pu²·h"}
 class Horizon:
     """The feeder and the study at each step. A snapshot has no clock and no timeline."""
 
-    feeder: Feeder  # in its base state
+    feeder: Feeder  # in its base state, but for any outage and switching
     studies: tuple[Study, ...]
     clock: Clock | None = None
     timeline: Timeline | None = None
@@ -118,6 +119,7 @@ class Horizon:
 
 def read_horizon(feeder: Feeder, study: Study, shapes: Shapes | None = None) -> Horizon:
     """`shapes` take the place of the study's profiles, if those hold no multipliers."""
+    feeder = after_outage(feeder, study)
     horizon = (
         Horizon(feeder, (study,)) if study.hours is None else _over_time(feeder, study, shapes)
     )

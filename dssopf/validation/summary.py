@@ -16,6 +16,7 @@ from dssopf.validation.active import RestingStates, curves, expected_of_curves
 from dssopf.validation.claim import Claim, LowerBound
 from dssopf.validation.further_replays import FurtherReplay
 from dssopf.validation.result import RESULT_FORMAT
+from dssopf.validation.switching import SwitchingCheck, SwitchingSummary
 from dssopf.validation.violations import (
     StepRow,
     Violation,
@@ -104,6 +105,7 @@ class Summary(TypedDict):
     live: NotRequired[LiveSummary]
     controllers: NotRequired[ControllersSummary]
     if_controllers_act: NotRequired[FurtherReplay]
+    switching: NotRequired[SwitchingSummary]
     # Over a horizon
     steps: NotRequired[list[Row]]
     horizon: NotRequired[Row]
@@ -131,6 +133,9 @@ def make_summary(
     if live:
         live_summary, broken = _live_summary(claim, replays, live)
         found += [(step, row | {"kind": f"live {row['kind']}"}) for step, row in broken]
+    switching = SwitchingCheck(claim, replays.steps[0]) if claim.grid.switching else None
+    if switching:
+        found = [*((0, row) for row in switching.violations()), *found]
     violations = with_times(found, horizon.ends_h)
     violations += with_times(intertemporal.move_violations(claim), horizon.ends_h)
     violations += with_times(intertemporal.energy_violations(claim, replays), horizon.ends_h)
@@ -203,6 +208,10 @@ def make_summary(
     summary["advice"] = existing.advice(summary, first)
     if solver and isinstance(solver.prices, str):
         summary["no_prices"] = solver.prices
+    if switching:
+        summary["switching"] = switching.summary()
+        summary["notes"] += switching.notes()
+        summary["warnings"] += switching.warnings()
     if solver and solver.repair:
         summary["repair"] = list(solver.repair)
     if live_summary:

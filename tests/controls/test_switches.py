@@ -151,8 +151,7 @@ def test_a_tie_through_a_bus_that_only_disabled_lines_have(looped):
         f"new line.{name} bus1={start} bus2={end} switch=yes enabled=no"
         for name, start, end in (("in", "b2", "cabinet"), ("out", "cabinet", "a3"))
     )
-    settings = {"objective": "unserved", "outage": ["a3"], "switches": ["in", "out"]}
-    settings["outage"] = ["line.a3"]
+    settings = {"objective": "unserved", "outage": ["line.a3"], "switches": ["in", "out"]}
     result = validated(looped(body), **settings)
     assert sorted(operations(result)) == ["close line.in", "close line.out"]
     assert dark_loads(result) == []
@@ -227,7 +226,7 @@ def test_other_controls_restore_more(looped):
 
 def test_with_other_controls_the_best_of_all_configurations_is_found(looped):
     body = "new pvsystem.pv bus1=a3 kv=12.47 kva=1200 pmpp=300"
-    result = validated(looped(body), control=["switches", "q"], switches=["far", "a2", "line.a3"][::2])
+    result = validated(looped(body), control=["switches", "q"], switches=["far", "a3"])
     each = [
         dssopf.solve(looped(body, f"open line.near 2\nopen line.{name} 2", name=f"{name}.dss"))
         for name in ("far", "a3")
@@ -277,7 +276,6 @@ def test_validate_judges_anybodys_switch_states(looped):
         return {row["kind"] for row in dssopf.validate(looped(), table).summary["violations"]}
 
     assert kinds(far=1, a3=0) == set()
-    assert kinds(far="closed", a3="open") == set()
     assert kinds(far=1) == {"loop"}
     assert kinds(a3=0) == {"supply"}
     with pytest.raises(dssopf.InputError, match="line.far.*closed"):

@@ -27,7 +27,6 @@ from dssopf.formulations.reconfiguration.search import (
     list_all,
     rank,
 )
-from dssopf.network.arrays import Bools
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.network.sections import Configuration
 from dssopf.network.switchgear import Switchgear
@@ -56,7 +55,6 @@ class Reconfiguration(NamedTuple):
 def reconfigure(
     switchgear: Switchgear,
     base: State,
-    supplied_before: Bools,
     study: Study,
     restoring: bool,
     solve_at: SolveAt,
@@ -65,8 +63,8 @@ def reconfigure(
 
     Parameters
     ----------
-    switchgear, base, supplied_before
-        The switches and the outage; the base state, and the nodes that it supplies.
+    switchgear, base
+        The switches and the outage, and the base state.
     study
         The study within one configuration: it names the other controls only.
     restoring
@@ -74,12 +72,15 @@ def reconfigure(
     solve_at
         Solves a study in one configuration.
     """
-    choices = Configurations(switchgear, supplied_before, restoring, study.max_switch_moves)
+    choices = Configurations(switchgear, restoring, study.max_switch_moves)
     flows = NODE_FLOWS // (len(switchgear.grid.nodes) + OVERHEAD_NODES) + 50
     listed = list_all(choices, LONGEST_RESTORATION_LIST if restoring else flows)
     seconds = study.time_limit or math.inf
     deadline = time.perf_counter() + seconds
-    solver, screen = _Solver(switchgear, base, study, solve_at, deadline), _Screen(switchgear, base, study)
+    solver, screen = (
+        _Solver(switchgear, base, study, solve_at, deadline),
+        _Screen(switchgear, base, study),
+    )
 
     controls = make_problem(switchgear.grid, base, study).controls
     alone = bool(controls.is_fixed.all()) and not controls.discrete
@@ -121,14 +122,15 @@ class _Screen:
 
     def __init__(self, switchgear: Switchgear, base: State, study: Study) -> None:
         self._switchgear, self._base, self.flows = switchgear, base, 0
-        self._study = replace(study, control=(), units=_prices_only(study), gangs=())
+        self._study = study
         self._last: tuple[bytes, Problem] | None = None
 
     def judge(self, dispatch: Dispatch | None) -> Callable[[Configuration], Outcome]:
         """With the setpoints of a dispatch held, or else those of the base state."""
         gear = self._switchgear
-        if dispatch is None:
-            problem = make_problem(gear.grid, self._base, self._study)
+        if dispatch is None:  # a unit that regulates its voltage is held, as in any problem
+            unmoved = replace(self._study, control=(), units={}, gangs=())
+            problem = make_problem(gear.grid, self._base, unmoved)
             dispatch = problem.dispatch(problem.controls.base_kva)
         dispatched = gear.grid.dispatched(dispatch)
 
@@ -147,13 +149,6 @@ class _Screen:
             return _outcome(self._last[1], state)
 
         return outcome
-
-
-def _prices_only(study: Study) -> dict:
-    """The rules of the units but for those of loads, which need the control `loads`."""
-    if "loads" in (study.control or ()):
-        return {}
-    return dict(study.units)
 
 
 class _Solver:
@@ -263,7 +258,10 @@ def _verdict(
     if any(search.best_rank[:2]) or answer.status == "infeasible":
         if proven:
             return "infeasible", "no radial configuration meets the limits; this one comes closest"
-        return "infeasible", f"none of {tried} meets the limits, but one may exist; this comes closest"
+        return (
+            "infeasible",
+            f"none of {tried} meets the limits, but one may exist; this comes closest",
+        )
     if _serves_all(search):
         return "optimal", "every load that a switch can reach is supplied"
     if proven and answer.status == "optimal":

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dssopf.network.arrays import Bools
 from dssopf.network.sections import Configuration, Forest
 from dssopf.network.switchgear import Switchgear
 
@@ -30,8 +29,6 @@ class Configurations:
     ----------
     switchgear
         The switches, and the outage.
-    supplied_before
-        By node: whether it has a supply in the base state.
     restoring
         Whether loads may be left dark. Otherwise every node keeps its supply, unless the outage
         puts it out of the reach of all switches.
@@ -39,21 +36,18 @@ class Configurations:
         The most switches that may change their state, or None.
     """
 
-    def __init__(
-        self, switchgear: Switchgear, supplied_before: Bools, restoring: bool, max_moves: int | None
-    ) -> None:
+    def __init__(self, switchgear: Switchgear, restoring: bool, max_moves: int | None) -> None:
         self.restoring, self.as_given = restoring, switchgear.as_given
         self.max_moves = len(switchgear.switches) if max_moves is None else max_moves
-        every = switchgear.sections
-        reachable = every.nodes_in(every.supplied(every.pairs))
-        self.needed_nodes = supplied_before & reachable & (not restoring)
-        held = set(every.essential(self.as_given, every.holding(self.needed_nodes)))
+        every, supplied_before = switchgear.sections, switchgear.supplied_before
+        needed_nodes = supplied_before & switchgear.restorable & (not restoring)
+        held = set(every.essential(self.as_given, every.holding(needed_nodes)))
         # A switch on no phase conductor, such as one in a neutral, decides nothing.
         held |= {switch for switch in self.as_given if not every.pairs[switch]}
         self.held = frozenset(held)
         self.sections = sections = switchgear.sections_without(held) if held else every
         self.movable = [switch for switch, pairs in sections.pairs.items() if pairs]
-        self.needed = sections.holding(self.needed_nodes)
+        self.needed = sections.holding(needed_nodes)
         self.reachable = sections.supplied(self.movable)
 
         nodes, devices = switchgear.grid.nodes, switchgear.grid.devices
@@ -182,5 +176,7 @@ class Configurations:
         for switch in sheddable:
             yield self.radial(s for s in kept if s != switch)
         for switch in kept if not self.restoring else ():  # undo a pickup that nothing needs
-            if switch not in self.as_given and not self.needed & ~sections.supplied(closed - {switch}):
+            if switch not in self.as_given and not self.needed & ~sections.supplied(
+                closed - {switch}
+            ):
                 yield self.radial(s for s in kept if s != switch)

@@ -10,6 +10,7 @@ from dss_python_backend import ffi, lib
 from dssopf.opendss.worker import session
 from dssopf.opendss.worker.faults import DEVICES
 from dssopf.opendss.worker.objects import Objects
+from dssopf.opendss.worker.read import node_names
 from dssopf.opendss.worker.read_devices import read_devices
 from dssopf.opendss.worker.read_elements import Record, port_amps
 from dssopf.opendss.worker.replay import Watched, read_answer
@@ -44,6 +45,7 @@ def read_steps(
             if record["kind"] == "load":
                 record["kva"] = _shaped_kva(record)
         steps.append(step)
+    steps[0]["node"] = node_names()
     return mode, shaped, stores, steps
 
 

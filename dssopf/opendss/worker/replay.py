@@ -10,15 +10,16 @@ from dssopf.opendss.worker.objects import Objects
 from dssopf.opendss.worker.read import losses_kw, node_names
 from dssopf.opendss.worker.read_devices import DEVICES
 from dssopf.opendss.worker.read_elements import LINEAR, Record, port_amps, read_states, read_taps
+from dssopf.opendss.worker.switches import read_open_lines
 
 Watched = Sequence[tuple[str, str]]  # properties to read back, each after its class
 
 
-def replay(folder: Path, text: str, watched: Watched = ()) -> Record:
+def replay(folder: Path, text: str, watched: Watched = (), switches: bool = False) -> Record:
     session.compile_script(folder)
     session.run_dispatch(folder, text)
     session.settle("the replay")
-    return read_answer(watched)
+    return read_answer(watched) | ({"lines": read_open_lines()} if switches else {})
 
 
 def read_answer(watched: Watched = ()) -> Record:

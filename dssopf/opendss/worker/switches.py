@@ -38,6 +38,16 @@ def read_states(folder: Path, text: str) -> Record:
     }
 
 
+def read_open_lines() -> Record:
+    """The lines that are open on every conductor, and those that are disabled."""
+    lines = Objects("line", enabled=False)
+    opened = _opened_phases(lines) == lines.count("CE_Get_NumPhases")
+    return {
+        "open": set(lines.names[opened]),
+        "disabled": set(lines.names[lines.ints("enabled") == 0]),
+    }
+
+
 def _opened_phases(lines: Objects) -> np.ndarray:
     """How many conductors of each line are open at either end."""
     counts, is_open = np.zeros(len(lines), int), lib.Alt_CE_IsOpen

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dssopf.errors import InputError, UnsupportedError
-from dssopf.report.plots import places, style
+from dssopf.report.plots import places, style, switching
 from dssopf.report.plots.style import Spec
 from dssopf.report.results import ResultStep, excess_pu, floats
 
@@ -41,9 +41,10 @@ def feeder_map(step: ResultStep, colour: str = "voltage") -> Spec:
     if not isinstance(colour, str) or colour not in known:
         message = f"colour must be voltage, error, loading or price, not {colour!r}"
         raise InputError("bad_setting", message)
-    colouring, (at, to_scale) = known[colour](step), places.positions(step.buses)
+    colouring, branches = known[colour](step), _branches(step)
+    at, to_scale = places.positions(switching.buses_to_draw(step, branches))
     at = at - at.mean()  # any coordinates then fit in the digits of `_path`
-    at, branches = at / (abs(at).max() or 1), _branches(step)
+    at = at / (abs(at).max() or 1)
     start, end = (branches[key].to_numpy(int) for key in ("start", "end"))
     value = floats(branches["loading_pct"]) if colour == "loading" else colouring.value[end]
     value = np.where(branches["closed"], value, np.nan)
@@ -63,7 +64,7 @@ def feeder_map(step: ResultStep, colour: str = "voltage") -> Spec:
     hidden = {"visible": False}
     return style.figure(
         f"{colouring.title}{step.when}{'' if to_scale else ' (schematic)'}",
-        _buses(step, at, colouring, large),
+        [*_buses(step, at, colouring, large), *switching.switching_traces(step, at)],
         640 if large else 520,
         xaxis=hidden,
         yaxis=hidden | ({"scaleanchor": "x"} if to_scale else {}),
