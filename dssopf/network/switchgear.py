@@ -170,7 +170,7 @@ class Switchgear(Frozen):
         return self._touching(self.grid.nodes.role == DEAD) | ~self.grid.devices.live
 
     def dark_loads(self, volts: Complexes) -> Bools:
-        """By device: the loads that lack the voltage of a phase, in a predicted or replayed state."""
+        """By device: the loads that lack a phase's voltage, in a predicted or a replayed state."""
         devices, grounded = self.grid.devices, with_ground(volts)
         across = abs(grounded[devices.phase_start] - grounded[devices.phase_end])
         low = across < DARK_BELOW_PU * self._phase_base_volts

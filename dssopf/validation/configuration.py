@@ -70,11 +70,11 @@ def as_in_table(feeder: Feeder, study: Study, table: Table) -> Feeder:
         return feeder
     states = read_line_states(feeder)
     whole = [name for name, state in states.lines.items() if not state.partly_open]
-    lines, closed = Names(whole), {}
+    lines, closed, faults = Names(whole), {}, list[str]()
     for written, value in zip(
-        table.texts("element"), table.numbers(SWITCHES.column, []), strict=True
+        table.texts("element"), table.numbers(SWITCHES.column, faults), strict=True
     ):
-        if not np.isnan(value) and (name := lines.find(written, "", [""] * 99)):
+        if not np.isnan(value) and (name := lines.find(written, "", faults)):
             closed[name] = value == 1
     outage = outage_of(feeder, states, study.outage)
     if both := listing(name for name in outage if name in closed):

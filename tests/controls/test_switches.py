@@ -97,7 +97,7 @@ def test_the_least_losses_are_those_of_an_enumeration(looped):
     assert dark_loads(result) == []
 
 
-@pytest.mark.parametrize(("vmin", "max_moves"), [(0.9, None), (0.97, None), (0.97, 2), (0.995, 3)])
+@pytest.mark.parametrize(("vmin", "max_moves"), [(0.9, None), (0.985, None), (0.985, 2), (0.995, 3)])
 def test_a_restoration_serves_as_much_as_an_enumeration(looped, vmin, max_moves):
     result = validated(looped(), **RESTORING, vmin=vmin, max_switch_moves=max_moves)
     dark_kw, losses_kw = enumerated(looped(), vmin, ["line.a1"], max_moves or 99)[0]
@@ -109,7 +109,7 @@ def test_a_restoration_serves_as_much_as_an_enumeration(looped, vmin, max_moves)
     assert len(operations(result)) <= (max_moves or 99)
 
 
-@pytest.mark.parametrize("settings", [EVERY_LINE, RESTORING | {"vmin": 0.97}])
+@pytest.mark.parametrize("settings", [EVERY_LINE, RESTORING | {"vmin": 0.985}])
 def test_branch_exchange_finds_the_same_but_does_not_say_optimal(looped, monkeypatch, settings):
     listed = dssopf.solve(looped(), **settings)
     monkeypatch.setattr(reconfiguration, "list_all", lambda *_: None)
@@ -135,7 +135,7 @@ def test_a_switch_that_a_control_holds_stays_where_it_is_put(looped, control):
     assert result.summary["validated"]
     assert result.summary["max_voltage_error_pu"] < 1e-6
     assert operations(result) == ["close line.far", "open line.a3"]
-    later = result.dispatch_script + "set mode=snapshot controlmode=static\n"
+    later = result.script + "set mode=snapshot controlmode=static\n"
     assert open_lines(plain.solved(script, later)) == {"line.a3", "line.near"}
 
 
@@ -258,10 +258,10 @@ def test_too_few_moves_are_not_validated(looped, ties, settings, kinds):
 @pytest.mark.parametrize("ties", [OPEN_TIES, "disable line.far\ndisable line.near"])
 def test_validate_reads_the_switch_states_of_a_result(looped, tmp_path, file, ties):
     script = looped("new pvsystem.pv bus1=a1 kv=12.47 kva=90 pmpp=70", ties)
-    first = validated(script, **RESTORING, vmin=0.97)
+    first = validated(script, **RESTORING, vmin=0.985)
     first.save(tmp_path / "out")
     assert json.loads((tmp_path / "out/summary.json").read_text())["switching"]["dark_loads"]
-    settings = {"objective": "unserved", "vmin": 0.97}
+    settings = {"objective": "unserved", "vmin": 0.985}
     if file.endswith("csv"):
         settings["outage"] = ["line.a1"]
     again = dssopf.validate(script, tmp_path / "out" / file, **settings)
@@ -278,7 +278,7 @@ def test_validate_judges_anybodys_switch_states(looped):
     assert kinds(far=1, a3=0) == set()
     assert kinds(far=1) == {"loop"}
     assert kinds(a3=0) == {"supply"}
-    with pytest.raises(dssopf.InputError, match="line.far.*closed"):
+    with pytest.raises(dssopf.InputError, match=r"line.far.*closed"):
         kinds(far=0.5)
 
 
@@ -307,7 +307,7 @@ def test_a_rule_holds_a_switch(looped):
 
 def test_the_map_shows_the_steps_and_the_dark_loads(looped):
     pytest.importorskip("plotly")
-    result = validated(looped(), **RESTORING, vmin=0.97)
+    result = validated(looped(), **RESTORING, vmin=0.985)
     traces = {trace.name: trace for trace in result.plot("map").data}
     steps = [*traces["Switches to close"].text, *traces["Switches to open"].text]
     assert sorted(map(int, steps)) == list(range(1, len(operations(result)) + 1))

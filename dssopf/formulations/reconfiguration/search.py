@@ -169,7 +169,7 @@ class Search:
 
 
 def list_all(configurations: Configurations, most: int) -> list[Configuration] | None:
-    """Every configuration, with the most load served and fewest moves first; None if over `most`."""
+    """Every configuration, by load served and then by moves. None if there are over `most`."""
     size = configurations.sections.count + len(configurations.movable)
     every, listed = configurations.every(), []
     for closed in islice(every, LISTING_WORK // size):
