@@ -124,7 +124,7 @@ def test_branch_exchange_finds_the_same_but_does_not_say_optimal(looped, monkeyp
     [
         "new swtcontrol.{0} switchedobj=line.{0} switchedterm=1 normal={1} state={1}",
         "new swtcontrol.{0} switchedobj=line.{0} switchedterm=2 normal={1} state={1} lock=yes",
-        "new fuse.{0} monitoredobj=line.{0} ratedcurrent=900 action={1}",
+        "new fuse.{0} monitoredobj=line.{0} ratedcurrent=900 state=[{1} {1} {1}]",
         "new recloser.{0} monitoredobj=line.{0} phasetrip=900 groundtrip=900 normal={1} state={1}",
     ],
 )
