@@ -18,7 +18,12 @@ from dssopf.problem.objectives import UNSERVED
 from dssopf.problem.study import BranchRule, Study
 from dssopf.solving.opf import Opf
 from dssopf.solving.result import OpfResult
-from dssopf.validation.configuration import named, outage_of, with_switches
+from dssopf.validation.configuration import (
+    named,
+    outage_of,
+    refuse_active_controllers,
+    with_switches,
+)
 
 
 def needs_search(feeder: Feeder, study: Study) -> bool:
@@ -37,6 +42,7 @@ def check_search(study: Study) -> None:
     if study.certify:
         message = f"certify bounds one configuration, so it does not go with {what}"
         raise UnsupportedError("discrete_controls", message)
+    refuse_active_controllers(study)
     formulations.options_of(study)
 
 

@@ -51,8 +51,16 @@ def with_switches(
     return read_switches(feeder, states, [name for name in names if name not in outage], outage)
 
 
+def refuse_active_controllers(study: Study) -> None:
+    if study.controllers == "active":
+        message = "controllers active does not go with switching or an outage; try controls live"
+        raise UnsupportedError("unsupported_controller", message)
+
+
 def after_outage(feeder: Feeder, study: Study) -> Feeder:
     """The feeder without the study's outage. One that is in a configuration already stays in it."""
+    if feeder.grid.switching or study.outage or study.objective == "unserved":
+        refuse_active_controllers(study)
     if feeder.grid.switching or not (study.outage or study.objective == "unserved"):
         return feeder
     states = read_line_states(feeder)
@@ -87,7 +95,7 @@ def as_in_script(feeder: Feeder, study: Study, text: str, original: str) -> Feed
     """With the lines as a dispatch's commands leave them. `original` is the file's own text."""
     ours = original.startswith(HEADER)
     outage = stated_outage(original) if ours else []
-    if not MAY_SWITCH.search(text) and not outage:
+    if study.controllers == "active" or not (MAY_SWITCH.search(text) or outage):
         return feeder
     before, after = read_line_states(feeder), read_line_states(feeder, text)
     closed = {}

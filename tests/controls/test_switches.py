@@ -97,7 +97,9 @@ def test_the_least_losses_are_those_of_an_enumeration(looped):
     assert dark_loads(result) == []
 
 
-@pytest.mark.parametrize(("vmin", "max_moves"), [(0.9, None), (0.985, None), (0.985, 2), (0.995, 3)])
+@pytest.mark.parametrize(
+    ("vmin", "max_moves"), [(0.9, None), (0.985, None), (0.985, 2), (0.995, 3)]
+)
 def test_a_restoration_serves_as_much_as_an_enumeration(looped, vmin, max_moves):
     result = validated(looped(), **RESTORING, vmin=vmin, max_switch_moves=max_moves)
     dark_kw, losses_kw = enumerated(looped(), vmin, ["line.a1"], max_moves or 99)[0]
@@ -287,6 +289,7 @@ def test_validate_judges_anybodys_switch_states(looped):
     [
         ({"formulation": "lindistflow"}, "lindistflow cannot"),
         ({"hours": 2}, "horizon"),
+        ({"controllers": "active"}, "controllers active"),
         ({"certify": True}, "certify"),
         ({"switches": ["line.fra"]}, "line.far"),
         ({"switches": ["load.a1"]}, "only a line"),
