@@ -69,7 +69,7 @@ def phase_links(grid: Grid) -> tuple[Ints, Ints, Ints]:
 def _limb_links(grid: Grid, transformers: Ints, on_phase: Bools) -> Ints:
     """Joins each phase of a first winding to the same phase of the others, and no two phases."""
     elements, bus = grid.elements, grid.nodes.bus
-    links, joined = [], set()
+    links, joined = [], set[tuple[object, ...]]()
     for element in transformers.tolist():
         width, phases = int(elements.conductors[element]), int(elements.phases[element])
         windings = range(elements.ports(element).start, elements.ports(element).stop, width)

@@ -18,6 +18,7 @@ from dssopf.opendss.switching import (
     stated_outage,
 )
 from dssopf.opendss.writeback import HEADER
+from dssopf.problem.controls import control_names
 from dssopf.problem.study import Study
 from dssopf.validation.external import Names
 
@@ -92,10 +93,15 @@ def as_in_table(feeder: Feeder, study: Study, table: Table) -> Feeder:
 
 
 def as_in_script(feeder: Feeder, study: Study, text: str, original: str) -> Feeder:
-    """With the lines as a dispatch's commands leave them. `original` is the file's own text."""
+    """With the lines as a dispatch's commands leave them. `original` is the file's own text.
+
+    In a study that is not about switching, a user's commands on lines only alter the feeder.
+    """
     ours = original.startswith(HEADER)
     outage = stated_outage(original) if ours else []
-    if study.controllers == "active" or not (MAY_SWITCH.search(text) or outage):
+    asked = study.outage or study.objective == "unserved"
+    asked = asked or SWITCHES.name in control_names(feeder.grid, study)
+    if not (ours or asked) or not (MAY_SWITCH.search(text) or outage):
         return feeder
     before, after = read_line_states(feeder), read_line_states(feeder, text)
     closed = {}

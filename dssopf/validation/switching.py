@@ -13,7 +13,6 @@ from dssopf.network.sections import Configuration
 from dssopf.network.switchgear import DARK_BELOW_PU, Switchgear
 from dssopf.network.switching_order import switching_order
 from dssopf.opendss.replay import Replay
-from dssopf.problem.controls import control_names
 from dssopf.validation.claim import Claim
 from dssopf.validation.violations import Violation, violation
 
@@ -76,9 +75,8 @@ class SwitchingCheck:
             lost = self._buses(gear.restorable & gear.supplied_before & ~self.lit & self._dead)
             for bus in sorted(lost, key=lambda bus: -kw[bus]):
                 yield violation("supply", grid.buses.name[bus], kw[bus], 0, "kW")
-        if self._must_be_radial:
-            for name in self._loop_switches():
-                yield violation("loop", name, 1, 0, "closed")
+        for name in self._loop_switches():
+            yield violation("loop", name, 1, 0, "closed")
         if most is not None and (moves := len(self.closed ^ gear.as_given)) > most:
             yield violation("moves", "the switching", moves, most, "moves")
         for node in np.flatnonzero(self.lit & ~grid.nodes.solved & gear.grid.nodes.solved):
@@ -101,8 +99,6 @@ class SwitchingCheck:
         if len(partly):
             names = listing(grid.buses.name[partly])
             yield f"some phases are live and others have no supply, or a backfeed, at bus {names}"
-        if not self._must_be_radial and (names := listing(self._loop_switches())):
-            yield f"closed on a loop: {names}"
 
     def notes(self) -> Iterator[str]:
         gear = self.switchgear
@@ -116,12 +112,6 @@ class SwitchingCheck:
     def _dead(self) -> Bools:
         """The phase nodes that no conductor joins to a source."""
         return (self.switchgear.grid.nodes.role == PHASE) & (self.claim.grid.nodes.role == DEAD)
-
-    @property
-    def _must_be_radial(self) -> bool:
-        """A user's own commands may close a loop on purpose."""
-        switching = SWITCHES.name in control_names(self.claim.grid, self.study)
-        return switching or not self.claim.script
 
     def _buses(self, nodes: Bools) -> np.ndarray:
         return np.unique(self.claim.grid.nodes.bus[nodes])

@@ -303,6 +303,24 @@ def test_refusals_name_their_cause(looped, settings, words):
         dssopf.solve(looped(), **EVERY_LINE | settings)
 
 
+def test_a_users_commands_are_switching_in_a_study_of_switching(looped, tmp_path):
+    commands = tmp_path / "commands.dss"
+    commands.write_text("close line.far 2\nopen line.a2 1\nopen line.a3 1\n")
+    summary = dssopf.validate(looped(), commands, objective="unserved").summary
+    assert (summary["validated"], summary["objective"]["opendss"]) == (True, 700)
+    summary = dssopf.validate(looped(), commands).summary
+    assert {row["kind"] for row in summary["violations"]} == {"vmin"}
+
+
+def test_an_outage_lasts_for_a_horizon(looped):
+    body = "new storage.s bus1=a1 kv=12.47 kwrated=200 kva=250 kwhrated=800 %stored=50\n"
+    body += "new loadshape.day npts=3 interval=1 mult=[0.5 1 0.8]\nbatchedit load..* daily=day"
+    result = validated(looped(body, c=0, conn="delta"), outage=["line.a2"], hours=3)
+    assert dark_loads(result) == ["load.a2", "load.a3"]
+    imports_kw = [step["import_kw"] for step in result.summary["steps"]]
+    assert sum(imports_kw) == pytest.approx(1400 * 2.3, rel=0.03)
+
+
 def test_a_rule_holds_a_switch(looped):
     result = validated(looped(), **EVERY_LINE, branches={"line.far": {"control": False}})
     assert "close line.far" not in operations(result)
