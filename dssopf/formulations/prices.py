@@ -51,6 +51,8 @@ def why_no_prices(problem: Problem, answer: SolverResult) -> str | None:
     reason = None
     if problem.controllers_act:
         reason = "another load would move the feeder's own controllers; keep them fixed"
+    elif problem.objective.name == "unserved":
+        reason = "the unserved load changes only when a switch moves"
     elif hasattr(module, "why_no_prices"):
         reason = module.why_no_prices(formulations.options_of(problem.study))
     reason = reason or NO_OPTIMUM.get(answer.status)

@@ -23,7 +23,7 @@ class Opf:
     def __init__(self, feeder: Feeder, study: Study, load_s: float) -> None:
         started = time.perf_counter()
         self.study, self.horizon = study, read_horizon(feeder, study)
-        self.horizon = self.horizon.split(*per_phase_devices(feeder.grid, study))
+        self.horizon = self.horizon.split(*per_phase_devices(self.horizon.feeder.grid, study))
         engine.prepare(feeder.script)  # it compiles the circuit for the replay while we solve
         self.problems = self.horizon.problems()
         solver = StepSolver

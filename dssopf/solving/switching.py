@@ -15,6 +15,7 @@ from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.switching import LineStates, SwitchedFeeder, read_line_states
 from dssopf.problem.controls import control_names
 from dssopf.problem.objectives import UNSERVED
+from dssopf.problem.problem import Problem
 from dssopf.problem.study import BranchRule, Study
 from dssopf.solving.opf import Opf
 from dssopf.solving.result import OpfResult
@@ -99,10 +100,10 @@ def solve_switching(feeder: Feeder, study: Study, load_s: float) -> OpfResult:
     )
     results: dict[Configuration, OpfResult] = {}
 
-    def solve_at(closed: Configuration, posed: Study) -> SolverResult:
+    def solve_at(closed: Configuration, posed: Study) -> tuple[Problem, SolverResult]:
         result = Opf(switched.at(closed), posed, load_s).solve()
         results[closed] = result = replace(result, steps=[replace(result.overall, warm_start=None)])
-        return result.overall
+        return result.problems[0], result.overall
 
     closed, answer = reconfigure(gear, switched.feeder.base, within, restoring, solve_at)
     result = results[closed]

@@ -9,7 +9,9 @@ from dssopf.controls.switches import SWITCHES
 from dssopf.errors import InputError, UnsupportedError, listing
 from dssopf.files.tables import Table
 from dssopf.network.names import matching
+from dssopf.opendss.dispatch_script import read_dispatch_script
 from dssopf.opendss.feeder import Feeder
+from dssopf.opendss.script import Script
 from dssopf.opendss.switching import (
     LineStates,
     SwitchedFeeder,
@@ -92,17 +94,19 @@ def as_in_table(feeder: Feeder, study: Study, table: Table) -> Feeder:
     return switched.at(_numbers(switched, closed))
 
 
-def as_in_script(feeder: Feeder, study: Study, text: str, original: str) -> Feeder:
-    """With the lines as a dispatch's commands leave them. `original` is the file's own text.
+def as_in_script(feeder: Feeder, study: Study, script: Script) -> Feeder:
+    """With the lines as a dispatch's commands leave them.
 
     In a study that is not about switching, a user's commands on lines only alter the feeder.
     """
-    ours = original.startswith(HEADER)
-    outage = stated_outage(original) if ours else []
+    ours = script.text.startswith(HEADER)
+    outage = stated_outage(script.text) if ours else []
     asked = study.outage or study.objective == "unserved"
     asked = asked or SWITCHES.name in control_names(feeder.grid, study)
-    if not (ours or asked) or not (MAY_SWITCH.search(text) or outage):
+    if not (ours or asked) or not (MAY_SWITCH.search(script.text) or outage):
         return feeder
+    # The reader checks a user's commands, and puts the base state before them.
+    text = script.text if ours else read_dispatch_script(feeder, script).text
     before, after = read_line_states(feeder), read_line_states(feeder, text)
     closed = {}
     for name, was in before.lines.items():

@@ -42,7 +42,7 @@ class SwitchingCheck:
         self.dark_loads = self.switchgear.dark_loads(self.volts)
 
     def summary(self) -> SwitchingSummary:
-        gear, grid, closed = self.switchgear, self.claim.grid, self.closed
+        gear, grid, closed = self.switchgear, self.switchgear.grid, self.closed
         order = switching_order(gear, closed, self.claim.problems[0].base.volts)
         dark = sorted(np.flatnonzero(self.dark_loads), key=lambda i: -gear.rated_kw[i])
         return {
@@ -68,7 +68,7 @@ class SwitchingCheck:
         }
 
     def violations(self) -> Iterator[Violation]:
-        gear, grid, most = self.switchgear, self.claim.grid, self.study.max_switch_moves
+        gear, grid, most = self.switchgear, self.switchgear.grid, self.study.max_switch_moves
         if self.study.objective != "unserved":
             loads = self.dark_loads
             kw = np.bincount(grid.devices.bus[loads], gear.rated_kw[loads], len(grid.buses))
@@ -79,7 +79,7 @@ class SwitchingCheck:
             yield violation("loop", name, 1, 0, "closed")
         if most is not None and (moves := len(self.closed ^ gear.as_given)) > most:
             yield violation("moves", "the switching", moves, most, "moves")
-        for node in np.flatnonzero(self.lit & ~grid.nodes.solved & gear.grid.nodes.solved):
+        for node in np.flatnonzero(self.lit & ~self.claim.grid.nodes.solved & grid.nodes.solved):
             pu = abs(self.volts[node]) / grid.nodes.base_volts[node]
             yield violation("backfeed", grid.nodes.name[node], pu, 0, "pu")
 
@@ -90,7 +90,7 @@ class SwitchingCheck:
             before = gear.never_supplied
         lost = self.dark_loads & ~before
         if lost.any() and self.study.objective != "unserved":
-            names = listing(grid.devices.name[lost])
+            names = listing(gear.grid.devices.name[lost])
             yield f"{gear.rated_kw[lost].sum():,.0f} kW of load lose their supply: {names}"
         live_buses = self._buses(grid.nodes.role == PHASE)
         partly = np.intersect1d(live_buses, self._buses(gear.supplied_before & self._dead))

@@ -321,6 +321,16 @@ def test_an_outage_lasts_for_a_horizon(looped):
     assert sum(imports_kw) == pytest.approx(1400 * 2.3, rel=0.03)
 
 
+def test_switching_goes_with_setpoints_by_phase_and_has_prices(looped):
+    script = looped("new pvsystem.pv bus1=a3 kv=12.47 kva=1200 pmpp=300")
+    settings = EVERY_LINE | {"control": ["switches", "q"], "per_phase": True}
+    solution = dssopf.solve(script, **settings, max_switch_moves=2)
+    assert dssopf.validate(solution).validated
+    assert len(solution.prices) == 18
+    with pytest.raises(dssopf.UnsupportedError, match="unserved"):
+        _ = dssopf.solve(script, **RESTORING).prices
+
+
 def test_a_rule_holds_a_switch(looped):
     result = validated(looped(), **EVERY_LINE, branches={"line.far": {"control": False}})
     assert "close line.far" not in operations(result)

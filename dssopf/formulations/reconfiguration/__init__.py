@@ -27,6 +27,7 @@ from dssopf.formulations.reconfiguration.search import (
     list_all,
     rank,
 )
+from dssopf.network.arrays import sum_by
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.network.sections import Configuration
 from dssopf.network.switchgear import Switchgear
@@ -43,8 +44,8 @@ SHORTLIST = 3
 HELD_WITHIN = 0.99  # of the replay's tolerance
 NO_SOLUTION = Outcome(math.inf, math.inf)
 
-# Solves the problem of one configuration, for the other controls.
-SolveAt = Callable[[Configuration, Study], SolverResult]
+# Poses a study in one configuration, and solves it for the other controls.
+SolveAt = Callable[[Configuration, Study], tuple[Problem, SolverResult]]
 
 
 class Reconfiguration(NamedTuple):
@@ -78,7 +79,7 @@ def reconfigure(
     seconds = study.time_limit or math.inf
     deadline = time.perf_counter() + seconds
     solver, screen = (
-        _Solver(switchgear, base, study, solve_at, deadline),
+        _Solver(study, solve_at, deadline),
         _Screen(switchgear, base, study),
     )
 
@@ -154,11 +155,9 @@ class _Screen:
 class _Solver:
     """Judges configurations by solving for the other controls."""
 
-    def __init__(
-        self, switchgear: Switchgear, base: State, study: Study, solve_at: SolveAt, deadline: float
-    ) -> None:
-        self._switchgear, self._base, self._study = switchgear, base, study
-        self._solve_at, self._deadline = solve_at, deadline
+    def __init__(self, study: Study, solve_at: SolveAt, deadline: float) -> None:
+        self._study, self._solve_at, self._deadline = study, solve_at, deadline
+        self._problems: dict[Configuration, Problem] = {}
         self.answers: dict[Configuration, SolverResult] = {}
         self.all_finished = True  # every solve ended as optimal or infeasible
 
@@ -167,7 +166,7 @@ class _Solver:
             study = self._study
             if study.time_limit is not None:
                 study = replace(study, time_limit=max(self._deadline - time.perf_counter(), 1.0))
-            self.answers[closed] = replace(self._solve_at(closed, study), warm_start=None)
+            self._problems[closed], self.answers[closed] = self._solve_at(closed, study)
         return self.answers[closed]
 
     def judge(self, closed: Configuration) -> Outcome:
@@ -177,8 +176,13 @@ class _Solver:
             self.all_finished = False
             return NO_SOLUTION
         self.all_finished &= answer.status in ("optimal", "infeasible")
-        problem = make_problem(self._switchgear.grid_at(closed), self._base, self._study)
-        return _outcome(problem, answer.state)
+        return _outcome(self._problems[closed], answer.state)
+
+    def setpoints(self, closed: Configuration) -> Dispatch:
+        """An answer's dispatch, with each device that was dispatched by phase taken as a whole."""
+        dispatch, devices = self.answers[closed].dispatch, self._problems[closed].grid.devices
+        whole, row = np.unique(devices.whole[dispatch.devices], return_inverse=True)
+        return replace(dispatch, devices=whole, kva=sum_by(row, dispatch.kva, len(whole)))
 
 
 def _alternate(
@@ -196,7 +200,7 @@ def _alternate(
                 return
             if not search.best_rank < before:
                 break
-            dispatch, flows = solver.answers[search.best].dispatch, max(flows // 2, 50)
+            dispatch, flows = solver.setpoints(search.best), max(flows // 2, 50)
     if listed is not None:
         rivals = _rivals(search, listed) if search.outcomes else listed
         if len(rivals) <= search.most_judged - len(search.outcomes):
