@@ -18,12 +18,11 @@ from dssopf.opendss import engine
 from dssopf.opendss.assemble import Record
 from dssopf.opendss.commands import quoted
 from dssopf.opendss.feeder import Feeder, read_feeder
-from dssopf.opendss.preprocessor.syntax import split
 from dssopf.opendss.script import Script
 from dssopf.opendss.settings import setting_commands
 from dssopf.opendss.writeback import preamble
 
-OUTAGE_MARK = "! outage"
+OUTAGE_MARK = "! outage: "  # a comment that names an element which is out of service
 
 
 class LineState(NamedTuple):
@@ -76,7 +75,8 @@ class SwitchedFeeder:
         supplied = _supplied_names(grid)
         revived = [name for name in feeder.switched_off if name in supplied]
         commands = [*_enabling(revived, "yes"), *commands, *opened]
-        commands += [f"{off} {OUTAGE_MARK}" for off in _enabling(gear.outage, "no")]
+        for name in gear.outage:
+            commands += [OUTAGE_MARK + name, *_enabling([name], "no")]
         commands += _enabling(sorted({*tripped, *unearthed} - {*gear.outage}), "no")
         # `Set Mode` is followed by commands that put some switches as in the base state.
         mode_change = feeder.mode_change
@@ -89,8 +89,8 @@ class SwitchedFeeder:
 
 def stated_outage(text: str) -> list[str]:
     """The elements that one of dssopf's own dispatch files takes out of service."""
-    marked = (line for line in text.splitlines() if line.rstrip().endswith(OUTAGE_MARK))
-    return [words[1].value for words in map(split, marked) if len(words) > 1]
+    marked = (line for line in text.split("\n") if line.startswith(OUTAGE_MARK))
+    return [line.removeprefix(OUTAGE_MARK).strip() for line in marked]
 
 
 def base_text(feeder: Feeder) -> str:
