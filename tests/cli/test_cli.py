@@ -66,7 +66,9 @@ def test_a_verdict_sets_the_status_and_writes_every_output(command, line, status
     got, out, err = command(line, "--out", "out")
     assert (got, err) == (status, "")
     assert words in out
-    assert {path.name for path in Path("out").iterdir()} == OUTPUTS
+    priced = line.startswith("run") and words != "infeasible"
+    expected = {*OUTPUTS, "prices.csv"} if priced else OUTPUTS
+    assert {path.name for path in Path("out").iterdir()} == expected
     assert dssopf.load_result("out").validated == (status == 0)
     assert contents("feeder") == before
 
@@ -161,7 +163,8 @@ def test_nothing_is_written_unasked(command, monkeypatch):
 
 def test_a_report_goes_to_results_and_does_not_outlive_its_tables(command):
     assert "results/report.html" in command("run SMALL --report")[1].replace("\\", "/")
-    assert {path.name for path in Path("results").iterdir()} == {*OUTPUTS, "report.html"}
+    written = {path.name for path in Path("results").iterdir()}
+    assert written == {*OUTPUTS, "prices.csv", "report.html"}
     command("flow SMALL --out results")
     assert {path.name for path in Path("results").iterdir()} == OUTPUTS
 
