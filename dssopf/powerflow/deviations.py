@@ -1,0 +1,160 @@
+"""Many power flows near a solved one, as columns on one factorisation of its Jacobian J.
+
+With x = V − V₀, the equations of `powerflow.equations` are, exactly,
+
+    J·x = (added currents) + Cᵀ·r(M·x),
+
+where r is what the currents of the devices' legs do beyond first order. Iterating on this is
+the chord method. All arrays are real: a complex vector is its real parts above its imaginary
+parts, and each column is one power flow.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from dssopf.network.arrays import Bools, Complexes, Floats, Sparse
+from dssopf.network.laws import BAND
+from dssopf.powerflow.elimination import Elimination
+from dssopf.powerflow.solver import Flow
+
+TINY_SQUARED_VOLTS = 1e-60  # keeps a shorted leg, whose power is zero, from dividing by zero
+
+
+def stacked(values: Complexes) -> Floats:
+    """The real parts above the imaginary parts."""
+    return np.concatenate([values.real, values.imag])
+
+
+def unstacked(values: Floats) -> Complexes:
+    real, imaginary = np.split(values, 2)
+    return real + 1j * imaginary
+
+
+def real_form(matrix: Sparse) -> Sparse:
+    """The matrix that acts on stacked vectors as this one does on complex vectors."""
+    real, imaginary = matrix.real, matrix.imag
+    form = sp.block_array([[real, -imaginary], [imaginary, real]], format="csr")
+    form.eliminate_zeros()
+    return form
+
+
+class Deviations:
+    """The network about one solved power flow. Rows of x are in the order of elimination."""
+
+    def __init__(self, flow: Flow) -> None:
+        self.flow, self.legs = flow, flow.equations.legs
+        legs, laws = self.legs, self.legs.laws
+        self.leg_volts = stacked(legs.sense @ flow.volts)[:, None]
+        v_pu = abs(legs.sense @ flow.volts) / legs.base_volts
+        self._added_va = flow.injection.added_va + np.zeros(len(legs), complex)
+        self._keep_pieces(laws.piece(v_pu))
+        self._amps = self.leg_amps(self.leg_volts)
+
+        direct, mirrored = (slope[:, 0] for slope in self.slopes(self.leg_volts))
+        # A trace of conductance holds a star point that nothing else touches.
+        direct = direct - 1e-6 * (abs(direct) + abs(mirrored) + legs.base_volts**-2.0)
+        both, between = direct + mirrored, direct - mirrored
+        blocks = [[both.real, -between.imag], [both.imag, between.real]]
+        self.base_slopes = direct[:, None], mirrored[:, None]
+        self._linear = sp.block_array(
+            [[sp.diags_array(block) for block in row] for row in blocks], format="csr"
+        )
+        incidence, sense = real_form(legs.incidence), real_form(legs.sense)
+        self._jacobian = real_form(flow.equations.admittance) - incidence.T @ self._linear @ sense
+        self._bus = np.tile(flow.equations.grid.nodes.bus, 2)
+        self._elimination = Elimination(self._jacobian, self._bus)
+        self.position = self._elimination.position
+        self._order = np.argsort(self.position)
+        self.sense: Sparse = sense[:, self._order]
+        self.spread: Sparse = incidence[:, self._order].T.tocsr()
+
+    def _keep_pieces(self, piece: np.ndarray) -> None:
+        """Most legs stay on the piece of their law that they start on, so keep its terms ready."""
+        laws, every = self.legs.laws, np.arange(len(self.legs))
+        edges = np.pad(laws.edges_pu, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
+        self._lowest_pu, self._highest_pu = edges[every, piece, None], edges[every, piece + 1, None]
+        self._lowest_pu[laws.cutoff_pu != 0] = np.inf  # these always take the general path
+        terms = laws.polynomial_va[every, piece]
+        terms[:, 0] += self._added_va
+        self._terms = [part.T[:, :, None].copy() for part in (terms.real, terms.imag)]
+        exponential = np.where(piece == BAND, laws.exponential_va, 0)
+        self._exponential = exponential.real[:, None], exponential.imag[:, None]
+
+    def rows(self, matrix: Sparse) -> Sparse:
+        """The real matrix that gives from x what a complex matrix gives from V − V₀."""
+        return real_form(matrix)[:, self._order]
+
+    def volts(self, x: Floats) -> Complexes:
+        """The nodes' voltages, one power flow in each column."""
+        return self.flow.volts[:, None] + unstacked(x[self.position])
+
+    def solve(self, amps: Floats) -> Floats:
+        """J⁻¹·amps. Overwrites `amps`."""
+        return self._elimination.solve(amps)
+
+    @cached_property
+    def _transposed(self) -> Elimination:
+        return Elimination(self._jacobian.T, self._bus)
+
+    def solve_transposed(self, gradients: Floats) -> Floats:
+        """J⁻ᵀ·gradients."""
+        position = self._transposed.position[self._order]
+        return self._transposed.solve(gradients[np.argsort(position)])[position]
+
+    def leg_amps(self, leg_volts: Floats) -> Floats:
+        """The current that each leg injects at these voltages."""
+        real, imaginary = np.split(leg_volts, 2)
+        squared = real * real + imaginary * imaginary + TINY_SQUARED_VOLTS
+        watts, var = self._powers(np.sqrt(squared) / self.legs.base_volts[:, None])
+        watts /= squared
+        var /= squared
+        return np.concatenate([watts * real + var * imaginary, watts * imaginary - var * real])
+
+    def _powers(self, v_pu: Floats) -> list[Floats]:
+        laws, powers = self.legs.laws, []
+        for (c0, c1, c2), factor, exponent in zip(
+            self._terms, self._exponential, laws.exponents.T, strict=True
+        ):
+            if c1.any() or c2.any():
+                power = c0 + v_pu * (c1 + v_pu * c2)
+            else:
+                power = c0.repeat(v_pu.shape[1], axis=1)
+            if factor.any():
+                power += factor * v_pu ** exponent[:, None]
+            powers.append(power)
+        moved = np.flatnonzero((v_pu <= self._lowest_pu) | (v_pu > self._highest_pu))
+        if len(moved):
+            leg = moved // v_pu.shape[1]
+            va = laws.take(leg).power_va(v_pu.flat[moved]) + self._added_va[leg]
+            powers[0].flat[moved], powers[1].flat[moved] = va.real, va.imag
+        return powers
+
+    def remainder(self, leg_changes: Floats) -> Floats:
+        """r: the change in the legs' currents that J leaves out, given that in their voltages."""
+        amps = self.leg_amps(self.leg_volts + leg_changes)
+        amps -= self._amps
+        amps -= self._linear @ leg_changes
+        return amps
+
+    def slopes(
+        self, leg_volts: Floats, added_va: Complexes | float = 0.0
+    ) -> tuple[Complexes, Complexes]:
+        """a and b in d(leg current) = a·du + b·conj(du), at these voltages."""
+        u, base_volts = unstacked(leg_volts) + 1e-30, self.legs.base_volts[:, None]
+        laws = self.legs.laws.take(np.arange(len(u)).repeat(u.shape[1]))
+        va, slope = (
+            values.reshape(u.shape) for values in laws.derivatives((abs(u) / base_volts).ravel())
+        )
+        half = slope / (2 * abs(u) * base_volts)
+        va = va + self._added_va[:, None] + added_va
+        return half.conj(), np.conj((half * abs(u) ** 2 - va) / u**2)
+
+    def passes_a_jump(self, leg_changes: Floats) -> Bools:
+        """By column: some leg has crossed an edge at which its power is discontinuous."""
+        laws = self.legs.laws
+        leg, edge = np.nonzero(laws.jumps & (laws.edges_pu > 0))
+        edge_volts = (laws.edges_pu[leg, edge] * self.legs.base_volts[leg])[:, None]
+        before, after = unstacked(self.leg_volts), unstacked(self.leg_volts + leg_changes)
+        return ((abs(before)[leg] > edge_volts) != (abs(after)[leg] > edge_volts)).any(axis=0)

@@ -1,0 +1,1 @@
+"""Hosting capacity: the largest new unit that each bus can take."""
