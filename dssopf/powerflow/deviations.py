@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dssopf.network.arrays import Bools, Complexes, Floats, Sparse
+from dssopf.network.arrays import Complexes, Floats, Ints, Sparse
 from dssopf.network.laws import BAND
 from dssopf.powerflow.elimination import Elimination
 from dssopf.powerflow.solver import Flow
@@ -49,7 +49,9 @@ class Deviations:
         self.leg_volts = stacked(legs.sense @ flow.volts)[:, None]
         v_pu = abs(legs.sense @ flow.volts) / legs.base_volts
         self._added_va = flow.injection.added_va + np.zeros(len(legs), complex)
-        self._keep_pieces(laws.piece(v_pu))
+        self.pieces = laws.piece(v_pu)
+        self.jumping = np.flatnonzero((laws.jumps & (laws.edges_pu > 0)).any(axis=1))
+        self._keep_pieces(self.pieces)
         self._amps = self.leg_amps(self.leg_volts)
 
         direct, mirrored = (slope[:, 0] for slope in self.slopes(self.leg_volts))
@@ -70,12 +72,12 @@ class Deviations:
         self.sense: Sparse = sense[:, self._order]
         self.spread: Sparse = incidence[:, self._order].T.tocsr()
 
-    def _keep_pieces(self, piece: np.ndarray) -> None:
+    def _keep_pieces(self, piece: Ints) -> None:
         """Most legs stay on the piece of their law that they start on, so keep its terms ready."""
         laws, every = self.legs.laws, np.arange(len(self.legs))
         edges = np.pad(laws.edges_pu, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
         self._lowest_pu, self._highest_pu = edges[every, piece, None], edges[every, piece + 1, None]
-        self._lowest_pu[laws.cutoff_pu != 0] = np.inf  # these always take the general path
+        self._cut_off = np.flatnonzero(laws.cutoff_pu)
         terms = laws.polynomial_va[every, piece]
         terms[:, 0] += self._added_va
         self._terms = [part.T[:, :, None].copy() for part in (terms.real, terms.imag)]
@@ -103,16 +105,19 @@ class Deviations:
         position = self._transposed.position[self._order]
         return self._transposed.solve(gradients[np.argsort(position)])[position]
 
-    def leg_amps(self, leg_volts: Floats) -> Floats:
-        """The current that each leg injects at these voltages."""
+    def leg_amps(self, leg_volts: Floats, held: Ints | None = None) -> Floats:
+        """The current that each leg injects at these voltages.
+
+        `held` keeps each leg in `jumping` (rows) on a given piece of its law, past its edges too.
+        """
         real, imaginary = np.split(leg_volts, 2)
         squared = real * real + imaginary * imaginary + TINY_SQUARED_VOLTS
-        watts, var = self._powers(np.sqrt(squared) / self.legs.base_volts[:, None])
+        watts, var = self._powers(np.sqrt(squared) / self.legs.base_volts[:, None], held)
         watts /= squared
         var /= squared
         return np.concatenate([watts * real + var * imaginary, watts * imaginary - var * real])
 
-    def _powers(self, v_pu: Floats) -> list[Floats]:
+    def _powers(self, v_pu: Floats, held: Ints | None) -> list[Floats]:
         laws, powers = self.legs.laws, []
         for (c0, c1, c2), factor, exponent in zip(
             self._terms, self._exponential, laws.exponents.T, strict=True
@@ -124,16 +129,25 @@ class Deviations:
             if factor.any():
                 power += factor * v_pu ** exponent[:, None]
             powers.append(power)
-        moved = np.flatnonzero((v_pu <= self._lowest_pu) | (v_pu > self._highest_pu))
+        elsewhere = (v_pu <= self._lowest_pu) | (v_pu > self._highest_pu)
+        if held is not None:
+            elsewhere[self.jumping] = held != self.pieces[self.jumping, None]
+        elsewhere[self._cut_off] = True
+        moved = np.flatnonzero(elsewhere)
         if len(moved):
-            leg = moved // v_pu.shape[1]
-            va = laws.take(leg).power_va(v_pu.flat[moved]) + self._added_va[leg]
-            powers[0].flat[moved], powers[1].flat[moved] = va.real, va.imag
+            leg, column = np.divmod(moved, v_pu.shape[1])
+            own, own_pu = laws.take(leg), v_pu[leg, column]
+            piece = own.piece(own_pu)
+            if held is not None:
+                jumps = np.isin(leg, self.jumping)
+                piece[jumps] = held[np.searchsorted(self.jumping, leg[jumps]), column[jumps]]
+            va = own.power_va(own_pu, piece) + self._added_va[leg]
+            powers[0][leg, column], powers[1][leg, column] = va.real, va.imag
         return powers
 
-    def remainder(self, leg_changes: Floats) -> Floats:
+    def remainder(self, leg_changes: Floats, held: Ints | None = None) -> Floats:
         """r: the change in the legs' currents that J leaves out, given that in their voltages."""
-        amps = self.leg_amps(self.leg_volts + leg_changes)
+        amps = self.leg_amps(self.leg_volts + leg_changes, held)
         amps -= self._amps
         amps -= self._linear @ leg_changes
         return amps
@@ -150,11 +164,3 @@ class Deviations:
         half = slope / (2 * abs(u) * base_volts)
         va = va + self._added_va[:, None] + added_va
         return half.conj(), np.conj((half * abs(u) ** 2 - va) / u**2)
-
-    def passes_a_jump(self, leg_changes: Floats) -> Bools:
-        """By column: some leg has crossed an edge at which its power is discontinuous."""
-        laws = self.legs.laws
-        leg, edge = np.nonzero(laws.jumps & (laws.edges_pu > 0))
-        edge_volts = (laws.edges_pu[leg, edge] * self.legs.base_volts[leg])[:, None]
-        before, after = unstacked(self.leg_volts), unstacked(self.leg_volts + leg_changes)
-        return ((abs(before)[leg] > edge_volts) != (abs(after)[leg] > edge_volts)).any(axis=0)

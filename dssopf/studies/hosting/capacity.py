@@ -14,7 +14,7 @@ from dssopf.powerflow.deviations import Deviations
 from dssopf.powerflow.equations import Equations, Injection
 from dssopf.powerflow.solver import Flow, find_volts, newton, solve_flow
 from dssopf.studies.hosting import stepping
-from dssopf.studies.hosting.direct import CAPPED, UNDECIDED, DirectSolver
+from dssopf.studies.hosting.direct import CAPPED, JUMP_MARGIN, UNDECIDED, DirectSolver
 from dssopf.studies.hosting.stepping import Point
 from dssopf.studies.hosting.unit import Connections, with_unit
 from dssopf.studies.margins import MAX_KW, NO_CONVERGENCE, VOLTAGE_CHANGE, Inequalities, Margins
@@ -154,9 +154,11 @@ class HostingProblem:
         low, high = stepping.first_violation(solve, base, slopes, first_kw, self.max_kw)
         if high is None:
             return self.max_kw, MAX_KW, ""
-        # At a jump, stay clear of the size at which rounding decides the side.
-        smooth = high.shares is not None and high.settings == low.settings
-        kw = low.kw if smooth else low.kw * (1 - stepping.RESOLUTION)
+        kw, controllers = low.kw, len(self.grid.regulators) + len(self.grid.capacitors)
+        if high.shares is None or high.settings[controllers:] != low.settings[controllers:]:
+            kw *= 1 - JUMP_MARGIN
+        elif high.settings != low.settings:  # clear of where rounding decides a controller's move
+            kw *= 1 - stepping.RESOLUTION
         if high.shares is None:
             return kw, NO_CONVERGENCE, ""
         worst = ((high.shares - 1) * self._headroom).argmax()
@@ -175,11 +177,12 @@ class HostingProblem:
 
         def fixed(kw: float, below: Point) -> Flow:
             injection = Injection(kw * va_per_kw)
-            if len(self._jumps[0]):  # of two solutions, the one that is reached from the base state
-                return Flow(equations, injection, find_volts(equations, injection, self.base.volts))
             assert below.volts_pu is not None
+            start = below.volts_pu * grid.nodes.base_volts
+            if len(self._jumps[0]):  # Newton's method can cycle about a jump
+                return Flow(equations, injection, find_volts(equations, injection, start))
             with np.errstate(all="ignore"):
-                volts = newton(equations, injection, below.volts_pu * grid.nodes.base_volts)
+                volts = newton(equations, injection, start)
             if volts is None:
                 raise SolverError("no_convergence", "dssopf's power flow does not converge")
             return Flow(equations, injection, volts)

@@ -6,15 +6,19 @@ tangent at size 0, and likewise each limit's share of its headroom as a parabola
 moves to the first t at which a parabola reaches 1. At convergence t = 1, so the binding limit is
 met on the exact power flow, and the parabolas show that no smaller size breaks another.
 
+Some load models jump at the edges of their voltage band, and then there can be two solutions. The
+one that counts is reached by raising the size gradually. So those loads are held on their piece
+of the law, and moved to the next in the order in which they reach an edge.
+
 A column that does not converge, or whose path is in doubt, is left to `stepping`.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from dssopf.network.arrays import GROUND, Bools, Complexes, Floats, Ints, with_ground
-from dssopf.powerflow.deviations import Deviations
+from dssopf.powerflow.deviations import Deviations, unstacked
 from dssopf.studies.hosting.unit import Connections
 from dssopf.studies.margins import DeviationExcess, Inequalities
 
@@ -24,14 +28,18 @@ ACCURACY_PU = 2e-5
 MOST_STEPS = 40
 FIRST_CHANGE_PU = 0.2  # the most that the first size may move the unit's own voltage
 MOST_GROWTH = 2.0
+MOST_JUMP_ROUNDS = 40
+SAME_JUMP = 1e-3  # loads that reach an edge within this share of the size jump together
+# The engine's iteration overshoots, and so may take a load over its edge a little early.
+JUMP_MARGIN = 7e-3  # of the size
 NEAR_MISS = 0.9  # a share of the headroom which, at a smaller size, a parabola cannot vouch for
 
 
 @dataclass
 class _Columns:
-    """The buses that are still being solved. The last axis of every array is the bus."""
+    """Buses and their power flows. The last axis of every array is the bus."""
 
-    place: Ints  # in the caller's list
+    place: Ints  # in the block
     kw: Floats
     binding: Ints
     start: Ints  # by leg of the unit; GROUND for the legs that a bus lacks
@@ -42,9 +50,22 @@ class _Columns:
     unit_change: Complexes
     leg_tangent: Floats  # the same for the legs of the feeder's own devices
     leg_change: Floats
+    held: Ints  # the piece of its law that each leg with a jump is held on
 
-    def kept(self, which: Bools) -> "_Columns":
-        return _Columns(*(getattr(self, f.name).compress(which, axis=-1) for f in fields(self)))
+    def take(self, which: Ints) -> "_Columns":
+        return _Columns(*(getattr(self, f.name).take(which, axis=-1) for f in fields(self)))
+
+    def put(self, which: Ints, other: "_Columns") -> None:
+        for name in ("kw", "binding", "unit_change", "leg_change", "held"):
+            getattr(self, name)[..., which] = getattr(other, name)
+
+    def resize(self, kw: Floats) -> None:
+        """Move along the path to other sizes."""
+        factor = kw / self.kw
+        along = kw * (1 - factor)
+        self.unit_change = self.unit_change * factor**2 + self.unit_tangent * along
+        self.leg_change = self.leg_change * factor**2 + self.leg_tangent * along
+        self.kw = kw
 
 
 class DirectSolver:
@@ -59,7 +80,9 @@ class DirectSolver:
     ) -> None:
         self.deviations, self.connections = deviations, connections
         self.shares = DeviationExcess(inequalities, deviations, 1 / headroom)
-        self._inverse_base = np.tile(1 / deviations.legs.base_volts, 2)[:, None]
+        legs = deviations.legs
+        self._inverse_base = np.tile(1 / legs.base_volts, 2)[:, None]
+        self._edge_volts = (legs.laws.edges_pu * legs.base_volts[:, None])[deviations.jumping]
 
     def tangents(self, buses: Ints, kva_per_kw: complex) -> Floats:
         """The rise of each limit's share of its headroom per kW at each bus, at size 0."""
@@ -67,7 +90,6 @@ class DirectSolver:
 
     def capacities(self, buses: Ints, kva_per_kw: complex, max_kw: float) -> tuple[Floats, Ints]:
         """Each bus's capacity in kW, and the inequality that binds, or CAPPED or UNDECIDED."""
-        kw, binding = np.zeros(len(buses)), np.full(len(buses), UNDECIDED)
         with np.errstate(all="ignore"):
             now, tangent = self._begin(buses, kva_per_kw)
             slopes, curvatures = self.shares.terms(tangent)
@@ -75,17 +97,107 @@ class DirectSolver:
             moved_pu = abs(now.unit_tangent / now.unit_base).max(axis=0)
             now.kw = np.minimum(np.minimum(reach_kw, FIRST_CHANGE_PU / moved_pu), max_kw)
             now.unit_change, now.leg_change = now.unit_tangent * now.kw, now.leg_tangent * now.kw
-            for step in range(MOST_STEPS):
-                done, doubtful = self._step(now, slopes, max_kw, scan_all=step == 0)
-                found = done & ~doubtful
-                capped = now.kw >= max_kw
-                kw[now.place[found]] = np.where(capped, max_kw, now.kw * (1 - ACCURACY))[found]
-                binding[now.place[found]] = np.where(capped, CAPPED, now.binding)[found]
+            self._find_limit(now, slopes, max_kw)
+            if len(self.deviations.jumping):
+                self._pass_jumps(now, slopes, max_kw)
+        capped = (now.kw >= max_kw) & (now.binding != UNDECIDED)
+        kw = np.where(capped, max_kw, now.kw * (1 - ACCURACY))
+        return kw, np.where(capped, CAPPED, now.binding)
+
+    def _find_limit(self, columns: _Columns, slopes: Floats, max_kw: float) -> None:
+        """Bring each column to the size at which a limit binds, or mark it UNDECIDED."""
+        now, left = replace(columns), np.arange(len(columns.kw))
+        for step in range(MOST_STEPS):
+            done = self._step(now, slopes, max_kw, scan_all=step == 0)
+            if done.any():
+                columns.put(left[done], now.take(np.flatnonzero(done)))
                 if done.all():
+                    return
+                now, left = now.take(np.flatnonzero(~done)), left[~done]
+        columns.binding[left] = UNDECIDED
+
+    def _pass_jumps(self, columns: _Columns, slopes: Floats, max_kw: float) -> None:
+        """Take loads over the edges that they reach below the capacity, and find it again.
+
+        Several jumps are tried at once. If that breaks a limit, fewer are, down to the first.
+        """
+        left = np.flatnonzero(columns.binding != UNDECIDED)
+        passed_kw, boldness = np.zeros(len(columns.kw)), np.ones(len(columns.kw))
+        for _ in range(MOST_JUMP_ROUNDS):
+            left = left[self._crossed(columns.leg_change[:, left], columns.held[:, left]).any(axis=0)]
+            if not len(left):
+                return
+            now = columns.take(left)
+            way = self._crossed(now.leg_change, now.held)
+            edge_kw = np.maximum(self._edge_sizes(now, way), passed_kw[left])
+            first_kw, last_kw = edge_kw.min(axis=0), (np.where(way, edge_kw, 0)).max(axis=0)
+            taken = edge_kw <= first_kw * (1 + SAME_JUMP) + boldness[left] * (last_kw - first_kw)
+            now.resize(np.where(taken, edge_kw, 0).max(axis=0))
+            shares, solved = self._jump(now, way * taken)
+            # A share that falls with size was higher when the first of these loads jumped.
+            shares -= np.minimum(slopes.take(now.place, axis=1), 0) * (now.kw - first_kw)
+            holds = solved & (shares.max(axis=0) <= 1)
+            final = ~holds & (now.kw <= first_kw * (1 + SAME_JUMP))
+            columns.kw[left[final]] = first_kw[final] * (1 - JUMP_MARGIN)
+            columns.binding[left[final]] = np.where(solved, shares.argmax(axis=0), UNDECIDED)[final]
+            boldness[left] = np.where(holds, np.minimum(2 * boldness[left], 1), boldness[left] / 4)
+            if holds.any():
+                now = now.take(np.flatnonzero(holds))
+                passed_kw[left[holds]] = now.kw
+                self._find_limit(now, slopes, max_kw)
+                now.binding[now.kw < passed_kw[left[holds]] * (1 - SAME_JUMP)] = UNDECIDED
+                columns.put(left[holds], now)
+            left = left[~final & (columns.binding[left] != UNDECIDED)]
+        columns.binding[left] = UNDECIDED
+
+    def _crossed(self, leg_change: Floats, held: Ints) -> Ints:
+        """For each leg with a jump: 1 if it lies above the piece that it is held on, -1 if below."""
+        deviations, legs = self.deviations, self.deviations.jumping
+        real, imaginary = (part[legs] for part in np.split(deviations.leg_volts + leg_change, 2))
+        squared = real * real + imaginary * imaginary
+        piece = sum((squared > edge[:, None] ** 2).view(np.int8) for edge in self._edge_volts.T)
+        return np.sign(piece - held)
+
+    def _edge_sizes(self, now: _Columns, way: Ints) -> Floats:
+        """The size at which each leg that has crossed an edge reached it; inf for the others."""
+        row, column = np.nonzero(way)
+        leg, count = self.deviations.jumping[row], len(self.deviations.legs)
+        base = unstacked(self.deviations.leg_volts[:, 0])[leg]
+        tangent, change = (
+            values[leg, column] + 1j * values[count + leg, column]
+            for values in (now.leg_tangent, now.leg_change)
+        )
+        edge = self._edge_volts[row, now.held[row, column] - (way[row, column] < 0)]
+        distance = edge - abs(base)
+        slope = (tangent * base.conj()).real / abs(base) * now.kw[column] / distance
+        curvature = (abs(base + change) - abs(base)) / distance - slope
+        share = np.minimum(_first_crossing(slope[None], curvature[None])[0], 1)
+        sizes = np.full(way.shape, np.inf)
+        sizes[row, column] = share * now.kw[column]
+        return sizes
+
+    def _jump(self, columns: _Columns, way: Ints) -> tuple[Floats, Bools]:
+        """Move legs to their next piece, with any that follow, at the same sizes.
+
+        Gives each limit's share of its headroom, and which columns have converged.
+        """
+        before, columns.held = columns.held, columns.held + way
+        now, left = replace(columns), np.arange(len(columns.kw))
+        final = np.zeros((len(self.deviations.position), len(left)))
+        solved = np.zeros(len(left), bool)
+        for _ in range(MOST_STEPS):
+            x, done = self._chord_step(now)
+            if done.any():
+                unmoved = now.held == before[:, left]
+                following = self._crossed(now.leg_change, now.held) * unmoved * done
+                now.held = now.held + following
+                done &= ~following.any(axis=0)
+                columns.put(left[done], now.take(np.flatnonzero(done)))
+                final[:, left[done]], solved[left[done]] = x[:, done], True
+                now, left = now.take(np.flatnonzero(~done)), left[~done]
+                if not len(left):
                     break
-                if done.any():
-                    now = now.kept(~done)
-        return kw, binding
+        return self.shares.rise(final), solved
 
     def _begin(self, buses: Ints, kva_per_kw: complex) -> tuple[_Columns, Floats]:
         count, volts = self.connections.count[buses], with_ground(self.deviations.flow.volts)
@@ -100,8 +212,10 @@ class DirectSolver:
         tangent = self.deviations.solve(amps)
         own, legs = self._across(tangent, start, end), self.deviations.sense @ tangent
         place = np.arange(len(buses))
-        columns = _Columns(place, 0.0 * place, place, start, end, va_per_kw, base, own, own, legs, legs)
-        return columns, tangent
+        held = self.deviations.pieces[self.deviations.jumping, None].astype(np.int8)
+        unit = start, end, va_per_kw, base, own, own
+        held = held.repeat(len(buses), axis=1)
+        return _Columns(place, 0.0 * place, place, *unit, legs, legs, held), tangent
 
     def _inject(self, amps: Floats, start: Ints, end: Ints, leg_amps: Complexes) -> None:
         real, imaginary = self.deviations.position.reshape(2, -1)
@@ -118,12 +232,10 @@ class DirectSolver:
         )
         return first - second
 
-    def _step(
-        self, now: _Columns, slopes: Floats, max_kw: float, scan_all: bool
-    ) -> tuple[Bools, Bools]:
-        """Improve the voltages and the sizes. Gives the columns that are done, and in doubt."""
+    def _chord_step(self, now: _Columns) -> tuple[Floats, Bools]:
+        """Improve the voltages at the present sizes. Gives x, and which columns have converged."""
         deviations = self.deviations
-        amps = deviations.spread @ deviations.remainder(now.leg_change)
+        amps = deviations.spread @ deviations.remainder(now.leg_change, now.held)
         unit_amps = np.conj(now.kw * now.va_per_kw / (now.unit_base + now.unit_change))
         self._inject(amps, now.start, now.end, unit_amps)
         x = deviations.solve(amps)
@@ -134,14 +246,18 @@ class DirectSolver:
             abs((unit_change - now.unit_change) / now.unit_base).max(axis=0),
             (abs(leg_change - now.leg_change) * self._inverse_base).max(axis=0, initial=0),
         )
-        converged = error_pu <= np.minimum(ACCURACY * moved_pu + 1e-10, ACCURACY_PU)
+        now.unit_change, now.leg_change = unit_change, leg_change
+        return x, error_pu <= np.minimum(ACCURACY * moved_pu + 1e-10, ACCURACY_PU)
 
+    def _step(self, now: _Columns, slopes: Floats, max_kw: float, scan_all: bool) -> Bools:
+        """Improve the voltages and the sizes. Gives the columns that are done or given up."""
+        x, converged = self._chord_step(now)
         # Only the limit that binds is followed from step to step; all are checked at the end.
         slope = slopes[now.binding, now.place] * now.kw
         curvature = self.shares.rise_of(now.binding, x) - slope
         factor = np.minimum(_first_crossing(slope[None], curvature[None])[0], max_kw / now.kw)
         scanned = (converged & (abs(factor - 1) < ACCURACY)) | (factor > MOST_GROWTH) | scan_all
-        doubtful = ~(error_pu < 1)
+        doubtful = ~(abs(now.unit_change / now.unit_base).max(axis=0) < 1)
         if scanned.any():
             slope = slopes.take(now.place[scanned], axis=1)
             slope *= now.kw[scanned]
@@ -152,14 +268,10 @@ class DirectSolver:
         done = scanned & converged & (abs(factor - 1) < ACCURACY)
         if done.any():
             doubtful[scanned] |= done[scanned] & _near_miss(slope, curvature)
-            doubtful[done] |= deviations.passes_a_jump(leg_change[:, done])
-
-        factor = np.minimum(factor, MOST_GROWTH)
-        along = now.kw * factor * (1 - factor)
-        now.unit_change = unit_change * factor**2 + now.unit_tangent * along
-        now.leg_change = leg_change * factor**2 + now.leg_tangent * along
-        now.kw = np.where(factor == max_kw / now.kw, max_kw, now.kw * factor)
-        return done | doubtful, doubtful
+        kw = now.kw * np.minimum(factor, MOST_GROWTH)
+        now.resize(np.where(kw > max_kw * (1 - 1e-12), max_kw, kw))
+        now.binding[doubtful] = UNDECIDED
+        return done | doubtful
 
 
 def _first_crossing(slope: Floats, curvature: Floats) -> tuple[Floats, Ints]:

@@ -8,7 +8,7 @@ import numpy as np
 from dssopf.errors import InputError
 from dssopf.network.arrays import GROUND, Complexes, Ints, spans, with_ground
 from dssopf.network.grid import Grid
-from dssopf.network.nodes import PHASE
+from dssopf.network.nodes import PHASE, next_in_group
 
 UNIT_NAME = "generator.dssopf_new_unit"
 
@@ -48,18 +48,22 @@ class Connections:
     def of(cls, grid: Grid, volts: Complexes) -> "Connections":
         """Phase to neutral; across both legs of a split-phase service; in delta if ungrounded."""
         nodes, buses = grid.nodes, grid.buses
-        start = np.flatnonzero(nodes.role == PHASE)
-        start = start[np.lexsort((nodes.number[start], nodes.bus[start]))]
-        counts = np.bincount(nodes.bus[start], minlength=len(buses))
-        bus, place = spans(counts)
-        phases, neutral = counts[bus], buses.neutral[bus]
-        following = start[np.arange(len(start)) - place + (place + 1) % phases]
-        own, other = (volts[node] - with_ground(volts)[neutral] for node in (start, following))
+        start, corners = np.flatnonzero(nodes.role == PHASE), np.flatnonzero(buses.corner_on_ground)
+        # Where a delta's corner is wired to node 0, ground counts as the last phase of the bus.
+        bus = np.append(nodes.bus[start], corners)
+        start = np.append(start, np.full(len(corners), GROUND))
+        order = np.lexsort((with_ground(nodes.number, np.inf)[start], bus))
+        start, bus = start[order], bus[order]
+        counts, volts = np.bincount(bus, minlength=len(buses)), with_ground(volts)
+        phases, place, neutral = counts[bus], spans(counts)[1], buses.neutral[bus]
+        following = next_in_group(start, bus)
+        own, other = volts[start] - volts[neutral], volts[following] - volts[neutral]
         split_phase = (phases == 2) & (abs(own + other) < 0.25 * (abs(own) + abs(other)))
         between_phases = split_phase | (buses.ungrounded[bus] & (phases > 1))
         no_return = buses.ungrounded[bus] & (phases == 1) & (neutral == GROUND)
         kept = ~no_return & ~(between_phases & (phases == 2) & (place == 1))
         end = np.where(between_phases, following, neutral)
+        start, end = np.where(start == GROUND, [end, start], [start, end])
         return cls(np.bincount(bus[kept], minlength=len(buses)), start[kept], end[kept])
 
     def legs(self, buses: Ints) -> tuple[Ints, Ints, Ints]:
