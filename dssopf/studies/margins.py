@@ -12,17 +12,22 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dssopf.network.arrays import Complexes, Floats, Ints, Sparse, Texts
+from dssopf.network.arrays import Bools, Complexes, Floats, Ints, Sparse, Texts
 from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
 from dssopf.powerflow.deviations import Deviations, stacked
 from dssopf.problem.limits import Band, Limits
 
-MAX_KW, NO_CONVERGENCE = "max_kw", "no_convergence"
+MAX_KW, NO_CONVERGENCE, SETPOINT = "max_kw", "no_convergence", "setpoint"
 VOLTAGE_CHANGE, REVERSE_FLOW = "voltage_change", "reverse_flow"
 REVERSE_FLOW_TOLERANCE = 1e-4  # of the source's power in the base state
 LEAST_REVERSE_FLOW_TOLERANCE_KW = 0.01
 ON_THE_LIMIT = 0.01  # tolerances
+
+
+def misses_setpoint(delivered_kva: Complexes, asked_kva: Complexes) -> Bools:
+    """Whether a replay fails to exchange the power that it is meant to test."""
+    return ~(abs(delivered_kva - asked_kva) <= 1e-4 * abs(asked_kva) + 1e-5)
 
 
 class _Group(NamedTuple):

@@ -11,12 +11,11 @@ from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.probes import NewUnit, UnitAnswer, replay_units
 from dssopf.studies.hosting.capacity import NO_RETURN_PATH, Capacities, HostingProblem
 from dssopf.studies.hosting.stepping import RESOLUTION
-from dssopf.studies.margins import MAX_KW, NO_CONVERGENCE, Margins
+from dssopf.studies.margins import MAX_KW, NO_CONVERGENCE, SETPOINT, Margins, misses_setpoint
 
 SAMPLE_BUSES = 16
 RISING = 0.5, 0.9, 1.0  # shares of the capacity, at which the limits must hold
 MORE, MORE_KW = 1.01, 0.05  # the last size is MORE·kw + MORE_KW
-DELIVERY_TOLERANCE = 1e-4  # of the unit's size
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class BusReplay:
         """A slightly larger unit passes a limit."""
         if self.above is None:
             return True
-        return self.above.limit != "setpoint" and max(self.above.excess, self._at_zero) > 0
+        return self.above.limit != SETPOINT and max(self.above.excess, self._at_zero) > 0
 
     @property
     def _at_zero(self) -> float:
@@ -129,6 +128,6 @@ def _sizes(kw: float, limit: str, active: bool) -> Floats:
 def _probe(margins: Margins, kw: float, kva: complex, answer: UnitAnswer) -> Probe:
     if answer.state is None or answer.tripped is None:
         return Probe(kw, np.inf, NO_CONVERGENCE, "")
-    if abs(answer.delivered_kva - kva) > DELIVERY_TOLERANCE * abs(kva) + 1e-6:
-        return Probe(kw, np.inf, "setpoint", "")
+    if misses_setpoint(np.array(answer.delivered_kva), np.array(kva)):
+        return Probe(kw, np.inf, SETPOINT, "")
     return Probe(kw, *margins.worst(answer.state, answer.base, answer.tripped))

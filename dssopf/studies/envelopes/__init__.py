@@ -1,0 +1,1 @@
+"""Operating envelopes: what each customer may export or import, whatever the others do."""
