@@ -2,17 +2,20 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dssopf.network.arrays import GROUND, Complexes, Ints
 from dssopf.network.dispatch import Dispatch, State
 from dssopf.opendss import engine, writeback
+from dssopf.opendss.active_dispatch import write_active_dispatch, write_active_schedule
 from dssopf.opendss.assemble import Record
 from dssopf.opendss.commands import number, quoted
 from dssopf.opendss.feeder import Feeder
+from dssopf.opendss.horizon import Timeline
 from dssopf.opendss.replay import laid_out
+from dssopf.opendss.schedule import STEP
 
 ENTRIES_PER_CALL = 5_000_000  # voltages and currents in one reply, at 16 bytes each
 MOST_UNITS_PER_CALL = 100  # idle ones slow every solve
@@ -37,9 +40,35 @@ class UnitAnswer:
     delivered_kva: complex
 
 
-def base_opening(feeder: Feeder) -> str:
-    """The commands that bring the compiled script to its base state, with its controllers held."""
+def base_opening(feeder: Feeder, active: bool = False, loop_gain: float | None = None) -> str:
+    """The commands that bring the compiled script to its base state, with its controllers held.
+
+    With `active`, the controllers are made ready to be switched on; `loop_gain` is as for
+    `write_active_dispatch`.
+    """
+    if active:
+        return write_active_dispatch(feeder, Dispatch(), loop_gain).text + "set controlmode=off\n"
     return writeback.write_dispatch(feeder, Dispatch()).text
+
+
+def step_opening(
+    timeline: Timeline, step: int, active: bool = False, loop_gain: float | None = None
+) -> str:
+    """As `base_opening`, for one step of a horizon, counted from 0."""
+    feeder, opening = timeline.steps[step], timeline.opening
+    if active:
+        alone = replace(timeline, steps=(feeder,))
+        opening = write_active_schedule(alone, [Dispatch()], loop_gain).text.partition(STEP)[0]
+    hour, second = divmod(round(3600 * timeline.ends_h[step]), 3600)
+    lines = [opening.rstrip(), f"set controlmode=off hour={hour} sec={second}"]
+    for store in timeline.stores:  # what storage does at a step depends on the steps before it
+        kva, device = feeder.grid.devices.kva[store.device], store.device
+        if kva.real > 0:
+            lines.append(f"edit {quoted(store.name)} %stored=100")
+        else:
+            lines.append(f"edit {quoted(store.name)} %stored=0")
+        lines.append(writeback.setpoint(feeder, device, kva))
+    return "\n".join(lines) + "\n"
 
 
 def _solves_per_call(feeder: Feeder) -> int:
@@ -47,7 +76,7 @@ def _solves_per_call(feeder: Feeder) -> int:
 
 
 def replay_units(
-    feeder: Feeder, units: Sequence[NewUnit], active: bool = False, opening: str | None = None
+    feeder: Feeder, units: Sequence[NewUnit], opening: str, active: bool = False
 ) -> Iterator[list[UnitAnswer]]:
     """For each unit, the answer at each of its sizes, alone on the base state.
 
@@ -56,17 +85,17 @@ def replay_units(
 
     Parameters
     ----------
+    opening
+        From `base_opening` or `step_opening`.
     active
         Whether the feeder's controllers act. Since they remember their last moves, each size
         then gets a fresh compile.
-    opening
-        Commands that set the moment to study, such as a step of a horizon; else the base state.
     """
     sizes = max((len(unit.kva) for unit in units), default=1) * (2 if active else 1)
     count = int(np.clip(_solves_per_call(feeder) // sizes, 1, MOST_UNITS_PER_CALL))
     for first in range(0, len(units), count):
         batch = units[first : first + count]
-        yield from _replay_units(feeder, batch, active, opening or base_opening(feeder))
+        yield from _replay_units(feeder, batch, active, opening)
 
 
 def _replay_units(
@@ -115,8 +144,8 @@ def _generator(feeder: Feeder, name: str, start: int, end: int) -> str:
     nodes = feeder.grid.nodes
     bus, far = feeder.grid.buses.name[nodes.bus[start]], 0 if end == GROUND else nodes.number[end]
     place = quoted(f"{bus}.{nodes.number[start]}.{far}")
-    # The engine iterates on an admittance that it takes from kV, and converges best with none.
-    rating = "kv=1e6"
+    # The engine iterates on an admittance that it takes from kV, and converges best with little.
+    rating = f"kv={number(100 * nodes.base_volts[start] / 1e3)}"
     return f"new {name} phases=1 bus1={place} {rating} {writeback.GENERATOR} kw=0 kvar=0"
 
 
@@ -126,21 +155,23 @@ def _sized(names: list[str], kva: complex) -> str:
 
 
 def replay_loads(
-    feeder: Feeder, loads: Ints, kva: Complexes, opening: str | None = None
+    feeder: Feeder, loads: Ints, kva: Complexes, opening: str
 ) -> Iterator[State | None]:
     """OpenDSS's answer to each row of `kva`, the constant power that each of these loads injects.
 
     An answer is None if it does not converge, and has the powers of loads only. `opening` is as
     for `replay_units`.
     """
-    lines = [opening or base_opening(feeder)]
+    lines = [opening]
     lines += writeback.OWN_IMPEDANCES if feeder.admittance_mode else ()
     count = _solves_per_call(feeder)
     for first in range(0, len(kva), count):
         probes, before = [], np.full(len(loads), np.nan)
         for row in kva[first : first + count]:
             changed = np.flatnonzero(row != before)
-            probes.append(["\n".join(writeback.setpoint(feeder, loads[i], row[i]) for i in changed)])
+            probes.append(
+                ["\n".join(writeback.setpoint(feeder, loads[i], row[i]) for i in changed)]
+            )
             before = row
         layout, answers = engine.call(
             "probes:solve_probes",

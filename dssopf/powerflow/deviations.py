@@ -119,6 +119,7 @@ class Deviations:
 
     def _powers(self, v_pu: Floats, held: Ints | None) -> list[Floats]:
         laws, powers = self.legs.laws, []
+        logarithm = np.log(v_pu) if laws.exponential_va.any() else v_pu  # quicker than two powers
         for (c0, c1, c2), factor, exponent in zip(
             self._terms, self._exponential, laws.exponents.T, strict=True
         ):
@@ -127,7 +128,7 @@ class Deviations:
             else:
                 power = c0.repeat(v_pu.shape[1], axis=1)
             if factor.any():
-                power += factor * v_pu ** exponent[:, None]
+                power += factor * np.exp(exponent[:, None] * logarithm)
             powers.append(power)
         elsewhere = (v_pu <= self._lowest_pu) | (v_pu > self._highest_pu)
         if held is not None:

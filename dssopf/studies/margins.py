@@ -6,13 +6,14 @@ the source's power (4·Re(v·conj(i)) = |v + i|² − |v − i|²). Each excess 
 the tolerance by which a replay may pass that limit.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from dssopf.network.arrays import Bools, Complexes, Floats, Ints, Sparse, Texts
+from dssopf.network.arrays import Bools, Complexes, Floats, Ints, Sparse, Texts, spans
 from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
 from dssopf.powerflow.deviations import Deviations, stacked
@@ -23,6 +24,7 @@ VOLTAGE_CHANGE, REVERSE_FLOW = "voltage_change", "reverse_flow"
 REVERSE_FLOW_TOLERANCE = 1e-4  # of the source's power in the base state
 LEAST_REVERSE_FLOW_TOLERANCE_KW = 0.01
 ON_THE_LIMIT = 0.01  # tolerances
+PART_INEQUALITIES = 1000  # evaluated together, so that the arrays stay in the processor's cache
 
 
 def misses_setpoint(delivered_kva: Complexes, asked_kva: Complexes) -> Bools:
@@ -138,12 +140,14 @@ class Margins:
 def _between(band: Band, lower: Floats, upper: Floats, limit: str = "") -> _Group:
     above, below = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(lower > 0)
     row, bound = np.append(above, below), np.append(upper[above], lower[below])
+    order = np.argsort(row, kind="stable")  # the two sides of a limit lie together
     sides = np.array([limit or band.side(True), limit or band.side(False)], object)
     counts = [len(above), len(below)]
     scale = np.repeat([1, -1], counts) / (2 * band.tolerance * np.maximum(bound, band.tolerance))
     weights = sp.csr_array((scale, (np.arange(len(row)), row)), shape=(len(row), len(band)))
     offset = np.zeros(len(band))
-    return _Group(sides.repeat(counts), band.name[row], band.rows, offset, weights, scale * bound**2)
+    names = sides.repeat(counts)[order], band.name[row][order]
+    return _Group(*names, band.rows, offset, weights[order], (scale * bound**2)[order])
 
 
 class Inequalities:
@@ -171,6 +175,19 @@ class Inequalities:
         return np.where((excess > -ON_THE_LIMIT) & (excess < 1), (1 + excess) / 2, 0.0)
 
 
+class _Entries(NamedTuple):
+    row: Ints
+    col: Ints
+    data: Floats
+
+
+def _entries(matrix: Sparse, rows: Ints) -> _Entries:
+    """The entries of some rows, without the cost of building a sparse array."""
+    row, place = spans(matrix.indptr[rows + 1] - matrix.indptr[rows])
+    stored = matrix.indptr[rows][row] + place
+    return _Entries(row, matrix.indices[stored], matrix.data[stored])
+
+
 class DeviationExcess:
     """The same inequalities as functions of the columns x of `Deviations`.
 
@@ -182,27 +199,46 @@ class DeviationExcess:
         self.start = stacked(inequalities.rows @ deviations.flow.volts + inequalities.offset)
         weights = sp.diags_array(scale) @ inequalities.weights
         self.weights: Sparse = sp.hstack([weights, weights], format="csr")
-        self._first_order = sp.csr_array(self.weights @ sp.diags_array(2 * self.start))
-        self._twice_start = 2 * self.start[:, None]
+        self._slopes = sp.csr_array(self.weights @ sp.diags_array(2 * self.start) @ self.rows)
+        self._parts = []
+        for first in range(0, weights.shape[0], PART_INEQUALITIES):
+            part = self.weights[first : first + PART_INEQUALITIES]
+            used = np.unique(part.indices)
+            start, part = self.start[used, None], part[:, used]
+            self._parts.append((self.rows[used], start, part, part @ start**2))
+
+    def _rises(self, x: Floats) -> Iterator[Floats]:
+        for rows, start, weights, at_start in self._parts:
+            values = rows @ x
+            values += start
+            values *= values
+            rise = weights @ values
+            rise -= at_start
+            yield rise
 
     def rise(self, x: Floats) -> Floats:
         """Every inequality (rows) for every column."""
-        change = self.rows @ x
-        change *= change + self._twice_start
-        return self.weights @ change
+        return np.vstack(list(self._rises(x)))
 
-    def terms(self, x: Floats) -> tuple[Floats, Floats]:
-        """The parts of `rise` that are linear and quadratic in x."""
-        change = self.rows @ x
-        linear = self._first_order @ change
-        change *= change
-        return linear, self.weights @ change
+    def highest(self, x: Floats) -> tuple[Floats, Ints]:
+        """By column: the greatest entry of `rise`, and its row."""
+        highest, row = np.full(x.shape[1], -np.inf), np.zeros(x.shape[1], int)
+        for count, rise in enumerate(self._rises(x)):
+            own = rise.max(axis=0)
+            higher = own > highest
+            highest[higher] = own[higher]
+            row[higher] = count * PART_INEQUALITIES + rise.T[higher].argmax(axis=1)
+        return highest, row
 
-    def _picked(self, which: Ints, x: Floats) -> tuple[Sparse, Sparse, Floats]:
-        weights = self.weights[which].tocoo()
-        rows = self.rows[weights.col].tocoo()
+    def slopes(self, x: Floats) -> Floats:
+        """The part of `rise` that is linear in x."""
+        return self._slopes @ x
+
+    def _picked(self, which: Ints, x: Floats) -> tuple[_Entries, _Entries, Floats]:
+        weights = _entries(self.weights, which)
+        rows = _entries(self.rows, weights.col)
         products = rows.data * x[rows.col, weights.row[rows.row]]
-        return weights, rows, np.bincount(rows.row, products, weights.nnz)
+        return weights, rows, np.bincount(rows.row, products, len(weights.row))
 
     def rise_of(self, which: Ints, x: Floats) -> Floats:
         """One inequality for each column."""

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from dss import DSSException
+from dss import ControlModes, DSSException
 from dss_python_backend import ffi, lib
 
-from dssopf.opendss.worker import session
+from dssopf.opendss.worker import noise, script_run, session
 from dssopf.opendss.worker.objects import Objects
 from dssopf.opendss.worker.read_elements import LINEAR, Record, port_amps
 from dssopf.opendss.worker.replay import read_answer
@@ -57,7 +57,8 @@ def _open(folder: Path, opening: str) -> None:
     session.compile_script(folder)
     session.run_dispatch(folder, opening)
     tolerance = max(circuit.Solution.Tolerance, PROBE_TOLERANCE)
-    if not _solves(f"set maxiterations=500 tolerance={tolerance:g}"):
+    iterations = max(circuit.Solution.MaxIterations, 500)
+    if not _solves(f"set maxiterations={iterations} tolerance={tolerance:g}"):
         raise session.NotConvergedError("no_convergence", "OpenDSS does not converge on the replay")
 
 
@@ -70,10 +71,16 @@ def _voltage_buffer(count: int) -> memoryview:
 def _solves(text: str) -> bool:
     """Run commands, and solve without advancing the clock."""
     session.run(text.splitlines())
+    solution = circuit.Solution
     try:
-        circuit.Solution.SolveSnap()
+        solution.SolveSnap()
     except DSSException as fault:
-        if fault.args[0] != session.CONTROL_ITERATIONS_EXCEEDED:
+        if fault.args[0] != script_run.CONTROL_ITERATIONS_EXCEEDED:
             raise
         return False
-    return bool(circuit.Solution.Converged and np.isfinite(circuit.YNodeVarray).all())
+    if not np.isfinite(circuit.YNodeVarray).all():
+        return False
+    if solution.Converged:
+        return True
+    # Rounding noise in an unearthed zone's voltages to ground moves nothing that is limited.
+    return solution.ControlMode == ControlModes.Off and noise.jitter_pu() is not None

@@ -83,7 +83,9 @@ class EnvelopeProblem:
             raise InputError("bad_setting", "there is no customer to give an envelope to")
         if len(np.unique(customers)) < len(customers):
             raise InputError("bad_setting", "a customer is named more than once")
-        for name in devices.name[customers][~(devices.active & (devices.kind == "load"))[customers]]:
+        for name in devices.name[customers][
+            ~(devices.active & (devices.kind == "load"))[customers]
+        ]:
             raise InputError("bad_setting", f"{name} is not a load with a supply")
 
     def envelopes(self) -> Envelopes:

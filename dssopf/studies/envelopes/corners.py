@@ -118,14 +118,18 @@ class CornerSearch:
     ) -> list[tuple[Ints, Bools, Floats]]:
         """For each direction: the limits, their corners, and their shares in the linear model."""
         weights = self.inequalities.weights[limits]
-        gradient = weights.multiply(phasors.conj() + 1e-12).tocsr().astype(np.complex64) @ self._linear
+        gradient = (
+            weights.multiply(phasors.conj() + 1e-12).tocsr().astype(np.complex64) @ self._linear
+        )
         entries, found = weights.tocoo(), []
         linear = self._linear[entries.col] * half
         for direction in directions:
             corner = (gradient * direction).real > 0
             signs = np.where(corner, np.float32(1), np.float32(-1))[entries.row]
             squares = abs(phasors[entries.col] + (linear * signs).sum(axis=1)) ** 2
-            excess = np.bincount(entries.row, entries.data * squares) - self.inequalities.bound[limits]
+            excess = (
+                np.bincount(entries.row, entries.data * squares) - self.inequalities.bound[limits]
+            )
             found.append((limits, corner, self.share(limits, excess)))
         return found
 

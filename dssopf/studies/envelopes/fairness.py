@@ -60,7 +60,9 @@ def _minimise(cost: Floats, rows: sp.csc_array, right: Floats, cones: list[objec
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     hessian = sp.csc_matrix((len(cost), len(cost)))
-    answer = clarabel.DefaultSolver(hessian, cost, sp.csc_matrix(rows), right, cones, settings).solve()
+    answer = clarabel.DefaultSolver(
+        hessian, cost, sp.csc_matrix(rows), right, cones, settings
+    ).solve()
     # An answer that is nearly right will do, since the exact power flow checks it.
     if "Infeasible" in str(answer.status) or not np.isfinite(answer.x).all():
         raise SolverError("solver_failed", f"Clarabel ended with {answer.status} on the envelopes")

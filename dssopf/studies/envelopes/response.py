@@ -146,5 +146,7 @@ class Response:
             free = (low + 1e-9 < kvar) & (kvar < high - 1e-9)
             others, own = np.split(self._held_slopes[free], [self.count], axis=1)
             if free.any():
-                slopes[:, column] -= per_kvar[free, column] @ np.linalg.lstsq(own[:, free], others)[0]
+                slopes[:, column] -= (
+                    per_kvar[free, column] @ np.linalg.lstsq(own[:, free], others)[0]
+                )
         return slopes

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dssopf.opendss.feeder import Feeder
-from dssopf.opendss.probes import replay_loads
+from dssopf.opendss.probes import base_opening, replay_loads
 from dssopf.studies.envelopes.allocation import Envelopes
 from dssopf.studies.margins import NO_CONVERGENCE, SETPOINT, Margins, misses_setpoint
 
@@ -37,10 +37,10 @@ def replay_corners(
     envelopes
         The envelopes, with their corners.
     opening
-        OpenDSS commands that set that moment, unless it is the base state.
+        For a step of a horizon, the commands from `opendss.probes.step_opening`.
     """
     customers, asked = envelopes.customers, envelopes.corner_kw + 1j * envelopes.kvar
-    found = []
+    opening, found = opening or base_opening(feeder), []
     for kva, state in zip(asked, replay_loads(feeder, customers, asked, opening), strict=True):
         if state is None:
             found.append((np.inf, NO_CONVERGENCE, ""))

@@ -12,14 +12,17 @@ from dssopf.network.arrays import Floats, Ints, Texts
 from dssopf.network.grid import Grid
 from dssopf.powerflow.deviations import Deviations
 from dssopf.powerflow.equations import Equations, Injection
+from dssopf.powerflow.inverter_curves import loop_gain
+from dssopf.powerflow.settling import FactorCache, settle
 from dssopf.powerflow.solver import Flow, find_volts, newton, solve_flow
 from dssopf.studies.hosting import stepping
 from dssopf.studies.hosting.direct import CAPPED, JUMP_MARGIN, UNDECIDED, DirectSolver
 from dssopf.studies.hosting.stepping import Point
-from dssopf.studies.hosting.unit import Connections, with_unit
-from dssopf.studies.margins import MAX_KW, NO_CONVERGENCE, VOLTAGE_CHANGE, Inequalities, Margins
+from dssopf.studies.hosting.unit import UNIT_NAME, Connections, with_unit
+from dssopf.studies.margins import MAX_KW, NO_CONVERGENCE, Inequalities, Margins
 
 NO_RETURN_PATH = "no_return_path"  # a lone phase of an ungrounded zone
+CONTROLLERS_HUNT = "controllers_hunt"
 BLOCK_ENTRIES = 200_000  # nodes times buses that are solved together
 BLOCK_BUSES = 8, 64
 
@@ -59,14 +62,14 @@ class HostingProblem:
         What the unit injects for each kW of its size; see `injected_kva_per_kw`.
     max_kw
         The largest size to consider.
-    settle
-        Gives the power flow in which a grid's controllers come to rest. None holds them fixed.
+    active
+        Whether the feeder's controllers answer the unit, each time from the base state.
     """
 
     margins: Margins
     kva_per_kw: complex
     max_kw: float
-    settle: Callable[[Grid], Flow] | None = None
+    active: bool = False
 
     def __post_init__(self) -> None:
         change_pct = self.margins.max_voltage_change_pct
@@ -74,6 +77,8 @@ class HostingProblem:
             raise InputError("bad_setting", "max_kw must be finite and above 0")
         if change_pct is not None and not change_pct > 0:
             raise InputError("bad_setting", "max_voltage_change_pct must be above 0")
+        if self.active:
+            self.grid.controllers.require_supported()
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}  # no caches
@@ -89,6 +94,12 @@ class HostingProblem:
     @cached_property
     def connections(self) -> Connections:
         return Connections.of(self.grid, self.base.volts)
+
+    @cached_property
+    def loop_gain(self) -> float | None:
+        """That of the inverters' curves, if they act, which a replay needs in order to converge."""
+        units = self.grid.controllers.inverters
+        return loop_gain(self.base, units) if self.active and units else None
 
     @cached_property
     def _inequalities(self) -> Inequalities:
@@ -108,10 +119,24 @@ class HostingProblem:
         return DirectSolver(deviations, self._inequalities, self._headroom, self.connections)
 
     @cached_property
+    def _factors(self) -> FactorCache:
+        return FactorCache()
+
+    @cached_property
+    def _at_rest(self) -> Point:
+        """The point of size 0. Controllers that the script held may move at once."""
+        if not self.active:
+            return self._point(0.0, self.base)
+        return self._point(0.0, settle(self.grid, volts=self.base.volts).flow)
+
+    @cached_property
     def _is_regulated(self) -> bool:
         """Whether something answers the unit that the Jacobian does not hold."""
         devices = self.grid.devices
-        return bool(self.settle or np.isfinite(devices.target_volts[devices.active]).any())
+        return bool(
+            (self.active and self.grid.controllers)
+            or np.isfinite(devices.target_volts[devices.active]).any()
+        )
 
     def capacities(self, buses: Ints) -> Capacities:
         """The capacity of each of these live buses. It does not depend on the others in the list."""
@@ -147,11 +172,10 @@ class HostingProblem:
         def solve(kw: float, below: Point) -> Point:
             try:
                 return self._point(kw, flow_at(kw, below))
-            except SolverError:
-                return Point(kw)
+            except SolverError as fault:
+                return Point(kw, fault=fault.code)
 
-        base = self._point(0.0, self.base)
-        low, high = stepping.first_violation(solve, base, slopes, first_kw, self.max_kw)
+        low, high = stepping.first_violation(solve, self._at_rest, slopes, first_kw, self.max_kw)
         if high is None:
             return self.max_kw, MAX_KW, ""
         kw, controllers = low.kw, len(self.grid.regulators) + len(self.grid.capacitors)
@@ -160,7 +184,7 @@ class HostingProblem:
         elif high.settings != low.settings:  # clear of where rounding decides a controller's move
             kw *= 1 - stepping.RESOLUTION
         if high.shares is None:
-            return kw, NO_CONVERGENCE, ""
+            return kw, CONTROLLERS_HUNT if high.fault == CONTROLLERS_HUNT else NO_CONVERGENCE, ""
         worst = ((high.shares - 1) * self._headroom).argmax()
         return kw, self._inequalities.limit[worst], self._inequalities.where[worst]
 
@@ -173,7 +197,9 @@ class HostingProblem:
 
         def regulated(kw: float, below: Point) -> Flow:
             sized = with_unit(self.grid, self.connections, bus, kw * self.kva_per_kw)
-            return self.settle(sized) if self.settle else solve_flow(sized, self.base.volts)
+            if self.active:
+                return settle(sized, volts=self.base.volts, cache=self._factors).flow
+            return solve_flow(sized, self.base.volts)
 
         def fixed(kw: float, below: Point) -> Flow:
             injection = Injection(kw * va_per_kw)
@@ -199,8 +225,7 @@ class HostingProblem:
     def _point(self, kw: float, flow: Flow) -> Point:
         grid, (leg, edge_volts) = flow.equations.grid, self._jumps
         inequalities = self._inequalities
-        switched = not grid.has_network_of(self.grid)
-        if switched:  # a transformer's current depends on its tap
+        if self._is_regulated:
             inequalities = self._switched_inequalities(grid)
         shares = (inequalities.excess(flow.volts) - self._base_excess) / self._headroom
         settings: list[Hashable] = [regulator.tap for regulator in grid.regulators.values()]
@@ -209,12 +234,17 @@ class HostingProblem:
         return Point(kw, shares, flow.volts / grid.nodes.base_volts, tuple(settings))
 
     def _switched_inequalities(self, grid: Grid) -> Inequalities:
-        """The limits at other taps and capacitor states.
+        """The limits once the controllers have acted.
 
-        The voltage change on a trip is measured at those settings, since no controller is as
-        quick as the trip.
+        A transformer's current depends on its tap. The voltage change on a trip is measured with
+        taps, banks and inverters as they then stand, since no controller is as quick as the trip.
         """
-        margins, tripped = replace(self.margins, grid=grid), None
-        if VOLTAGE_CHANGE in self._inequalities.limit:
-            tripped = solve_flow(grid.with_devices(self.grid.devices), self.base.volts).state
-        return margins.inequalities(self.base.state, tripped)
+        margins = replace(self.margins, grid=grid)
+        if margins.max_voltage_change_pct is not None and self.active:
+            unit = np.flatnonzero(grid.devices.name == UNIT_NAME)
+            without = grid.with_devices(grid.devices.forced(unit, 0j * unit))
+            return margins.inequalities(self.base.state, solve_flow(without, self.base.volts).state)
+        reads_currents = "current" in margins.limits.by_kind or margins.no_reverse_flow
+        if reads_currents and not grid.has_network_of(self.grid):
+            return margins.inequalities(self.base.state)
+        return self._inequalities

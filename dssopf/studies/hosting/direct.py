@@ -3,7 +3,7 @@
 Each bus is a column. A step of the chord method improves its voltages at the present size s. The
 path from the base state is then taken as x(t·s) = t·s·d + t²·(x − s·d), where d is the exact
 tangent at size 0, and likewise each limit's share of its headroom as a parabola in t. The size
-moves to the first t at which a parabola reaches 1. At convergence t = 1, so the binding limit is
+moves to the first t at which that of the most used limit reaches 1. At convergence t = 1, so the binding limit is
 met on the exact power flow, and the parabolas show that no smaller size breaks another.
 
 Some load models jump at the edges of their voltage band, and then there can be two solutions. The
@@ -25,7 +25,7 @@ from dssopf.studies.margins import DeviationExcess, Inequalities
 CAPPED, UNDECIDED = -1, -2  # in place of the binding inequality
 ACCURACY = 2e-4  # of the size, and of the change in voltage
 ACCURACY_PU = 2e-5
-MOST_STEPS = 40
+MOST_STEPS = 25
 FIRST_CHANGE_PU = 0.2  # the most that the first size may move the unit's own voltage
 MOST_GROWTH = 2.0
 MOST_JUMP_ROUNDS = 40
@@ -42,6 +42,7 @@ class _Columns:
     place: Ints  # in the block
     kw: Floats
     binding: Ints
+    steepest: Floats  # the greatest rise of any share per kW, at size 0
     start: Ints  # by leg of the unit; GROUND for the legs that a bus lacks
     end: Ints
     va_per_kw: Complexes
@@ -86,16 +87,19 @@ class DirectSolver:
 
     def tangents(self, buses: Ints, kva_per_kw: complex) -> Floats:
         """The rise of each limit's share of its headroom per kW at each bus, at size 0."""
-        return self.shares.terms(self._begin(buses, kva_per_kw)[1])[0]
+        return self.shares.slopes(self._begin(buses, kva_per_kw)[1])
 
     def capacities(self, buses: Ints, kva_per_kw: complex, max_kw: float) -> tuple[Floats, Ints]:
         """Each bus's capacity in kW, and the inequality that binds, or CAPPED or UNDECIDED."""
         with np.errstate(all="ignore"):
             now, tangent = self._begin(buses, kva_per_kw)
-            slopes, curvatures = self.shares.terms(tangent)
-            reach_kw, now.binding = _first_crossing(slopes, curvatures)
+            slopes = self.shares.slopes(tangent)
             moved_pu = abs(now.unit_tangent / now.unit_base).max(axis=0)
-            now.kw = np.minimum(np.minimum(reach_kw, FIRST_CHANGE_PU / moved_pu), max_kw)
+            now.steepest = np.maximum(slopes.max(axis=0), 1e-30)
+            now.kw = np.minimum(np.minimum(1 / now.steepest, FIRST_CHANGE_PU / moved_pu), max_kw)
+            tangent *= now.kw
+            highest, now.binding = self.shares.highest(tangent)
+            now.kw *= np.minimum(self._factor(now, slopes, highest), 1)
             now.unit_change, now.leg_change = now.unit_tangent * now.kw, now.leg_tangent * now.kw
             self._find_limit(now, slopes, max_kw)
             if len(self.deviations.jumping):
@@ -107,8 +111,8 @@ class DirectSolver:
     def _find_limit(self, columns: _Columns, slopes: Floats, max_kw: float) -> None:
         """Bring each column to the size at which a limit binds, or mark it UNDECIDED."""
         now, left = replace(columns), np.arange(len(columns.kw))
-        for step in range(MOST_STEPS):
-            done = self._step(now, slopes, max_kw, scan_all=step == 0)
+        for _ in range(MOST_STEPS):
+            done = self._step(now, slopes, max_kw)
             if done.any():
                 columns.put(left[done], now.take(np.flatnonzero(done)))
                 if done.all():
@@ -124,7 +128,9 @@ class DirectSolver:
         left = np.flatnonzero(columns.binding != UNDECIDED)
         passed_kw, boldness = np.zeros(len(columns.kw)), np.ones(len(columns.kw))
         for _ in range(MOST_JUMP_ROUNDS):
-            left = left[self._crossed(columns.leg_change[:, left], columns.held[:, left]).any(axis=0)]
+            left = left[
+                self._crossed(columns.leg_change[:, left], columns.held[:, left]).any(axis=0)
+            ]
             if not len(left):
                 return
             now = columns.take(left)
@@ -144,6 +150,7 @@ class DirectSolver:
             if holds.any():
                 now = now.take(np.flatnonzero(holds))
                 passed_kw[left[holds]] = now.kw
+                now.resize(columns.kw[left[holds]])
                 self._find_limit(now, slopes, max_kw)
                 now.binding[now.kw < passed_kw[left[holds]] * (1 - SAME_JUMP)] = UNDECIDED
                 columns.put(left[holds], now)
@@ -171,7 +178,7 @@ class DirectSolver:
         distance = edge - abs(base)
         slope = (tangent * base.conj()).real / abs(base) * now.kw[column] / distance
         curvature = (abs(base + change) - abs(base)) / distance - slope
-        share = np.minimum(_first_crossing(slope[None], curvature[None])[0], 1)
+        share = np.minimum(_first_crossing(slope, curvature), 1)
         sizes = np.full(way.shape, np.inf)
         sizes[row, column] = share * now.kw[column]
         return sizes
@@ -215,7 +222,7 @@ class DirectSolver:
         held = self.deviations.pieces[self.deviations.jumping, None].astype(np.int8)
         unit = start, end, va_per_kw, base, own, own
         held = held.repeat(len(buses), axis=1)
-        return _Columns(place, 0.0 * place, place, *unit, legs, legs, held), tangent
+        return _Columns(place, 0.0 * place, place, 0.0 * place, *unit, legs, legs, held), tangent
 
     def _inject(self, amps: Floats, start: Ints, end: Ints, leg_amps: Complexes) -> None:
         real, imaginary = self.deviations.position.reshape(2, -1)
@@ -249,47 +256,44 @@ class DirectSolver:
         now.unit_change, now.leg_change = unit_change, leg_change
         return x, error_pu <= np.minimum(ACCURACY * moved_pu + 1e-10, ACCURACY_PU)
 
-    def _step(self, now: _Columns, slopes: Floats, max_kw: float, scan_all: bool) -> Bools:
+    def _factor(self, now: _Columns, slopes: Floats, share: Floats) -> Floats:
+        """By how much to scale each size for its binding limit, now at `share`, to be just met."""
+        slope = slopes[now.binding, now.place] * now.kw
+        return _first_crossing(slope, share - slope)
+
+    def _step(self, now: _Columns, slopes: Floats, max_kw: float) -> Bools:
         """Improve the voltages and the sizes. Gives the columns that are done or given up."""
         x, converged = self._chord_step(now)
         # Only the limit that binds is followed from step to step; all are checked at the end.
-        slope = slopes[now.binding, now.place] * now.kw
-        curvature = self.shares.rise_of(now.binding, x) - slope
-        factor = np.minimum(_first_crossing(slope[None], curvature[None])[0], max_kw / now.kw)
-        scanned = (converged & (abs(factor - 1) < ACCURACY)) | (factor > MOST_GROWTH) | scan_all
+        most = max_kw / now.kw
+        factor = np.minimum(self._factor(now, slopes, self.shares.rise_of(now.binding, x)), most)
+        scanned = (converged & (abs(factor - 1) < ACCURACY)) | (factor > MOST_GROWTH)
         doubtful = ~(abs(now.unit_change / now.unit_base).max(axis=0) < 1)
+        scanned &= ~doubtful
+        done = np.zeros(len(factor), bool)
         if scanned.any():
-            slope = slopes.take(now.place[scanned], axis=1)
-            slope *= now.kw[scanned]
-            curvature = self.shares.rise(x if scanned.all() else x.compress(scanned, axis=1))
-            curvature -= slope
-            factor[scanned], now.binding[scanned] = _first_crossing(slope, curvature)
-            factor = np.minimum(factor, max_kw / now.kw)
-        done = scanned & converged & (abs(factor - 1) < ACCURACY)
-        if done.any():
-            doubtful[scanned] |= done[scanned] & _near_miss(slope, curvature)
+            picked = x if scanned.all() else x.compress(scanned, axis=1)
+            highest = np.zeros(len(factor))
+            highest[scanned], now.binding[scanned] = self.shares.highest(picked)
+            factor[scanned] = np.minimum(self._factor(now, slopes, highest), most)[scanned]
+            done = scanned & converged & (abs(factor - 1) < ACCURACY)
+            steep = done & (now.steepest * now.kw > 2 * NEAR_MISS)
+            if steep.any():
+                slope = slopes[:, now.place[steep]] * now.kw[steep]
+                doubtful[steep] = _near_miss(slope, self.shares.rise(x[:, steep]) - slope)
         kw = now.kw * np.minimum(factor, MOST_GROWTH)
         now.resize(np.where(kw > max_kw * (1 - 1e-12), max_kw, kw))
         now.binding[doubtful] = UNDECIDED
         return done | doubtful
 
 
-def _first_crossing(slope: Floats, curvature: Floats) -> tuple[Floats, Ints]:
-    """By column: the least t > 0 at which slope·t + curvature·t² is 1 in some row, and that row."""
-    twice_inverse = slope * slope
-    twice_inverse += 4 * curvature
-    reaches = twice_inverse > 0
-    np.sqrt(np.abs(twice_inverse, out=twice_inverse), out=twice_inverse)
-    twice_inverse += slope
-    twice_inverse *= reaches
-    row = twice_inverse.argmax(axis=0)
-    greatest = twice_inverse[row, np.arange(len(row))]
-    return np.where(greatest > 0, 2 / greatest, np.inf), row
+def _first_crossing(slope: Floats, curvature: Floats) -> Floats:
+    """The least t > 0 at which slope·t + curvature·t² is 1, or inf."""
+    twice_inverse = slope + np.sqrt(slope * slope + 4 * curvature)
+    return np.where(twice_inverse > 0, 2 / twice_inverse, np.inf)
 
 
 def _near_miss(slope: Floats, curvature: Floats) -> Bools:
-    """By column: some parabola peaks close to 1 at a t below 1."""
-    steep = np.flatnonzero(slope > 2 * NEAR_MISS)
-    rise, bend = slope.flat[steep], -curvature.flat[steep]
-    peaks = (rise < 2 * bend) & (rise * rise > 4 * NEAR_MISS * bend)
-    return np.bincount(steep[peaks] % slope.shape[1], minlength=slope.shape[1]) > 0
+    """By column: some parabola peaks close to 1, or above it, at a t below 1."""
+    peaks = (slope > 0) & (slope < -2 * curvature) & (slope * slope > -4 * NEAR_MISS * curvature)
+    return peaks.any(axis=0)

@@ -25,6 +25,7 @@ class Point:
     volts_pu: Complexes | None = None
     # What changes in jumps: taps, capacitor states, and the side of each edge that a load is on
     settings: tuple[Hashable, ...] = ()
+    fault: str = ""  # the error's code, where there is no solution
 
     @property
     def holds(self) -> bool:
@@ -51,6 +52,8 @@ def first_violation(
     first_kw, max_kw
         The first size to try, and the largest.
     """
+    if not base.holds:
+        return base, base
     low, step_kw = base, first_kw
     before: Point | None = None  # the point before `low`, if no setting differs between them
     ahead: list[Point] = []  # solved points above `low`, the nearest last

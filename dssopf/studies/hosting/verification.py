@@ -8,7 +8,7 @@ import numpy as np
 from dssopf.network.arrays import Floats, Ints
 from dssopf.network.topology import Topology
 from dssopf.opendss.feeder import Feeder
-from dssopf.opendss.probes import NewUnit, UnitAnswer, replay_units
+from dssopf.opendss.probes import NewUnit, UnitAnswer, base_opening, replay_units
 from dssopf.studies.hosting.capacity import NO_RETURN_PATH, Capacities, HostingProblem
 from dssopf.studies.hosting.stepping import RESOLUTION
 from dssopf.studies.margins import MAX_KW, NO_CONVERGENCE, SETPOINT, Margins, misses_setpoint
@@ -94,17 +94,18 @@ def replay_capacities(
     found
         The capacities to replay: all, or `take` of a sample.
     opening
-        OpenDSS commands that set that moment, unless it is the base state.
+        For a step of a horizon, the commands from `opendss.probes.step_opening`.
     """
     found = found.take(np.flatnonzero(found.limit != NO_RETURN_PATH))
-    active = problem.settle is not None
+    active = problem.active
+    opening = opening or base_opening(feeder, active, problem.loop_gain)
     sizes = [_sizes(kw, limit, active) for kw, limit in zip(found.kw, found.limit, strict=True)]
     units = [
         NewUnit(*problem.connections.legs(np.array([bus]))[1:], kw * problem.kva_per_kw)
         for bus, kw in zip(found.bus, sizes, strict=True)
     ]
     replays = []
-    answers = replay_units(feeder, units, active, opening)
+    answers = replay_units(feeder, units, opening, active)
     for bus, kws, each in zip(found.bus, sizes, answers, strict=True):
         probes = [
             _probe(problem.margins, float(kw), kw * problem.kva_per_kw, answer)
