@@ -5,6 +5,8 @@ reduction): no two buses of a round are neighbours, so a round is one sparse pro
 columns, and a radial feeder of n buses takes about 2·log₂(n) rounds.
 """
 
+import itertools
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -60,7 +62,7 @@ class Elimination:
             below = below + placed(lower @ inverse, kept, out)
             above = above + placed(inverse, out, out) - placed(upper, out, kept)
         edges = np.cumsum([0, *(len(found[0]) for found in rounds), len(left)])
-        parts = [slice(start, stop) for start, stop in zip(edges[:-1], edges[1:], strict=True)]
+        parts = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
         self._forward = [(part, below[part]) for part in parts[1:]]
         self._backward = [(part, above[part]) for part in reversed(parts[:-1])]
         self._last = parts[-1]

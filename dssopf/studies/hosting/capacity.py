@@ -139,7 +139,7 @@ class HostingProblem:
         )
 
     def capacities(self, buses: Ints) -> Capacities:
-        """The capacity of each of these live buses. It does not depend on the others in the list."""
+        """The capacity of each of these live buses. None depends on the others in the list."""
         buses, names = np.asarray(buses, int), self._inequalities
         kw = np.zeros(len(buses))
         limit, where = (np.full(len(buses), text, object) for text in (NO_RETURN_PATH, ""))

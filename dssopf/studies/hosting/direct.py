@@ -3,8 +3,9 @@
 Each bus is a column. A step of the chord method improves its voltages at the present size s. The
 path from the base state is then taken as x(t·s) = t·s·d + t²·(x − s·d), where d is the exact
 tangent at size 0, and likewise each limit's share of its headroom as a parabola in t. The size
-moves to the first t at which that of the most used limit reaches 1. At convergence t = 1, so the binding limit is
-met on the exact power flow, and the parabolas show that no smaller size breaks another.
+moves to the first t at which the parabola of the most used limit reaches 1. At convergence t = 1,
+so that limit is met on the exact power flow, and the others' parabolas show that no smaller size
+breaks one.
 
 Some load models jump at the edges of their voltage band, and then there can be two solutions. The
 one that counts is reached by raising the size gradually. So those loads are held on their piece
@@ -158,7 +159,7 @@ class DirectSolver:
         columns.binding[left] = UNDECIDED
 
     def _crossed(self, leg_change: Floats, held: Ints) -> Ints:
-        """For each leg with a jump: 1 if it lies above the piece that it is held on, -1 if below."""
+        """For each leg with a jump: 1 if it is above the piece that it is held on, -1 if below."""
         deviations, legs = self.deviations, self.deviations.jumping
         real, imaginary = (part[legs] for part in np.split(deviations.leg_volts + leg_change, 2))
         squared = real * real + imaginary * imaginary
