@@ -99,7 +99,7 @@ def test_everybody_at_their_limit_is_not_the_worst_case(street):
     _, margins = margins_of(street, vmin=0.9, vmax=1.05)
     found = envelopes(margins)
     larger = replace(found, export_kw=1.1 * found.export_kw)
-    everybody = replace(larger, corners=np.ones((1, 6), bool))
+    everybody = replace(larger, corners=np.ones((1, 6)))
     assert replay_corners(street._feeder, margins, everybody).confirmed
     assert not replay_corners(street._feeder, margins, larger).confirmed
 
@@ -148,6 +148,19 @@ def test_voltage_collapse_is_named(small):
     found = envelopes(margins, "import", max_kw=1e6)
     assert found.limit == "no_convergence"
     assert 15_000 < found.import_kw[0] < 16_500
+
+
+def test_a_voltage_that_peaks_inside_the_envelope_is_found(small):
+    """Behind a reactance, the voltage rises with export and then falls."""
+    path = small("new reactor.x bus1=far bus2=end r=1 x=8\nnew load.a bus1=end kv=12.47 kw=1 kvar=0")
+    found = {}
+    for vmax in (1.03, 1.05):
+        network, margins = margins_of(path, vmin=0.95, vmax=vmax)
+        found[vmax] = envelopes(margins, max_kw=6000)
+        assert worst_anywhere(network, margins, found[vmax]) < 0.05
+    assert (found[1.03].limit, found[1.05].limit) == ("vmax", "max_kw")
+    assert found[1.03].export_kw[0] < 4000
+    assert 0.3 < found[1.05].corners[0, 0] < 0.9
 
 
 def test_each_step_of_a_horizon_has_its_own(street):

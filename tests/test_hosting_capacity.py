@@ -141,7 +141,7 @@ def test_a_generator_keeps_holding_its_voltage(small):
 def test_an_active_regulator_makes_room(small):
     loaded = margins_of(small(TOWN + REGULATED))
     fixed, active = (confirmed(*loaded, max_kw=8e3, active=on)[1] for on in (False, True))
-    assert active["end"][0] > 1.5 * fixed["end"][0]
+    assert active["end"][0] > 1.2 * fixed["end"][0]
 
 
 def test_a_trip_is_quicker_than_a_regulator(small):

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -166,13 +167,10 @@ def replay_loads(
     lines += writeback.OWN_IMPEDANCES if feeder.admittance_mode else ()
     count = _solves_per_call(feeder)
     for first in range(0, len(kva), count):
-        probes, before = [], np.full(len(loads), np.nan)
-        for row in kva[first : first + count]:
-            changed = np.flatnonzero(row != before)
-            probes.append(
-                ["\n".join(writeback.setpoint(feeder, loads[i], row[i]) for i in changed)]
-            )
-            before = row
+        probes = [
+            ["\n".join(map(partial(writeback.setpoint, feeder), loads, row))]
+            for row in kva[first : first + count]
+        ]
         layout, answers = engine.call(
             "probes:solve_probes",
             feeder.script,

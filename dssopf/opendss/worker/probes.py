@@ -27,11 +27,13 @@ def solve_probes(
     """
     _open(folder, opening)
     base = read_answer()
-    answers = []
+    answers: list[list[Record | None]] = []
     for count, texts in enumerate(probes):
-        if recompile and count:
+        # A solve that has diverged may leave a generator's vars anywhere.
+        spoilt = count > 0 and (recompile or None in answers[-1])
+        if spoilt:
             _open(folder, opening)
-        if recompile or not count:
+        if spoilt or not count:
             linear, devices = list(map(Objects, LINEAR)), Objects(watched)
             ports, conductors = devices.nodes(), devices.count("CE_Get_NumConductors")
             names = devices.names.tolist()

@@ -5,12 +5,13 @@ round finds those corners on the exact power flow, takes the limits' linearisati
 and shares out the grants again under the cuts, until they stop moving.
 """
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
 
 from dssopf.errors import InputError, SolverError
-from dssopf.network.arrays import Bools, Floats, Ints
+from dssopf.network.arrays import Floats, Ints
 from dssopf.powerflow.solver import solve_flow
 from dssopf.studies.envelopes.corners import WATCHED, CornerSearch, Cuts, distinct
 from dssopf.studies.envelopes.fairness import RULES
@@ -19,6 +20,7 @@ from dssopf.studies.margins import MAX_KW, NO_CONVERGENCE, Margins
 
 MOST_ROUNDS = 60
 FREE_ROUNDS = 10  # after these, each round may raise a grant by less than the one before
+KEPT_ROUNDS = 4  # broken cuts stay this long, so that the grants do not zigzag
 ACCURACY = 1e-4  # of the grants' objective
 AIM = 0.02  # tolerances inside each limit, so that the last round ends on the safe side
 REPLAYED_SHARE, FEWEST_REPLAYED = 0.99, 8
@@ -38,12 +40,12 @@ class Envelopes:
     limit: str  # what binds, or is broken
     where: str
     excess: float  # the model's worst, in tolerances: 0 is on a limit
-    corners: Bools  # the worst, one in each row: True for export_kw, and False for import_kw
+    corners: Floats  # the worst, in rows: 1 at export_kw, 0 at import_kw, and seldom between
 
     @property
     def corner_kw(self) -> Floats:
         """Each customer's net injection (columns) at each of the worst corners."""
-        return np.where(self.corners, self.export_kw, -self.import_kw)
+        return self.corners * self.export_kw - (1 - self.corners) * self.import_kw
 
 
 @dataclass(frozen=True)
@@ -100,12 +102,17 @@ class _Allocation:
         self.base_kva = base.state.device_kva[customers]
         constant = grid.with_devices(grid.devices.forced(customers, self.base_kva))
         self.inequalities = problem.margins.inequalities(base.state)
-        response = Response(solve_flow(constant, base.volts), customers)
+        try:
+            response = Response(solve_flow(constant, base.volts), customers)
+        except SolverError as fault:
+            message = f"{fault.message} with the customers at constant power; is one undersupplied?"
+            raise SolverError(fault.code, message) from None
         self.search = CornerSearch(response, self.inequalities)
         self.allowed = self.inequalities.allowance(base.volts)
         self.sign = 1 if problem.direction == "export" else -1
         self.least = np.maximum(self.sign * self.base_kva.real, 0)
         self.most = np.maximum(self.least, problem.max_kw)
+        self.earlier: deque[tuple[Floats, Floats]] = deque(maxlen=KEPT_ROUNDS)
 
     def _sides(self, grants: Floats) -> tuple[Floats, Floats]:
         """export_kw and import_kw."""
@@ -137,9 +144,12 @@ class _Allocation:
             change = abs(self._score(proposed) - self._score(grants))
             if change <= ACCURACY * self._score(grants) + 1e-7 and self._holds(cuts):
                 if thorough or not count:
-                    stopped = collapses and cuts.excess.max() < -1
-                    return self._result(grants, cuts, "converged", stopped)
+                    return self._result(grants, cuts, "converged", collapses)
                 proposed = grants
+            predicted = cuts.excess + np.maximum(self.sign * cuts.slopes, 0) @ (proposed - grants)
+            if (predicted > self.allowed[cuts.limit] + 1).any():  # the slopes show no way back
+                proposed = (safe[0] + grants) / 2
+                rise_kw = min(rise_kw, float(abs(grants - proposed).max()) / 2)
             # A thorough search costs more, so it waits until the grants have nearly settled.
             settling = change <= 10 * ACCURACY * self._score(grants) + 1e-7
             known = cuts.take(self.search.share(cuts.limit, cuts.excess) > WATCHED)
@@ -154,7 +164,7 @@ class _Allocation:
                 rise_kw = 0.7 * min(rise_kw, max(moved_kw, 0))
             if self._holds(cuts) and self._score(grants) > self._score(safe[0]):
                 safe = grants, cuts
-        return self._result(*self._scaled_back(*safe), "iteration_limit")
+        return self._result(*self._scaled_back(*safe), "iteration_limit", collapses)
 
     def _shared_out(self, grants: Floats, cuts: Cuts, rise_kw: float) -> Floats:
         # A grant counts only where more of it makes a limit worse, as the customer may use less.
@@ -164,10 +174,18 @@ class _Allocation:
         most = np.minimum(self.most, grants + rise_kw)
         if self.problem.fairness == "equal":
             most = np.clip(grants.min() + rise_kw, self.least, self.most)
+        else:
+            broken = (cuts.excess > 0) & (self.search.share(cuts.limit, cuts.excess) < 1.1)
+            earlier, now = list(self.earlier), (matrix, bound)
+            self.earlier.append((matrix[broken], bound[broken]))
+            matrix, bound = map(np.concatenate, zip(now, *earlier, strict=True))
+        if (matrix @ most <= bound).all():
+            return most
         shared = RULES[self.problem.fairness](matrix, bound, self.least, most)
         # The solver ends a trace inside its bounds.
         shared = np.where(shared < self.least + 1e-6, self.least, shared)
-        return np.where(shared > self.most * (1 - 1e-7), self.most, shared)
+        rounded = np.where(shared > self.most * (1 - ACCURACY), self.most, shared)
+        return rounded if (matrix @ rounded <= bound + AIM / 2).all() else shared
 
     def _scaled_back(self, grants: Floats, cuts: Cuts) -> tuple[Floats, Cuts]:
         """Grants that held so far, reduced until they pass a thorough search."""
@@ -178,12 +196,12 @@ class _Allocation:
                 break
         return fewer, cuts
 
-    def _result(self, grants: Floats, cuts: Cuts, status: str, stopped: bool = False) -> Envelopes:
+    def _result(self, grants: Floats, cuts: Cuts, status: str, collapses: bool = False) -> Envelopes:
         shares = self.search.share(cuts.limit, cuts.excess)
         order = np.argsort(-shares, kind="stable")
-        order = order[distinct(cuts.corner[order])]
+        order = order[distinct(cuts.corner[order].round(1))]
         order = order[: max(FEWEST_REPLAYED, (shares[order] > REPLAYED_SHARE).sum())]
-        ends = np.repeat([[True], [False]], len(grants), axis=1)
+        ends = np.repeat([[1.0], [0.0]], len(grants), axis=1)
         corners = np.vstack([cuts.corner[order], ends])
 
         # A limit that sits at its base value whatever is granted is not the one that binds.
@@ -193,7 +211,7 @@ class _Allocation:
         limit, where = self.inequalities.limit[binding], self.inequalities.where[binding]
         if status != "infeasible" and (grants >= self.most).all():
             limit, where = MAX_KW, ""
-        elif stopped:
+        elif collapses and over.max() < -1:
             limit, where = NO_CONVERGENCE, ""
         return Envelopes(
             self.problem.customers,

@@ -2,7 +2,9 @@
 
 A linear model of the phasors proposes corners. Each is then solved on the exact power flow, and
 every customer moves to the end of its range that the exact slope there shows as worse, until none
-moves. A corner is a row of booleans: True where the customer is at the top of its range.
+moves. A corner is a row with 1 where a customer is at the top of its range, and 0 at the bottom.
+Where a limit peaks inside the box, as a voltage can behind a reactance, the search finds that
+point instead (by the Frank-Wolfe method), and the row holds fractions.
 """
 
 from dataclasses import dataclass, fields
@@ -17,7 +19,7 @@ from dssopf.studies.margins import DeviationExcess, Inequalities
 WATCHED, CLOSE = 0.6, 0.97
 MOST_PROPOSALS = 48
 MOST_CLOSE_LIMITS = 256
-MOST_MOVES = 6
+MOST_MOVES = 24
 NO_GAIN = 1e-3  # tolerances
 # A current or a neutral's voltage can grow in any direction of the complex plane.
 DIRECTIONS = np.exp(2j * np.pi * np.arange(12) / 12).astype(np.complex64)
@@ -29,7 +31,7 @@ class Cuts:
     """Limits, each linearised at its worst corner."""
 
     limit: Ints  # its place in the inequalities
-    corner: Bools
+    corner: Floats
     excess: Floats  # in tolerances, with what the slopes say that any other combination adds
     slopes: Floats  # per kW of each customer
 
@@ -41,10 +43,10 @@ class Cuts:
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
 
-def distinct(corners: Bools, limits: Ints | None = None) -> Ints:
+def distinct(corners: Floats, limits: Ints | None = None) -> Ints:
     """The first place of each corner, or of each pair of a corner and a limit, in order."""
     labels = [0] * len(corners) if limits is None else limits.tolist()
-    keys = zip(labels, map(bytes, np.packbits(corners, axis=1)), strict=True)
+    keys = zip(labels, (row.tobytes() for row in corners.astype(np.float32)), strict=True)
     first: dict[tuple[int, bytes], int] = {}
     for place, key in enumerate(keys):
         first.setdefault(key, place)
@@ -74,8 +76,8 @@ class CornerSearch:
         """
         limit, corner = self._proposals(low, high, thorough)
         if known:
-            limit, corner = np.append(known.limit, limit), np.vstack([known.corner, corner])
-        ends = np.repeat([[False], [True]], len(low), axis=1)
+            limit, corner = np.append(known.limit, limit), np.vstack([known.corner.round(), corner])
+        ends = np.repeat([[0.0], [1.0]], len(low), axis=1)
         tried = np.vstack([ends, corner])
         more = self._worst_seen(low, high, tried[distinct(tried)], thorough)
         limit, corner = np.append(limit, more[0]), np.vstack([corner, more[1]])
@@ -86,7 +88,7 @@ class CornerSearch:
         cuts = Cuts.joined(found)
         return cuts.take(distinct(cuts.corner, cuts.limit))
 
-    def _proposals(self, low: Floats, high: Floats, thorough: bool) -> tuple[Ints, Bools]:
+    def _proposals(self, low: Floats, high: Floats, thorough: bool) -> tuple[Ints, Floats]:
         inequalities, half = self.inequalities, ((high - low) / 2).astype(np.float32)
         centre = self.response.deviations.volts(self.response.solve((low + high)[:, None] / 2).x)
         phasors = inequalities.rows @ centre[:, 0] + inequalities.offset
@@ -105,17 +107,17 @@ class CornerSearch:
             for block in np.split(limits, range(self._block, len(limits), self._block)):
                 found += self._estimates(block, directions, phasors, half) if len(block) else []
         if not found:
-            return np.zeros(0, int), np.zeros((0, len(low)), bool)
+            return np.zeros(0, int), np.zeros((0, len(low)))
         limit, corner, share = map(np.concatenate, zip(*found, strict=True))
         order = np.argsort(-share, kind="stable")
         order = order[distinct(corner[order])]
         close = (share[order] > 2 * CLOSE - 1).sum() if thorough else 0
         chosen = order[: max(MOST_PROPOSALS, close)]
-        return limit[chosen], corner[chosen]
+        return limit[chosen], corner[chosen].astype(float)
 
     def _estimates(
         self, limits: Ints, directions: Complexes, phasors: Complexes, half: Floats
-    ) -> list[tuple[Ints, Bools, Floats]]:
+    ) -> list[tuple[Ints, Floats, Floats]]:
         """For each direction: the limits, their corners, and their shares in the linear model."""
         weights = self.inequalities.weights[limits]
         gradient = (
@@ -134,13 +136,13 @@ class CornerSearch:
         return found
 
     def _worst_seen(
-        self, low: Floats, high: Floats, corners: Bools, thorough: bool
-    ) -> tuple[Ints, Bools]:
+        self, low: Floats, high: Floats, corners: Floats, thorough: bool
+    ) -> tuple[Ints, Floats]:
         """Check every limit at these corners: the worst at each, and any that come close."""
         every, size = np.arange(len(self._headroom)), max(8, BLOCK_ENTRIES // len(self._headroom))
         highest, where, worst = np.full(len(every), -np.inf), np.zeros(len(every), int), []
         for first in range(0, len(corners), size):
-            x = self.response.solve(np.where(corners[first : first + size], high, low).T).x
+            x = self.response.solve((low + corners[first : first + size] * (high - low)).T).x
             shares = 1 + (self._excess.rise(x).T + self._base_excess) / self._headroom
             worst.append(shares.argmax(axis=1))
             higher = shares.max(axis=0) > highest
@@ -151,23 +153,29 @@ class CornerSearch:
         close = ranked[highest[ranked] > CLOSE][: MOST_CLOSE_LIMITS if thorough else 0]
         return np.concatenate([*worst, close]), np.vstack([corners, corners[where[close]]])
 
-    def _climb(self, low: Floats, high: Floats, limit: Ints, corner: Bools) -> Cuts:
+    def _climb(self, low: Floats, high: Floats, limit: Ints, corner: Floats) -> Cuts:
         """From each corner, move to worse ones for its limit while there are any."""
         best = Cuts(limit, corner.copy(), np.zeros(len(limit)), np.zeros(corner.shape))
-        reached, left = np.full(len(limit), -np.inf), np.arange(len(limit))
+        reached, gain = np.full(len(limit), -np.inf), np.zeros(len(limit))
+        step, left = np.ones(len(limit)), np.arange(len(limit))
         for _ in range(MOST_MOVES):
-            solved = self.response.solve(np.where(corner, high, low).T)
+            solved = self.response.solve((low + corner * (high - low)).T)
             excess = self._excess.rise_of(limit[left], solved.x) + self._base_excess[limit[left]]
             gradients = self._excess.gradient_of(limit[left], solved.x).toarray(order="C")
             slopes = self.response.slopes(solved, gradients).T
-            gains = np.maximum(np.where(corner, -slopes, slopes) * (high - low), 0)
-            # If a move brings nothing, the worst lies inside the box, and the gains bound it.
             better = excess > reached[left]
-            kept = left[better]
-            reached[kept], best.excess[kept] = excess[better], (excess + gains.sum(axis=1))[better]
+            kept, lost = left[better], left[~better]
+            # After a move that brings nothing, try the peak of the parabola along it.
+            promised = gain[lost] * step[lost]
+            step[lost] *= promised / (2 * (promised + reached[lost] - excess[~better]))
+            reached[kept], step[kept] = excess[better], 1.0
             best.corner[kept], best.slopes[kept] = corner[better], slopes[better]
-            moving = better & (gains.sum(axis=1) > NO_GAIN)
-            corner, left = (corner ^ (gains > 0))[moving], left[moving]
+            way = (best.slopes > 0) - best.corner
+            gain = (best.slopes * way) @ (high - low)
+            # A limit that is far from binding needs no fine search.
+            left = left[gain[left] > np.maximum(NO_GAIN, -0.01 * reached[left])]
             if not len(left):
                 break
+            corner = (best.corner + step[:, None] * way)[left]
+        best.excess[:] = reached + gain
         return best

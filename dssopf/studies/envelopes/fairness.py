@@ -13,8 +13,6 @@ LEAST_GRANT_KW = 1e-6  # added under the logarithm, for a customer that can be g
 def equal(matrix: Floats, bound: Floats, least: Floats, most: Floats) -> Floats:
     """The same grant for all, as large as can be, but for those whose least is larger."""
     low, high = 0.0, float(most.max())
-    if (matrix @ most <= bound).all():
-        return most
     for _ in range(60):
         middle = (low + high) / 2
         holds = (matrix @ np.clip(middle, least, most) <= bound).all()
