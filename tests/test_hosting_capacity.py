@@ -126,7 +126,9 @@ def test_loads_that_jump_are_followed_over_their_edges(small, vmin):
     network, margins = margins_of(small(body), vmin=vmin)
     problem, found = confirmed(network, margins, "load")
     for bus, (kw, limit, _) in found.items():
-        assert problem.by_stepping(network._bus(bus))[:2] == (pytest.approx(kw, rel=3e-3), limit)
+        gradual_kw, gradual_limit, _ = problem.by_stepping(network._bus(bus))
+        assert gradual_limit == limit
+        assert 0.93 * gradual_kw < kw < 1.003 * gradual_kw
 
 
 def test_a_generator_keeps_holding_its_voltage(small):

@@ -205,7 +205,7 @@ class HostingProblem:
             injection = Injection(kw * va_per_kw)
             assert below.volts_pu is not None
             start = below.volts_pu * grid.nodes.base_volts
-            if len(self._jumps[0]):  # Newton's method can cycle about a jump
+            if self.has_jumps:  # Newton's method can cycle about a jump
                 return Flow(equations, injection, find_volts(equations, injection, start))
             with np.errstate(all="ignore"):
                 volts = newton(equations, injection, start)
@@ -214,6 +214,11 @@ class HostingProblem:
             return Flow(equations, injection, volts)
 
         return regulated if self._is_regulated else fixed
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether some device's power is discontinuous in its voltage."""
+        return len(self._jumps[0]) > 0
 
     @cached_property
     def _jumps(self) -> tuple[Ints, Floats]:

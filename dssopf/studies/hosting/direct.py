@@ -9,7 +9,8 @@ breaks one.
 
 Some load models jump at the edges of their voltage band, and then there can be two solutions. The
 one that counts is reached by raising the size gradually. So those loads are held on their piece
-of the law, and moved to the next in the order in which they reach an edge.
+of the law, and moved to the next in the order in which they reach an edge. Where such a jump
+breaks a limit, the capacity keeps clear of the sizes at which switching the unit on could set it off.
 
 A column that does not converge, or whose path is in doubt, is left to `stepping`.
 """
@@ -32,7 +33,7 @@ MOST_GROWTH = 2.0
 MOST_JUMP_ROUNDS = 40
 SAME_JUMP = 1e-3  # loads that reach an edge within this share of the size jump together
 # The engine's iteration overshoots, and so may take a load over its edge a little early.
-JUMP_MARGIN = 7e-3  # of the size
+JUMP_MARGIN = 7e-3  # of the size, at the least
 NEAR_MISS = 0.9  # a share of the headroom which, at a smaller size, a parabola cannot vouch for
 
 
@@ -145,7 +146,9 @@ class DirectSolver:
             shares -= np.minimum(slopes.take(now.place, axis=1), 0) * (now.kw - first_kw)
             holds = solved & (shares.max(axis=0) <= 1)
             final = ~holds & (now.kw <= first_kw * (1 + SAME_JUMP))
-            columns.kw[left[final]] = first_kw[final] * (1 - JUMP_MARGIN)
+            if final.any():
+                jumped = now.take(np.flatnonzero(final))
+                columns.kw[left[final]] = self._clear_of_jump(jumped, (way * taken)[:, final])
             columns.binding[left[final]] = np.where(solved, shares.argmax(axis=0), UNDECIDED)[final]
             boldness[left] = np.where(holds, np.minimum(2 * boldness[left], 1), boldness[left] / 4)
             if holds.any():
@@ -157,6 +160,27 @@ class DirectSolver:
                 columns.put(left[holds], now)
             left = left[~final & (columns.binding[left] != UNDECIDED)]
         columns.binding[left] = UNDECIDED
+
+    def _clear_of_jump(self, jumped: _Columns, way: Ints) -> Floats:
+        """A safe size under that at which a jump breaks a limit.
+
+        When the unit is switched on, its current at first follows the old voltage, and so
+        overshoots by as much as that voltage then changes. The margin is that share, but ends
+        where the solution beyond the jump holds the limits, or ceases to exist.
+        """
+        margin = np.minimum(abs(jumped.unit_change / jumped.unit_base).max(axis=0), 0.5)
+        row, column = np.nonzero(way)
+        edge = self._edge_volts[row, jumped.held[row, column] - (way[row, column] > 0)]
+        edge_kw, ends = jumped.kw, []
+        for kw in (edge_kw, edge_kw * (1 - margin)):
+            jumped.resize(kw)
+            shares, _ = self._jump(jumped, 0 * way, followed=False)
+            volts = unstacked(self.deviations.leg_volts + jumped.leg_change)
+            beyond = np.full(way.shape, -np.inf)
+            beyond[row, column] = way[row, column] * (abs(volts[self.deviations.jumping[row], column]) - edge)
+            ends.append(np.stack([shares.max(axis=0) - 1, beyond.max(axis=0)]))
+        needed = np.where(ends[1] < 0, ends[0] / (ends[0] - ends[1]), 1).min(axis=0)
+        return edge_kw * (1 - np.fmax(needed * margin, JUMP_MARGIN))
 
     def _crossed(self, leg_change: Floats, held: Ints) -> Ints:
         """For each leg with a jump: 1 if it is above the piece that it is held on, -1 if below."""
@@ -184,8 +208,8 @@ class DirectSolver:
         sizes[row, column] = share * now.kw[column]
         return sizes
 
-    def _jump(self, columns: _Columns, way: Ints) -> tuple[Floats, Bools]:
-        """Move legs to their next piece, with any that follow, at the same sizes.
+    def _jump(self, columns: _Columns, way: Ints, followed: bool = True) -> tuple[Floats, Bools]:
+        """Move legs to their next piece, and if `followed` any others that then cross, at the same sizes.
 
         Gives each limit's share of its headroom, and which columns have converged.
         """
@@ -196,7 +220,7 @@ class DirectSolver:
         for _ in range(MOST_STEPS):
             x, done = self._chord_step(now)
             if done.any():
-                unmoved = now.held == before[:, left]
+                unmoved = (now.held == before[:, left]) & followed
                 following = self._crossed(now.leg_change, now.held) * unmoved * done
                 now.held = now.held + following
                 done &= ~following.any(axis=0)

@@ -16,6 +16,7 @@ from dssopf.studies.margins import MAX_KW, NO_CONVERGENCE, SETPOINT, Margins, mi
 SAMPLE_BUSES = 16
 RISING = 0.5, 0.9, 1.0  # shares of the capacity, at which the limits must hold
 MORE, MORE_KW = 1.01, 0.05  # the last size is MORE·kw + MORE_KW
+FAR_ABOVE = 1.2
 
 
 @dataclass(frozen=True)
@@ -97,9 +98,9 @@ def replay_capacities(
         For a step of a horizon, the commands from `opendss.probes.step_opening`.
     """
     found = found.take(np.flatnonzero(found.limit != NO_RETURN_PATH))
-    active = problem.active
+    active, jumps = problem.active, problem.has_jumps
     opening = opening or base_opening(feeder, active, problem.loop_gain)
-    sizes = [_sizes(kw, limit, active) for kw, limit in zip(found.kw, found.limit, strict=True)]
+    sizes = [_sizes(kw, limit, active, jumps) for kw, limit in zip(found.kw, found.limit, strict=True)]
     units = [
         NewUnit(*problem.connections.legs(np.array([bus]))[1:], kw * problem.kva_per_kw)
         for bus, kw in zip(found.bus, sizes, strict=True)
@@ -112,17 +113,20 @@ def replay_capacities(
             for kw, answer in zip(kws, each, strict=True)
         ]
         excess, at = attrgetter("excess"), len(RISING) - 1
-        below, above = max(probes[:at], key=excess), max(probes[at + 1 :], key=excess, default=None)
+        more = [probe for probe in probes[at + 1 :] if probe.kw <= kws[-1]]
+        below, above = max(probes[:at], key=excess), max(more, key=excess, default=None)
         replays.append(BusReplay(int(bus), below, probes[at], above))
     return replays
 
 
-def _sizes(kw: float, limit: str, active: bool) -> Floats:
+def _sizes(kw: float, limit: str, active: bool, jumps: bool) -> Floats:
     sizes = [share * kw for share in RISING]
     if limit != MAX_KW:
         if active:  # by 1 % more, a controller may have mended the violation
             sizes.append(kw * (1 + 3 * RESOLUTION))
         sizes.append(MORE * kw + MORE_KW)
+        if jumps and not active:  # of two solutions, the other is reached from above
+            sizes += [FAR_ABOVE * sizes[-1], sizes[-1]]
     return np.array(sizes)
 
 
