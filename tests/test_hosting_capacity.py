@@ -239,7 +239,7 @@ def test_a_large_feeder_whose_loads_jump(shared):
     path = shared / "feeders/EPRITestCircuits/ckt5/Master_ckt5.dss"
     network, margins = margins_of(path, current_limits="all")
     problem = HostingProblem(margins, 1 + 0j, 10_000)
-    found = problem.capacities(live_buses(margins.grid)[::13])
+    found = problem.capacities(live_buses(margins.grid)[1::13])
     sample = found.take(choose_sample(found, network._topology))
     assert {"vmin", "current"} <= set(sample.limit)
     assert all(replay.confirmed for replay in replay_capacities(network._feeder, problem, sample))

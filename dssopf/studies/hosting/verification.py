@@ -1,6 +1,7 @@
 """Replay capacities in OpenDSS: the limits hold at `kw`, and break at 1 % more."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from operator import attrgetter
 
 import numpy as np
@@ -16,6 +17,7 @@ from dssopf.studies.margins import MAX_KW, NO_CONVERGENCE, SETPOINT, Margins, mi
 SAMPLE_BUSES = 16
 RISING = 0.5, 0.9, 1.0  # shares of the capacity, at which the limits must hold
 MORE, MORE_KW = 1.01, 0.05  # the last size is MORE·kw + MORE_KW
+GRADUAL = 0.3, 0.5, 0.65, 0.77, 0.86, 0.92, 0.96, 0.985, 1.0
 FAR_ABOVE = 1.2
 
 
@@ -98,36 +100,46 @@ def replay_capacities(
         For a step of a horizon, the commands from `opendss.probes.step_opening`.
     """
     found = found.take(np.flatnonzero(found.limit != NO_RETURN_PATH))
-    active, jumps = problem.active, problem.has_jumps
-    opening = opening or base_opening(feeder, active, problem.loop_gain)
-    sizes = [_sizes(kw, limit, active, jumps) for kw, limit in zip(found.kw, found.limit, strict=True)]
-    units = [
-        NewUnit(*problem.connections.legs(np.array([bus]))[1:], kw * problem.kva_per_kw)
-        for bus, kw in zip(found.bus, sizes, strict=True)
+    opening = opening or base_opening(feeder, problem.active, problem.loop_gain)
+    rising = [
+        np.append(kw * np.array(RISING), [] if limit == MAX_KW else _above(kw, problem.active))
+        for kw, limit in zip(found.kw, found.limit, strict=True)
     ]
-    replays = []
-    answers = replay_units(feeder, units, opening, active)
-    for bus, kws, each in zip(found.bus, sizes, answers, strict=True):
-        probes = [
-            _probe(problem.margins, float(kw), kw * problem.kva_per_kw, answer)
-            for kw, answer in zip(kws, each, strict=True)
-        ]
-        excess, at = attrgetter("excess"), len(RISING) - 1
-        more = [probe for probe in probes[at + 1 :] if probe.kw <= kws[-1]]
-        below, above = max(probes[:at], key=excess), max(more, key=excess, default=None)
+    replays, excess, at = [], attrgetter("excess"), len(RISING) - 1
+    for bus, probes in zip(found.bus, _probes(feeder, problem, found.bus, rising, opening), strict=True):
+        below, above = max(probes[:at], key=excess), max(probes[at + 1 :], key=excess, default=None)
         replays.append(BusReplay(int(bus), below, probes[at], above))
+    if problem.has_jumps and not problem.active:
+        # Of two solutions, the one that breaks a limit may need a slower rise, or a fall.
+        again = [i for i, replay in enumerate(replays) if not replay.is_largest]
+        sizes = [
+            np.append(kw * np.array(GRADUAL), _above(kw, False) * np.array([1, FAR_ABOVE, 1]))
+            for kw in found.kw[again]
+        ]
+        for i, probes in zip(again, _probes(feeder, problem, found.bus[again], sizes, opening), strict=True):
+            replays[i] = replace(replays[i], above=max(probes[-3], probes[-1], key=excess))
     return replays
 
 
-def _sizes(kw: float, limit: str, active: bool, jumps: bool) -> Floats:
-    sizes = [share * kw for share in RISING]
-    if limit != MAX_KW:
-        if active:  # by 1 % more, a controller may have mended the violation
-            sizes.append(kw * (1 + 3 * RESOLUTION))
-        sizes.append(MORE * kw + MORE_KW)
-        if jumps and not active:  # of two solutions, the other is reached from above
-            sizes += [FAR_ABOVE * sizes[-1], sizes[-1]]
-    return np.array(sizes)
+def _above(kw: float, active: bool) -> Floats:
+    if active:  # by 1 % more, a controller may have mended the violation
+        return np.array([kw * (1 + 3 * RESOLUTION), MORE * kw + MORE_KW])
+    return np.array([MORE * kw + MORE_KW])
+
+
+def _probes(
+    feeder: Feeder, problem: HostingProblem, buses: Ints, sizes: list[Floats], opening: str
+) -> Iterator[list[Probe]]:
+    """For each bus, what OpenDSS shows at each of its sizes."""
+    units = [
+        NewUnit(*problem.connections.legs(np.array([bus]))[1:], kw * problem.kva_per_kw)
+        for bus, kw in zip(buses, sizes, strict=True)
+    ]
+    for kws, answers in zip(sizes, replay_units(feeder, units, opening, problem.active), strict=True):
+        yield [
+            _probe(problem.margins, float(kw), kw * problem.kva_per_kw, answer)
+            for kw, answer in zip(kws, answers, strict=True)
+        ]
 
 
 def _probe(margins: Margins, kw: float, kva: complex, answer: UnitAnswer) -> Probe:
