@@ -24,15 +24,15 @@ MOST_UNITS_PER_CALL = 100  # idle ones slow every solve
 
 @dataclass(frozen=True)
 class NewUnit:
-    """A constant-power unit to try at several sizes. It splits its power equally over its legs."""
+    """A constant-power unit to try at several sizes, with the same power on each phase."""
 
-    start: Ints  # node, by leg
+    start: Ints  # node, by device phase
     end: Ints
     kva: Complexes  # injected, by size
 
 
 @dataclass(frozen=True)
-class UnitAnswer:
+class UnitReplay:
     """OpenDSS's answer with a new unit of one size. A state is None if it does not converge."""
 
     base: State
@@ -78,7 +78,7 @@ def _solves_per_call(feeder: Feeder) -> int:
 
 def replay_units(
     feeder: Feeder, units: Sequence[NewUnit], opening: str, active: bool = False
-) -> Iterator[list[UnitAnswer]]:
+) -> Iterator[list[UnitReplay]]:
     """For each unit, the answer at each of its sizes, alone on the base state.
 
     With the controllers held, the first size is solved from the base state, and each other from
@@ -101,12 +101,14 @@ def replay_units(
 
 def _replay_units(
     feeder: Feeder, units: Sequence[NewUnit], active: bool, opening: str
-) -> Iterator[list[UnitAnswer]]:
+) -> Iterator[list[UnitReplay]]:
     lines = [opening, *(writeback.OWN_IMPEDANCES if feeder.admittance_mode else ())]
-    legs: list[list[str]] = []
+    device_phases: list[list[str]] = []
     probes, switch_off = [], ""
     for i, unit in enumerate(units):
-        names = [f"generator.dssopf_probe_{i}_{leg}" for leg in range(len(unit.start))]
+        names = [
+            f"generator.dssopf_probe_{i}_{device_phase}" for device_phase in range(len(unit.start))
+        ]
         lines += map(_generator, [feeder] * len(names), names, unit.start, unit.end)
         texts, own_off = [_sized(names, kva) for kva in unit.kva], _sized(names, 0j)
         if active:
@@ -115,7 +117,7 @@ def _replay_units(
         else:
             probes.append([switch_off + texts[0], *texts[1:]])
         switch_off = own_off
-        legs.append(names)
+        device_phases.append(names)
     layout, answers = engine.call(
         "probes:solve_probes",
         feeder.script,
@@ -126,13 +128,13 @@ def _replay_units(
         recompile=active,
     )
     base, records = laid_out(feeder, layout, {}).state, itertools.chain.from_iterable(answers)
-    for unit, names in zip(units, legs, strict=True):
+    for unit, names in zip(units, device_phases, strict=True):
         found = []
         for _ in unit.kva:
             record = next(records)
             tripped = _state(feeder, layout, next(records)) if active else base
             kva = sum(record["injected_kva"][name] for name in names) if record else np.nan
-            found.append(UnitAnswer(base, _state(feeder, layout, record), tripped, complex(kva)))
+            found.append(UnitReplay(base, _state(feeder, layout, record), tripped, complex(kva)))
         yield found
 
 

@@ -13,10 +13,10 @@ import numpy as np
 from dssopf.errors import InputError, SolverError
 from dssopf.network.arrays import Floats, Ints
 from dssopf.powerflow.solver import solve_flow
+from dssopf.studies.criteria import MAX_KW, NO_CONVERGENCE, PlanningCriteria
 from dssopf.studies.envelopes.corners import WATCHED, CornerSearch, Cuts, distinct
 from dssopf.studies.envelopes.fairness import RULES
 from dssopf.studies.envelopes.response import Response
-from dssopf.studies.margins import MAX_KW, NO_CONVERGENCE, Margins
 
 MOST_ROUNDS = 60
 FREE_ROUNDS = 10  # after these, each round may raise a grant by less than the one before
@@ -54,7 +54,7 @@ class EnvelopeProblem:
 
     Parameters
     ----------
-    margins
+    criteria
         The grid in its base state, and the limits.
     customers
         Live loads, as places in the grid's devices. Other loads follow their own models.
@@ -67,14 +67,14 @@ class EnvelopeProblem:
         The largest grant. A customer whose base state is beyond it keeps that.
     """
 
-    margins: Margins
+    criteria: PlanningCriteria
     customers: Ints
     direction: str
     fairness: str
     max_kw: float
 
     def __post_init__(self) -> None:
-        devices, customers = self.margins.grid.devices, self.customers
+        devices, customers = self.criteria.grid.devices, self.customers
         if self.direction not in ("export", "import"):
             raise InputError("bad_setting", "direction must be export or import")
         if self.fairness not in RULES:
@@ -97,11 +97,11 @@ class EnvelopeProblem:
 
 class _Allocation:
     def __init__(self, problem: EnvelopeProblem) -> None:
-        self.problem, grid, customers = problem, problem.margins.grid, problem.customers
+        self.problem, grid, customers = problem, problem.criteria.grid, problem.customers
         base = solve_flow(grid)
         self.base_kva = base.state.device_kva[customers]
         constant = grid.with_devices(grid.devices.forced(customers, self.base_kva))
-        self.inequalities = problem.margins.inequalities(base.state)
+        self.inequalities = problem.criteria.inequalities(base.state)
         try:
             response = Response(solve_flow(constant, base.volts), customers)
         except SolverError as fault:
@@ -196,7 +196,9 @@ class _Allocation:
                 break
         return fewer, cuts
 
-    def _result(self, grants: Floats, cuts: Cuts, status: str, collapses: bool = False) -> Envelopes:
+    def _result(
+        self, grants: Floats, cuts: Cuts, status: str, collapses: bool = False
+    ) -> Envelopes:
         shares = self.search.share(cuts.limit, cuts.excess)
         order = np.argsort(-shares, kind="stable")
         order = order[distinct(cuts.corner[order].round(1))]

@@ -12,8 +12,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from dssopf.network.arrays import Bools, Complexes, Floats, Ints
+from dssopf.studies.criteria import DeviationExcess, Inequalities
 from dssopf.studies.envelopes.response import Response
-from dssopf.studies.margins import DeviationExcess, Inequalities
 
 # How much of its headroom a limit must use to be looked at: at all, and in a thorough search
 WATCHED, CLOSE = 0.6, 0.97
@@ -170,7 +170,7 @@ class CornerSearch:
             step[lost] *= promised / (2 * (promised + reached[lost] - excess[~better]))
             reached[kept], step[kept] = excess[better], 1.0
             best.corner[kept], best.slopes[kept] = corner[better], slopes[better]
-            way = (best.slopes > 0) - best.corner
+            way: Floats = (best.slopes > 0) - best.corner
             gain = (best.slopes * way) @ (high - low)
             # A limit that is far from binding needs no fine search.
             left = left[gain[left] > np.maximum(NO_GAIN, -0.01 * reached[left])]

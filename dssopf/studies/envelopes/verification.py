@@ -6,8 +6,8 @@ import numpy as np
 
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.probes import base_opening, replay_loads
+from dssopf.studies.criteria import NO_CONVERGENCE, SETPOINT, PlanningCriteria, misses_setpoint
 from dssopf.studies.envelopes.allocation import Envelopes
-from dssopf.studies.margins import NO_CONVERGENCE, SETPOINT, Margins, misses_setpoint
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,13 @@ class CornerReplay:
 
 
 def replay_corners(
-    feeder: Feeder, margins: Margins, envelopes: Envelopes, opening: str | None = None
+    feeder: Feeder, criteria: PlanningCriteria, envelopes: Envelopes, opening: str | None = None
 ) -> CornerReplay:
     """Solve each of the envelopes' worst corners in OpenDSS, and check every limit there.
 
     Parameters
     ----------
-    feeder, margins
+    feeder, criteria
         The imported feeder, and the limits of the moment that the envelopes were found for.
     envelopes
         The envelopes, with their corners.
@@ -47,6 +47,6 @@ def replay_corners(
         elif (missed := misses_setpoint(state.device_kva[customers], kva)).any():
             found.append((np.inf, SETPOINT, feeder.grid.devices.name[customers[missed][0]]))
         else:
-            found.append(margins.worst(state, feeder.base, feeder.base))
+            found.append(criteria.worst(state, feeder.base, feeder.base))
     worst = int(np.argmax([excess for excess, _, _ in found]))
     return CornerReplay(len(found), worst, *found[worst])

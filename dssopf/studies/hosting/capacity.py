@@ -15,11 +15,11 @@ from dssopf.powerflow.equations import Equations, Injection
 from dssopf.powerflow.inverter_curves import loop_gain
 from dssopf.powerflow.settling import FactorCache, settle
 from dssopf.powerflow.solver import Flow, find_volts, newton, solve_flow
+from dssopf.studies.criteria import MAX_KW, NO_CONVERGENCE, Inequalities, PlanningCriteria
 from dssopf.studies.hosting import stepping
 from dssopf.studies.hosting.direct import CAPPED, JUMP_MARGIN, UNDECIDED, DirectSolver
 from dssopf.studies.hosting.stepping import Point
 from dssopf.studies.hosting.unit import UNIT_NAME, Connections, with_unit
-from dssopf.studies.margins import MAX_KW, NO_CONVERGENCE, Inequalities, Margins
 
 NO_RETURN_PATH = "no_return_path"  # a lone phase of an ungrounded zone
 CONTROLLERS_HUNT = "controllers_hunt"
@@ -56,7 +56,7 @@ class HostingProblem:
 
     Parameters
     ----------
-    margins
+    criteria
         The grid in its base state, and the limits.
     kva_per_kw
         What the unit injects for each kW of its size; see `injected_kva_per_kw`.
@@ -66,13 +66,13 @@ class HostingProblem:
         Whether the feeder's controllers answer the unit, each time from the base state.
     """
 
-    margins: Margins
+    criteria: PlanningCriteria
     kva_per_kw: complex
     max_kw: float
     active: bool = False
 
     def __post_init__(self) -> None:
-        change_pct = self.margins.max_voltage_change_pct
+        change_pct = self.criteria.max_voltage_change_pct
         if not 0 < self.max_kw < np.inf:
             raise InputError("bad_setting", "max_kw must be finite and above 0")
         if change_pct is not None and not change_pct > 0:
@@ -85,7 +85,7 @@ class HostingProblem:
 
     @property
     def grid(self) -> Grid:
-        return self.margins.grid
+        return self.criteria.grid
 
     @cached_property
     def base(self) -> Flow:
@@ -103,7 +103,7 @@ class HostingProblem:
 
     @cached_property
     def _inequalities(self) -> Inequalities:
-        return self.margins.inequalities(self.base.state)
+        return self.criteria.inequalities(self.base.state)
 
     @cached_property
     def _base_excess(self) -> Floats:
@@ -193,7 +193,9 @@ class HostingProblem:
         grid = with_unit(self.grid, self.connections, bus, 0j)
         unit = len(grid.devices) - 1
         equations = Equations(grid, self.base.equations)
-        va_per_kw = (grid.legs.device == unit) * 1e3 * self.kva_per_kw / grid.devices.phases[unit]
+        va_per_kw = (
+            (grid.device_phases.device == unit) * 1e3 * self.kva_per_kw / grid.devices.phases[unit]
+        )
 
         def regulated(kw: float, below: Point) -> Flow:
             sized = with_unit(self.grid, self.connections, bus, kw * self.kva_per_kw)
@@ -222,20 +224,26 @@ class HostingProblem:
 
     @cached_property
     def _jumps(self) -> tuple[Ints, Floats]:
-        """Each leg whose power is discontinuous, with the voltage at which it is."""
-        legs = self.grid.legs
-        leg, edge = np.nonzero(legs.laws.jumps & (legs.laws.edges_pu > 0))
-        return leg, legs.laws.edges_pu[leg, edge] * legs.base_volts[leg]
+        """Each device phase whose power is discontinuous, with the voltage at which it is."""
+        device_phases = self.grid.device_phases
+        device_phase, edge = np.nonzero(
+            device_phases.load_models.jumps & (device_phases.load_models.edges_pu > 0)
+        )
+        return device_phase, device_phases.load_models.edges_pu[
+            device_phase, edge
+        ] * device_phases.base_volts[device_phase]
 
     def _point(self, kw: float, flow: Flow) -> Point:
-        grid, (leg, edge_volts) = flow.equations.grid, self._jumps
+        grid, (device_phase, edge_volts) = flow.equations.grid, self._jumps
         inequalities = self._inequalities
         if self._is_regulated:
             inequalities = self._switched_inequalities(grid)
         shares = (inequalities.excess(flow.volts) - self._base_excess) / self._headroom
         settings: list[Hashable] = [regulator.tap for regulator in grid.regulators.values()]
         settings += [bank.states for bank in grid.capacitors.values()]
-        settings += (abs(self.grid.legs.sense @ flow.volts)[leg] > edge_volts).tolist()
+        settings += (
+            abs(self.grid.device_phases.sense @ flow.volts)[device_phase] > edge_volts
+        ).tolist()
         return Point(kw, shares, flow.volts / grid.nodes.base_volts, tuple(settings))
 
     def _switched_inequalities(self, grid: Grid) -> Inequalities:
@@ -244,12 +252,14 @@ class HostingProblem:
         A transformer's current depends on its tap. The voltage change on a trip is measured with
         taps, banks and inverters as they then stand, since no controller is as quick as the trip.
         """
-        margins = replace(self.margins, grid=grid)
-        if margins.max_voltage_change_pct is not None and self.active:
+        criteria = replace(self.criteria, grid=grid)
+        if criteria.max_voltage_change_pct is not None and self.active:
             unit = np.flatnonzero(grid.devices.name == UNIT_NAME)
             without = grid.with_devices(grid.devices.forced(unit, 0j * unit))
-            return margins.inequalities(self.base.state, solve_flow(without, self.base.volts).state)
-        reads_currents = "current" in margins.limits.by_kind or margins.no_reverse_flow
+            return criteria.inequalities(
+                self.base.state, solve_flow(without, self.base.volts).state
+            )
+        reads_currents = "current" in criteria.limits.by_kind or criteria.no_reverse_flow
         if reads_currents and not grid.has_network_of(self.grid):
-            return margins.inequalities(self.base.state)
+            return criteria.inequalities(self.base.state)
         return self._inequalities

@@ -9,8 +9,9 @@ breaks one.
 
 Some load models jump at the edges of their voltage band, and then there can be two solutions. The
 one that counts is reached by raising the size gradually. So those loads are held on their piece
-of the law, and moved to the next in the order in which they reach an edge. Where such a jump
-breaks a limit, the capacity keeps clear of the sizes at which switching the unit on could set it off.
+of the load model, and moved to the next in the order in which they reach an edge. Where such a jump
+breaks a limit, the capacity keeps clear of the sizes at which switching the unit on could
+set it off.
 
 A column that does not converge, or whose path is in doubt, is left to `stepping`.
 """
@@ -21,8 +22,8 @@ import numpy as np
 
 from dssopf.network.arrays import GROUND, Bools, Complexes, Floats, Ints, with_ground
 from dssopf.powerflow.deviations import Deviations, unstacked
+from dssopf.studies.criteria import DeviationExcess, Inequalities
 from dssopf.studies.hosting.unit import Connections
-from dssopf.studies.margins import DeviationExcess, Inequalities
 
 CAPPED, UNDECIDED = -1, -2  # in place of the binding inequality
 ACCURACY = 2e-4  # of the size, and of the change in voltage
@@ -45,21 +46,21 @@ class _Columns:
     kw: Floats
     binding: Ints
     steepest: Floats  # the greatest rise of any share per kW, at size 0
-    start: Ints  # by leg of the unit; GROUND for the legs that a bus lacks
+    start: Ints  # by device phase of the unit; GROUND for the device phases that a bus lacks
     end: Ints
     va_per_kw: Complexes
-    unit_base: Complexes  # the voltage across each of the unit's legs, at size 0
+    unit_base: Complexes  # the voltage across each of the unit's device phases, at size 0
     unit_tangent: Complexes
     unit_change: Complexes
-    leg_tangent: Floats  # the same for the legs of the feeder's own devices
-    leg_change: Floats
-    held: Ints  # the piece of its law that each leg with a jump is held on
+    phase_tangent: Floats  # the same for the phases of the feeder's own devices
+    phase_change: Floats
+    held: Ints  # the piece of its load model that each device phase with a jump is held on
 
     def take(self, which: Ints) -> "_Columns":
         return _Columns(*(getattr(self, f.name).take(which, axis=-1) for f in fields(self)))
 
     def put(self, which: Ints, other: "_Columns") -> None:
-        for name in ("kw", "binding", "unit_change", "leg_change", "held"):
+        for name in ("kw", "binding", "unit_change", "phase_change", "held"):
             getattr(self, name)[..., which] = getattr(other, name)
 
     def resize(self, kw: Floats) -> None:
@@ -67,7 +68,7 @@ class _Columns:
         factor = kw / self.kw
         along = kw * (1 - factor)
         self.unit_change = self.unit_change * factor**2 + self.unit_tangent * along
-        self.leg_change = self.leg_change * factor**2 + self.leg_tangent * along
+        self.phase_change = self.phase_change * factor**2 + self.phase_tangent * along
         self.kw = kw
 
 
@@ -83,9 +84,11 @@ class DirectSolver:
     ) -> None:
         self.deviations, self.connections = deviations, connections
         self.shares = DeviationExcess(inequalities, deviations, 1 / headroom)
-        legs = deviations.legs
-        self._inverse_base = np.tile(1 / legs.base_volts, 2)[:, None]
-        self._edge_volts = (legs.laws.edges_pu * legs.base_volts[:, None])[deviations.jumping]
+        device_phases = deviations.device_phases
+        self._inverse_base = np.tile(1 / device_phases.base_volts, 2)[:, None]
+        self._edge_volts = (device_phases.load_models.edges_pu * device_phases.base_volts[:, None])[
+            deviations.jumping
+        ]
 
     def tangents(self, buses: Ints, kva_per_kw: complex) -> Floats:
         """The rise of each limit's share of its headroom per kW at each bus, at size 0."""
@@ -102,7 +105,10 @@ class DirectSolver:
             tangent *= now.kw
             highest, now.binding = self.shares.highest(tangent)
             now.kw *= np.minimum(self._factor(now, slopes, highest), 1)
-            now.unit_change, now.leg_change = now.unit_tangent * now.kw, now.leg_tangent * now.kw
+            now.unit_change, now.phase_change = (
+                now.unit_tangent * now.kw,
+                now.phase_tangent * now.kw,
+            )
             self._find_limit(now, slopes, max_kw)
             if len(self.deviations.jumping):
                 self._pass_jumps(now, slopes, max_kw)
@@ -131,12 +137,12 @@ class DirectSolver:
         passed_kw, boldness = np.zeros(len(columns.kw)), np.ones(len(columns.kw))
         for _ in range(MOST_JUMP_ROUNDS):
             left = left[
-                self._crossed(columns.leg_change[:, left], columns.held[:, left]).any(axis=0)
+                self._crossed(columns.phase_change[:, left], columns.held[:, left]).any(axis=0)
             ]
             if not len(left):
                 return
             now = columns.take(left)
-            way = self._crossed(now.leg_change, now.held)
+            way = self._crossed(now.phase_change, now.held)
             edge_kw = np.maximum(self._edge_sizes(now, way), passed_kw[left])
             first_kw, last_kw = edge_kw.min(axis=0), (np.where(way, edge_kw, 0)).max(axis=0)
             taken = edge_kw <= first_kw * (1 + SAME_JUMP) + boldness[left] * (last_kw - first_kw)
@@ -175,29 +181,33 @@ class DirectSolver:
         for kw in (edge_kw, edge_kw * (1 - margin)):
             jumped.resize(kw)
             shares, _ = self._jump(jumped, 0 * way, followed=False)
-            volts = unstacked(self.deviations.leg_volts + jumped.leg_change)
+            volts = unstacked(self.deviations.phase_volts + jumped.phase_change)
             beyond = np.full(way.shape, -np.inf)
-            beyond[row, column] = way[row, column] * (abs(volts[self.deviations.jumping[row], column]) - edge)
+            beyond[row, column] = way[row, column] * (
+                abs(volts[self.deviations.jumping[row], column]) - edge
+            )
             ends.append(np.stack([shares.max(axis=0) - 1, beyond.max(axis=0)]))
         needed = np.where(ends[1] < 0, ends[0] / (ends[0] - ends[1]), 1).min(axis=0)
         return edge_kw * (1 - np.fmax(needed * margin, JUMP_MARGIN))
 
-    def _crossed(self, leg_change: Floats, held: Ints) -> Ints:
-        """For each leg with a jump: 1 if it is above the piece that it is held on, -1 if below."""
-        deviations, legs = self.deviations, self.deviations.jumping
-        real, imaginary = (part[legs] for part in np.split(deviations.leg_volts + leg_change, 2))
+    def _crossed(self, phase_change: Floats, held: Ints) -> Ints:
+        """For each phase with a jump: 1 if it is above the piece it is held on, -1 if below."""
+        deviations, device_phases = self.deviations, self.deviations.jumping
+        real, imaginary = (
+            part[device_phases] for part in np.split(deviations.phase_volts + phase_change, 2)
+        )
         squared = real * real + imaginary * imaginary
         piece = sum((squared > edge[:, None] ** 2).view(np.int8) for edge in self._edge_volts.T)
         return np.sign(piece - held)
 
     def _edge_sizes(self, now: _Columns, way: Ints) -> Floats:
-        """The size at which each leg that has crossed an edge reached it; inf for the others."""
+        """The size at which each phase that has crossed an edge reached it; inf for the others."""
         row, column = np.nonzero(way)
-        leg, count = self.deviations.jumping[row], len(self.deviations.legs)
-        base = unstacked(self.deviations.leg_volts[:, 0])[leg]
+        device_phase, count = self.deviations.jumping[row], len(self.deviations.device_phases)
+        base = unstacked(self.deviations.phase_volts[:, 0])[device_phase]
         tangent, change = (
-            values[leg, column] + 1j * values[count + leg, column]
-            for values in (now.leg_tangent, now.leg_change)
+            values[device_phase, column] + 1j * values[count + device_phase, column]
+            for values in (now.phase_tangent, now.phase_change)
         )
         edge = self._edge_volts[row, now.held[row, column] - (way[row, column] < 0)]
         distance = edge - abs(base)
@@ -209,7 +219,7 @@ class DirectSolver:
         return sizes
 
     def _jump(self, columns: _Columns, way: Ints, followed: bool = True) -> tuple[Floats, Bools]:
-        """Move legs to their next piece, and if `followed` any others that then cross, at the same sizes.
+        """Move phases to their next piece, and if `followed` any that then cross, at fixed sizes.
 
         Gives each limit's share of its headroom, and which columns have converged.
         """
@@ -221,7 +231,7 @@ class DirectSolver:
             x, done = self._chord_step(now)
             if done.any():
                 unmoved = (now.held == before[:, left]) & followed
-                following = self._crossed(now.leg_change, now.held) * unmoved * done
+                following = self._crossed(now.phase_change, now.held) * unmoved * done
                 now.held = now.held + following
                 done &= ~following.any(axis=0)
                 columns.put(left[done], now.take(np.flatnonzero(done)))
@@ -235,26 +245,34 @@ class DirectSolver:
         count, volts = self.connections.count[buses], with_ground(self.deviations.flow.volts)
         present = np.arange(count.max()) < count[:, None]
         start, end = np.full((2, *present.shape), GROUND)
-        _, start[present], end[present] = self.connections.legs(buses)
+        _, start[present], end[present] = self.connections.device_phases(buses)
         start, end = start.T, end.T
         va_per_kw = present.T * (1e3 * kva_per_kw / count)
         base = np.where(present.T, volts[start] - volts[end], 1.0)
         amps = np.zeros((len(self.deviations.position), len(buses)))
         self._inject(amps, start, end, np.conj(va_per_kw / base))
         tangent = self.deviations.solve(amps)
-        own, legs = self._across(tangent, start, end), self.deviations.sense @ tangent
+        own, device_phases = self._across(tangent, start, end), self.deviations.sense @ tangent
         place = np.arange(len(buses))
         held = self.deviations.pieces[self.deviations.jumping, None].astype(np.int8)
         unit = start, end, va_per_kw, base, own, own
         held = held.repeat(len(buses), axis=1)
-        return _Columns(place, 0.0 * place, place, 0.0 * place, *unit, legs, legs, held), tangent
+        return _Columns(
+            place, 0.0 * place, place, 0.0 * place, *unit, device_phases, device_phases, held
+        ), tangent
 
-    def _inject(self, amps: Floats, start: Ints, end: Ints, leg_amps: Complexes) -> None:
+    def _inject(self, amps: Floats, start: Ints, end: Ints, phase_amps: Complexes) -> None:
         real, imaginary = self.deviations.position.reshape(2, -1)
-        for node, values in ((start, leg_amps), (end, -leg_amps)):
-            leg, column = np.nonzero(node != GROUND)
-            np.add.at(amps, (real[node[leg, column]], column), values[leg, column].real)
-            np.add.at(amps, (imaginary[node[leg, column]], column), values[leg, column].imag)
+        for node, values in ((start, phase_amps), (end, -phase_amps)):
+            device_phase, column = np.nonzero(node != GROUND)
+            np.add.at(
+                amps, (real[node[device_phase, column]], column), values[device_phase, column].real
+            )
+            np.add.at(
+                amps,
+                (imaginary[node[device_phase, column]], column),
+                values[device_phase, column].imag,
+            )
 
     def _across(self, x: Floats, start: Ints, end: Ints) -> Complexes:
         (real, imaginary), column = self.deviations.position.reshape(2, -1), np.arange(x.shape[1])
@@ -267,18 +285,18 @@ class DirectSolver:
     def _chord_step(self, now: _Columns) -> tuple[Floats, Bools]:
         """Improve the voltages at the present sizes. Gives x, and which columns have converged."""
         deviations = self.deviations
-        amps = deviations.spread @ deviations.remainder(now.leg_change, now.held)
+        amps = deviations.spread @ deviations.remainder(now.phase_change, now.held)
         unit_amps = np.conj(now.kw * now.va_per_kw / (now.unit_base + now.unit_change))
         self._inject(amps, now.start, now.end, unit_amps)
         x = deviations.solve(amps)
-        unit_change, leg_change = self._across(x, now.start, now.end), deviations.sense @ x
+        unit_change, phase_change = self._across(x, now.start, now.end), deviations.sense @ x
 
         moved_pu = abs(unit_change / now.unit_base).max(axis=0)
         error_pu = np.maximum(
             abs((unit_change - now.unit_change) / now.unit_base).max(axis=0),
-            (abs(leg_change - now.leg_change) * self._inverse_base).max(axis=0, initial=0),
+            (abs(phase_change - now.phase_change) * self._inverse_base).max(axis=0, initial=0),
         )
-        now.unit_change, now.leg_change = unit_change, leg_change
+        now.unit_change, now.phase_change = unit_change, phase_change
         return x, error_pu <= np.minimum(ACCURACY * moved_pu + 1e-10, ACCURACY_PU)
 
     def _factor(self, now: _Columns, slopes: Floats, share: Floats) -> Floats:
@@ -321,4 +339,4 @@ def _first_crossing(slope: Floats, curvature: Floats) -> Floats:
 def _near_miss(slope: Floats, curvature: Floats) -> Bools:
     """By column: some parabola peaks close to 1, or above it, at a t below 1."""
     peaks = (slope > 0) & (slope < -2 * curvature) & (slope * slope > -4 * NEAR_MISS * curvature)
-    return peaks.any(axis=0)
+    return peaks.sum(axis=0) > 0

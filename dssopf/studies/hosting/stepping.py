@@ -1,7 +1,7 @@
 """Find one bus's capacity by raising the size in steps, each a full power flow.
 
 This is the slower and more careful search. It needs no smooth path, so it serves where
-controllers act, where a load's law jumps, and where the power flow stops converging.
+controllers act, where a load's model jumps, and where the power flow stops converging.
 """
 
 from collections.abc import Callable, Hashable

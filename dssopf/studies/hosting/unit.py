@@ -38,15 +38,15 @@ def live_buses(grid: Grid) -> Ints:
 
 @dataclass(frozen=True)
 class Connections:
-    """The node pairs (legs) over which a unit at each bus splits its power equally."""
+    """The node pairs over which a unit at each bus splits its power equally."""
 
     count: Ints  # by bus; 0 where no unit can be connected
-    start: Ints  # by leg, bus after bus
+    start: Ints  # by device phase, bus after bus
     end: Ints
 
     @classmethod
     def of(cls, grid: Grid, volts: Complexes) -> "Connections":
-        """Phase to neutral; across both legs of a split-phase service; in delta if ungrounded."""
+        """Phase to neutral; across both halves of a split-phase service; in delta if ungrounded."""
         nodes, buses = grid.nodes, grid.buses
         start, corners = np.flatnonzero(nodes.role == PHASE), np.flatnonzero(buses.corner_on_ground)
         # Where a delta's corner is wired to node 0, ground counts as the last phase of the bus.
@@ -66,17 +66,17 @@ class Connections:
         start, end = np.where(start == GROUND, [end, start], [start, end])
         return cls(np.bincount(bus[kept], minlength=len(buses)), start[kept], end[kept])
 
-    def legs(self, buses: Ints) -> tuple[Ints, Ints, Ints]:
-        """For each leg of these buses: its bus's place in the list, and its two nodes."""
+    def device_phases(self, buses: Ints) -> tuple[Ints, Ints, Ints]:
+        """For each device phase of these buses: its bus's place in the list, and its two nodes."""
         owner, place = spans(self.count[buses])
-        leg = (np.cumsum(self.count) - self.count)[buses][owner] + place
-        return owner, self.start[leg], self.end[leg]
+        device_phase = (np.cumsum(self.count) - self.count)[buses][owner] + place
+        return owner, self.start[device_phase], self.end[device_phase]
 
 
 def with_unit(grid: Grid, connections: Connections, bus: int, kva: complex) -> Grid:
     """The grid with one more constant-power generator, as its last device."""
     devices = grid.devices
-    _, start, end = connections.legs(np.array([bus]))
+    _, start, end = connections.device_phases(np.array([bus]))
     added = {
         "name": [UNIT_NAME],
         "kind": ["generator"],
@@ -85,14 +85,15 @@ def with_unit(grid: Grid, connections: Connections, bus: int, kva: complex) -> G
         "live": [True],
         "base_volts": [grid.buses.base_volts[bus]],
         "rated_kva": [np.inf],
-        "leg_device": [len(devices)] * len(start),
-        "leg_start": start,
-        "leg_end": end,
+        "phase_device": [len(devices)] * len(start),
+        "phase_start": start,
+        "phase_end": end,
     }
     columns = {}
     for field in fields(devices):
         old = getattr(devices, field.name)
-        new = added.get(field.name, np.zeros((1, *old.shape[1:])))
+        new = added.pop(field.name, np.zeros((1, *old.shape[1:])))
         columns[field.name] = np.concatenate([old, np.asarray(new, old.dtype)])
+    assert not added
     extended = replace(devices, **columns)
     return grid.with_devices(extended.forced(np.array([len(devices)]), np.array([kva])))

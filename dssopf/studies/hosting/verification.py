@@ -9,10 +9,16 @@ import numpy as np
 from dssopf.network.arrays import Floats, Ints
 from dssopf.network.topology import Topology
 from dssopf.opendss.feeder import Feeder
-from dssopf.opendss.probes import NewUnit, UnitAnswer, base_opening, replay_units
+from dssopf.opendss.probes import NewUnit, UnitReplay, base_opening, replay_units
+from dssopf.studies.criteria import (
+    MAX_KW,
+    NO_CONVERGENCE,
+    SETPOINT,
+    PlanningCriteria,
+    misses_setpoint,
+)
 from dssopf.studies.hosting.capacity import NO_RETURN_PATH, Capacities, HostingProblem
 from dssopf.studies.hosting.stepping import RESOLUTION
-from dssopf.studies.margins import MAX_KW, NO_CONVERGENCE, SETPOINT, Margins, misses_setpoint
 
 SAMPLE_BUSES = 16
 RISING = 0.5, 0.9, 1.0  # shares of the capacity, at which the limits must hold
@@ -106,7 +112,9 @@ def replay_capacities(
         for kw, limit in zip(found.kw, found.limit, strict=True)
     ]
     replays, excess, at = [], attrgetter("excess"), len(RISING) - 1
-    for bus, probes in zip(found.bus, _probes(feeder, problem, found.bus, rising, opening), strict=True):
+    for bus, probes in zip(
+        found.bus, _probes(feeder, problem, found.bus, rising, opening), strict=True
+    ):
         below, above = max(probes[:at], key=excess), max(probes[at + 1 :], key=excess, default=None)
         replays.append(BusReplay(int(bus), below, probes[at], above))
     if problem.has_jumps and not problem.active:
@@ -116,7 +124,9 @@ def replay_capacities(
             np.append(kw * np.array(GRADUAL), _above(kw, False) * np.array([1, FAR_ABOVE, 1]))
             for kw in found.kw[again]
         ]
-        for i, probes in zip(again, _probes(feeder, problem, found.bus[again], sizes, opening), strict=True):
+        for i, probes in zip(
+            again, _probes(feeder, problem, found.bus[again], sizes, opening), strict=True
+        ):
             replays[i] = replace(replays[i], above=max(probes[-3], probes[-1], key=excess))
     return replays
 
@@ -132,19 +142,21 @@ def _probes(
 ) -> Iterator[list[Probe]]:
     """For each bus, what OpenDSS shows at each of its sizes."""
     units = [
-        NewUnit(*problem.connections.legs(np.array([bus]))[1:], kw * problem.kva_per_kw)
+        NewUnit(*problem.connections.device_phases(np.array([bus]))[1:], kw * problem.kva_per_kw)
         for bus, kw in zip(buses, sizes, strict=True)
     ]
-    for kws, answers in zip(sizes, replay_units(feeder, units, opening, problem.active), strict=True):
+    for kws, answers in zip(
+        sizes, replay_units(feeder, units, opening, problem.active), strict=True
+    ):
         yield [
-            _probe(problem.margins, float(kw), kw * problem.kva_per_kw, answer)
+            _probe(problem.criteria, float(kw), kw * problem.kva_per_kw, answer)
             for kw, answer in zip(kws, answers, strict=True)
         ]
 
 
-def _probe(margins: Margins, kw: float, kva: complex, answer: UnitAnswer) -> Probe:
+def _probe(criteria: PlanningCriteria, kw: float, kva: complex, answer: UnitReplay) -> Probe:
     if answer.state is None or answer.tripped is None:
         return Probe(kw, np.inf, NO_CONVERGENCE, "")
     if misses_setpoint(np.array(answer.delivered_kva), np.array(kva)):
         return Probe(kw, np.inf, SETPOINT, "")
-    return Probe(kw, *margins.worst(answer.state, answer.base, answer.tripped))
+    return Probe(kw, *criteria.worst(answer.state, answer.base, answer.tripped))

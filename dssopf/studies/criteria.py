@@ -17,7 +17,7 @@ from dssopf.network.arrays import Bools, Complexes, Floats, Ints, Sparse, Texts,
 from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
 from dssopf.powerflow.deviations import Deviations, stacked
-from dssopf.problem.limits import Band, Limits
+from dssopf.problem.limits import Limits, LimitSet
 
 MAX_KW, NO_CONVERGENCE, SETPOINT = "max_kw", "no_convergence", "setpoint"
 VOLTAGE_CHANGE, REVERSE_FLOW = "voltage_change", "reverse_flow"
@@ -44,7 +44,7 @@ class _Group(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Margins:
+class PlanningCriteria:
     """What a study must hold.
 
     Parameters
@@ -67,7 +67,7 @@ class Margins:
 
     def inequalities(self, base: State, tripped: State | None = None) -> "Inequalities":
         """The limits for a model, given its own base state, and that after a trip if it differs."""
-        groups = [self._band(band) for band in self.limits.bands]
+        groups = [self._band(limit_set) for limit_set in self.limits.limit_sets]
         if self.max_voltage_change_pct is not None:
             voltage, change_pu = self.limits.voltage, self.max_voltage_change_pct / 100
             now = voltage.measure(tripped or base)
@@ -83,11 +83,11 @@ class Margins:
         `tripped` is the state without the new unit, before any controller answers.
         """
         found = [(-np.inf, "", "")]
-        for band in filter(len, self.limits.bands):
-            excess = band.excess(state) / band.tolerance
+        for limit_set in filter(len, self.limits.limit_sets):
+            excess = limit_set.excess(state) / limit_set.tolerance
             i = excess.argmax()
-            above = band.measure(state)[i] > (band.lower[i] + band.upper[i]) / 2
-            found.append((excess[i], band.side(above), band.name[i]))
+            above = limit_set.measure(state)[i] > (limit_set.lower[i] + limit_set.upper[i]) / 2
+            found.append((excess[i], limit_set.side(above), limit_set.name[i]))
         if self.max_voltage_change_pct is not None:
             excess = self.voltage_change(state, tripped)
             found.append((excess.max(), VOLTAGE_CHANGE, self.limits.voltage.name[excess.argmax()]))
@@ -104,16 +104,22 @@ class Margins:
         change_pu = abs(voltage.measure(state) - voltage.measure(tripped))
         return (change_pu - (self.max_voltage_change_pct or 0) / 100) / voltage.tolerance
 
-    def _band(self, band: Band) -> _Group:
-        if band.ports is not None:  # from this grid, whose taps may differ from the limits'
-            rows = sp.diags_array(1 / band.scale) @ self.grid.port_admittance[band.ports]
-            band = replace(band, rows=rows)
-        if band.reference is None:
-            return _between(band, band.lower, band.upper)
-        count, scale = len(band), 1 / (2 * band.tolerance * np.maximum(band.upper, band.tolerance))
-        weights = sp.hstack([sp.diags_array(scale), sp.diags_array(-scale * band.upper**2)])
-        rows, limit = sp.vstack([band.rows, band.reference]), np.full(count, band.kind, object)
-        return _Group(limit, band.name, rows, np.zeros(2 * count), weights, np.zeros(count))
+    def _band(self, limit_set: LimitSet) -> _Group:
+        if limit_set.ports is not None:  # from this grid, whose taps may differ from the limits'
+            rows = sp.diags_array(1 / limit_set.scale) @ self.grid.port_admittance[limit_set.ports]
+            limit_set = replace(limit_set, rows=rows)
+        if limit_set.reference is None:
+            return _between(limit_set, limit_set.lower, limit_set.upper)
+        count, scale = (
+            len(limit_set),
+            1 / (2 * limit_set.tolerance * np.maximum(limit_set.upper, limit_set.tolerance)),
+        )
+        weights = sp.hstack([sp.diags_array(scale), sp.diags_array(-scale * limit_set.upper**2)])
+        rows, limit = (
+            sp.vstack([limit_set.rows, limit_set.reference]),
+            np.full(count, limit_set.kind, object),
+        )
+        return _Group(limit, limit_set.name, rows, np.zeros(2 * count), weights, np.zeros(count))
 
     def _least_source_kw(self, base: State) -> tuple[float, float]:
         """The least power that the sources may deliver, and the tolerance on it."""
@@ -137,17 +143,19 @@ class Margins:
         return _Group(limit, where, rows, offset, weights, np.array([-least_kw / tolerance_kw]))
 
 
-def _between(band: Band, lower: Floats, upper: Floats, limit: str = "") -> _Group:
+def _between(limit_set: LimitSet, lower: Floats, upper: Floats, limit: str = "") -> _Group:
     above, below = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(lower > 0)
     row, bound = np.append(above, below), np.append(upper[above], lower[below])
     order = np.argsort(row, kind="stable")  # the two sides of a limit lie together
-    sides = np.array([limit or band.side(True), limit or band.side(False)], object)
+    sides = np.array([limit or limit_set.side(True), limit or limit_set.side(False)], object)
     counts = [len(above), len(below)]
-    scale = np.repeat([1, -1], counts) / (2 * band.tolerance * np.maximum(bound, band.tolerance))
-    weights = sp.csr_array((scale, (np.arange(len(row)), row)), shape=(len(row), len(band)))
-    offset = np.zeros(len(band))
-    names = sides.repeat(counts)[order], band.name[row][order]
-    return _Group(*names, band.rows, offset, weights[order], (scale * bound**2)[order])
+    scale = np.repeat([1, -1], counts) / (
+        2 * limit_set.tolerance * np.maximum(bound, limit_set.tolerance)
+    )
+    weights = sp.csr_array((scale, (np.arange(len(row)), row)), shape=(len(row), len(limit_set)))
+    offset = np.zeros(len(limit_set))
+    names = sides.repeat(counts)[order], limit_set.name[row][order]
+    return _Group(*names, limit_set.rows, offset, weights[order], (scale * bound**2)[order])
 
 
 class Inequalities:

@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from feeders.planning import TOWN, margins_of
+from feeders.planning import TOWN, criteria_of
 
 import dssopf
 from dssopf.api.horizon import read_horizon
 from dssopf.errors import InputError
 from dssopf.opendss.probes import step_opening
 from dssopf.problem.study import Study
+from dssopf.studies.criteria import PlanningCriteria
 from dssopf.studies.hosting.capacity import Capacities, HostingProblem, least_over_steps
 from dssopf.studies.hosting.unit import injected_kva_per_kw, live_buses
 from dssopf.studies.hosting.verification import choose_sample, replay_capacities
-from dssopf.studies.margins import Margins
 
 SERVICE = """\
 new transformer.pole phases=1 windings=3 buses=[far.1.0 home.1.0 home.0.2] kvs=[7.2 0.12 0.12]
@@ -35,20 +35,20 @@ new load.end bus1=end kv=12.47 kw=400 kvar=100
 """
 
 
-def confirmed(network, margins, kind="generation", pf=1.0, max_kw=50_000, active=False):
+def confirmed(network, criteria, kind="generation", pf=1.0, max_kw=50_000, active=False):
     """The problem and each bus's (kw, limit, where), once OpenDSS has confirmed them all."""
-    problem = HostingProblem(margins, injected_kva_per_kw(kind, pf), max_kw, active)
-    found = problem.capacities(live_buses(margins.grid))
+    problem = HostingProblem(criteria, injected_kva_per_kw(kind, pf), max_kw, active)
+    found = problem.capacities(live_buses(criteria.grid))
     replays = replay_capacities(network._feeder, problem, found)
     assert len(replays) == len(found.bus)
     assert [replay for replay in replays if not replay.confirmed] == []
     rows = zip(found.kw, found.limit, found.where, strict=True)
-    return problem, dict(zip(margins.grid.buses.name[found.bus], rows, strict=True))
+    return problem, dict(zip(criteria.grid.buses.name[found.bus], rows, strict=True))
 
 
 def test_the_capacity_is_that_of_a_generator_written_by_hand(small):
-    network, margins = margins_of(small(TOWN), vmax=1.03)
-    kw, limit, where = confirmed(network, margins)[1]["far"]
+    network, criteria = criteria_of(small(TOWN), vmax=1.03)
+    kw, limit, where = confirmed(network, criteria)[1]["far"]
     unit = f"new generator.g bus1=far kv=12.47 kw={kw} kvar=0 vmaxpu=2"
     highest_pu = abs(network.edited(unit)._feeder.base.volts).max() / (12470 / 3**0.5)
     assert (limit, where[:4]) == ("vmax", "far.")
@@ -67,12 +67,12 @@ def test_the_capacity_is_that_of_a_generator_written_by_hand(small):
     ],
 )
 def test_each_kind_of_limit_binds(feeder, kind, settings, limit):
-    found = confirmed(*margins_of(feeder, **settings), kind)[1]
+    found = confirmed(*criteria_of(feeder, **settings), kind)[1]
     assert limit in {row[1] for row in found.values()}
 
 
 def test_absorbing_vars_makes_room(small):
-    loaded = margins_of(small(TOWN), vmax=1.03)
+    loaded = criteria_of(small(TOWN), vmax=1.03)
     unity, absorbing = (confirmed(*loaded, pf=pf)[1]["far"][0] for pf in (1, 0.95))
     assert absorbing > 1.5 * unity
     assert injected_kva_per_kw("load", 0.8) == pytest.approx(-1 - 0.75j)
@@ -80,26 +80,28 @@ def test_absorbing_vars_makes_room(small):
 
 
 @pytest.mark.parametrize(
-    ("body", "bus", "legs"),
+    ("body", "bus", "device_phases"),
     [
         (SERVICE, "home", {(1, 2)}),
         (PLANT.format(nodes=""), "plant", {(1, 2), (2, 3), (3, 1)}),
         (PLANT.format(nodes=".1.2.0"), "plant", {(1, 2), (2, 0), (1, 0)}),
     ],
 )
-def test_the_unit_is_connected_as_its_bus_needs(small, body, bus, legs):
-    network, margins = margins_of(small(TOWN + body), vmin=0.9)
-    problem, found = confirmed(network, margins)
-    _, start, end = problem.connections.legs(np.array([network._bus(bus)]))
-    number = np.append(margins.grid.nodes.number, 0)
-    assert set(zip(number[start], number[end], strict=True)) == legs
+def test_the_unit_is_connected_as_its_bus_needs(small, body, bus, device_phases):
+    network, criteria = criteria_of(small(TOWN + body), vmin=0.9)
+    problem, found = confirmed(network, criteria)
+    _, start, end = problem.connections.device_phases(np.array([network._bus(bus)]))
+    number = np.append(criteria.grid.nodes.number, 0)
+    assert set(zip(number[start], number[end], strict=True)) == device_phases
     assert found[bus][0] > 10
 
 
 def test_a_limit_broken_only_at_smaller_sizes_still_binds(small):
     """Behind a reactance, the voltage rises with size and then falls back under the limit."""
     path = small("new reactor.x bus1=far bus2=end r=1 x=8")
-    found = {top: confirmed(*margins_of(path, vmin=0.9, vmax=top), max_kw=6e3)[1] for top in (1.03, 1.2)}
+    found = {
+        top: confirmed(*criteria_of(path, vmin=0.9, vmax=top), max_kw=6e3)[1] for top in (1.03, 1.2)
+    }
     unit = "new generator.g bus1=end kv=12.47 kw=6000 kvar=0 vminpu=0"
     end_pu = abs(dssopf.load(path).edited(unit)._feeder.base.volts).max() / (12470 / 3**0.5)
     assert end_pu < 1.03
@@ -109,8 +111,8 @@ def test_a_limit_broken_only_at_smaller_sizes_still_binds(small):
 
 
 def test_voltage_collapse_is_named(small):
-    _, margins = margins_of(small(""), vmin=0.1)
-    found = HostingProblem(margins, -1 + 0j, 1e6).capacities(live_buses(margins.grid)[-1:])
+    _, criteria = criteria_of(small(""), vmin=0.1)
+    found = HostingProblem(criteria, -1 + 0j, 1e6).capacities(live_buses(criteria.grid)[-1:])
     ohms = complex(0.1 + 5 * 0.31, 0.5 + 5 * 0.42)
     assert found.limit[0] == "no_convergence"
     assert found.kw[0] == pytest.approx(12470**2 / (2e3 * (abs(ohms) + ohms.real)), rel=0.01)
@@ -123,8 +125,8 @@ def test_loads_that_jump_are_followed_over_their_edges(small, vmin):
         for bus in ("mid", "far")
         for phase in (1, 2, 3)
     )
-    network, margins = margins_of(small(body), vmin=vmin)
-    problem, found = confirmed(network, margins, "load")
+    network, criteria = criteria_of(small(body), vmin=vmin)
+    problem, found = confirmed(network, criteria, "load")
     for bus, (kw, limit, _) in found.items():
         gradual_kw, gradual_limit, _ = problem.by_stepping(network._bus(bus))
         assert gradual_limit == limit
@@ -134,20 +136,20 @@ def test_loads_that_jump_are_followed_over_their_edges(small, vmin):
 def test_a_generator_keeps_holding_its_voltage(small):
     unit = "new generator.dg bus1=far kv=12.47 kw=300 model={} vpu=1 maxkvar=1500 minkvar=-1500"
     plain, holding = (
-        confirmed(*margins_of(small(TOWN + unit.format(model), "set maxiterations=500")))[1]
+        confirmed(*criteria_of(small(TOWN + unit.format(model), "set maxiterations=500")))[1]
         for model in (1, 3)
     )
     assert holding["far"][0] > 1.2 * plain["far"][0]
 
 
 def test_an_active_regulator_makes_room(small):
-    loaded = margins_of(small(TOWN + REGULATED))
+    loaded = criteria_of(small(TOWN + REGULATED))
     fixed, active = (confirmed(*loaded, max_kw=8e3, active=on)[1] for on in (False, True))
     assert active["end"][0] > 1.2 * fixed["end"][0]
 
 
 def test_a_trip_is_quicker_than_a_regulator(small):
-    loaded = margins_of(small(TOWN + REGULATED), change_pct=2.0, vmax=1.1)
+    loaded = criteria_of(small(TOWN + REGULATED), change_pct=2.0, vmax=1.1)
     fixed, active = (confirmed(*loaded, max_kw=8e3, active=on)[1] for on in (False, True))
     assert active["out"][1] == "voltage_change"
     assert active["out"][0] == pytest.approx(fixed["out"][0], rel=0.05)
@@ -159,22 +161,22 @@ def test_inverters_on_a_curve_make_room(small):
     new xycurve.vv npts=4 xarray=[0.5 1.0 1.05 1.5] yarray=[0 0 -0.5 -0.5]
     new invcontrol.vv mode=voltvar vvc_curve1=vv
     """
-    loaded = margins_of(small(TOWN + body), vmax=1.04)
+    loaded = criteria_of(small(TOWN + body), vmax=1.04)
     fixed, active = (confirmed(*loaded, max_kw=8e3, active=on)[1] for on in (False, True))
     assert active["far"][0] > 1.1 * fixed["far"][0]
 
 
 def test_a_violation_that_is_not_tolerated_leaves_no_capacity(small):
     path = small(TOWN)
-    strict = confirmed(*margins_of(path, vmin=0.99, existing_violations="fix"))[1]
-    tolerant = confirmed(*margins_of(path, vmin=0.99))[1]
+    strict = confirmed(*criteria_of(path, vmin=0.99, existing_violations="fix"))[1]
+    tolerant = confirmed(*criteria_of(path, vmin=0.99))[1]
     assert set(strict.values()) == {(0, "vmin", "far.2")}
     assert tolerant["far"][0] > 1000
 
 
 def test_results_do_not_depend_on_how_the_buses_are_split():
-    _, margins = margins_of("ieee123", vmax=1.06, current_limits="all")
-    problem, buses = HostingProblem(margins, 1 + 0j, 5000), live_buses(margins.grid)
+    _, criteria = criteria_of("ieee123", vmax=1.06, current_limits="all")
+    problem, buses = HostingProblem(criteria, 1 + 0j, 5000), live_buses(criteria.grid)
     whole, copy = problem.capacities(buses), pickle.loads(pickle.dumps(problem))
     parts = Capacities.joined([copy.capacities(part) for part in np.split(buses, [1, 8, 50])])
     assert parts.kw == pytest.approx(whole.kw, rel=1e-9)
@@ -183,8 +185,8 @@ def test_results_do_not_depend_on_how_the_buses_are_split():
 
 
 def test_the_sample_has_every_kind_of_limit_and_both_extremes():
-    network, margins = margins_of("ieee123", vmax=1.06, current_limits="all")
-    found = HostingProblem(margins, 1 + 0j, 5000).capacities(live_buses(margins.grid))
+    network, criteria = criteria_of("ieee123", vmax=1.06, current_limits="all")
+    found = HostingProblem(criteria, 1 + 0j, 5000).capacities(live_buses(criteria.grid))
     sample = found.take(choose_sample(found, network._topology, 10))
     assert len(set(sample.bus)) == 10
     assert set(sample.limit) == set(found.limit)
@@ -193,8 +195,8 @@ def test_the_sample_has_every_kind_of_limit_and_both_extremes():
 
 @pytest.mark.parametrize(("factor", "safe", "largest"), [(1.02, False, True), (0.97, True, False)])
 def test_the_replay_refuses_a_wrong_capacity(small, factor, safe, largest):
-    network, margins = margins_of(small(TOWN))
-    problem = HostingProblem(margins, 1 + 0j, 50_000)
+    network, criteria = criteria_of(small(TOWN))
+    problem = HostingProblem(criteria, 1 + 0j, 50_000)
     found = problem.capacities([network._bus("far")])
     (replay,) = replay_capacities(network._feeder, problem, replace(found, kw=factor * found.kw))
     assert (replay.is_safe, replay.is_largest, replay.confirmed) == (safe, largest, False)
@@ -212,7 +214,7 @@ def test_a_horizon_takes_its_least_step(small, active):
     network = dssopf.load(small(TOWN + REGULATED + body))
     horizon, steps = read_horizon(network, Study(hours=3, step="1h", current_limits="none")), []
     for k, step in enumerate(horizon.problems()):
-        problem = HostingProblem(Margins(step.grid, step.limits), 1 + 0j, 20_000, active)
+        problem = HostingProblem(PlanningCriteria(step.grid, step.limits), 1 + 0j, 20_000, active)
         steps.append(problem.capacities([network._bus("mid"), network._bus("far")]))
         opening = step_opening(horizon.timeline, k, active)
         replays = replay_capacities(horizon.timeline.steps[k], problem, steps[-1], opening)
@@ -223,12 +225,12 @@ def test_a_horizon_takes_its_least_step(small, active):
 
 
 def test_bad_settings_are_named(small):
-    _, margins = margins_of(small(TOWN))
+    _, criteria = criteria_of(small(TOWN))
     for make, word in [
         (lambda: injected_kva_per_kw("solar"), "kind"),
         (lambda: injected_kva_per_kw("load", 0), "pf"),
-        (lambda: HostingProblem(margins, 1, float("nan")), "max_kw"),
-        (lambda: HostingProblem(replace(margins, max_voltage_change_pct=0), 1, 9), "change_pct"),
+        (lambda: HostingProblem(criteria, 1, float("nan")), "max_kw"),
+        (lambda: HostingProblem(replace(criteria, max_voltage_change_pct=0), 1, 9), "change_pct"),
     ]:
         with pytest.raises(InputError, match=word):
             make()
@@ -237,9 +239,9 @@ def test_bad_settings_are_named(small):
 @pytest.mark.slow
 def test_a_large_feeder_whose_loads_jump(shared):
     path = shared / "feeders/EPRITestCircuits/ckt5/Master_ckt5.dss"
-    network, margins = margins_of(path, current_limits="all")
-    problem = HostingProblem(margins, 1 + 0j, 10_000)
-    found = problem.capacities(live_buses(margins.grid)[1::13])
+    network, criteria = criteria_of(path, current_limits="all")
+    problem = HostingProblem(criteria, 1 + 0j, 10_000)
+    found = problem.capacities(live_buses(criteria.grid)[1::13])
     sample = found.take(choose_sample(found, network._topology))
     assert {"vmin", "current"} <= set(sample.limit)
     assert all(replay.confirmed for replay in replay_capacities(network._feeder, problem, sample))

@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from feeders.planning import margins_of
+from feeders.planning import criteria_of
 
 import dssopf
 from dssopf.api.horizon import read_horizon
 from dssopf.errors import InputError
 from dssopf.opendss.probes import base_opening, replay_loads, step_opening
 from dssopf.problem.study import Study
+from dssopf.studies.criteria import PlanningCriteria
 from dssopf.studies.envelopes import response
 from dssopf.studies.envelopes.allocation import EnvelopeProblem
 from dssopf.studies.envelopes.verification import replay_corners
-from dssopf.studies.margins import Margins
 
 STREET = """\
 new circuit.street bus1=src basekv=11 mvasc3=100 mvasc1=90
@@ -47,19 +47,22 @@ def street(tmp_path_factory):
     return dssopf.load(path)
 
 
-def envelopes(margins, direction="export", fairness="equal", max_kw=60, customers=None):
-    loads = np.flatnonzero(margins.grid.devices.kind == "load")
+def envelopes(criteria, direction="export", fairness="equal", max_kw=60, customers=None):
+    loads = np.flatnonzero(criteria.grid.devices.kind == "load")
     chosen = loads if customers is None else loads[customers]
-    return EnvelopeProblem(margins, chosen, direction, fairness, max_kw).envelopes()
+    return EnvelopeProblem(criteria, chosen, direction, fairness, max_kw).envelopes()
 
 
-def worst_anywhere(network, margins, found):
+def worst_anywhere(network, criteria, found):
     """The worst excess in OpenDSS over every corner, and some combinations inside."""
     count, feeder = len(found.customers), network._feeder
-    shares = [*itertools.product([0, 1], repeat=count), *np.random.default_rng(0).random((9, count))]
+    shares = [
+        *itertools.product([0, 1], repeat=count),
+        *np.random.default_rng(0).random((9, count)),
+    ]
     kw = np.array(shares) * (found.export_kw + found.import_kw) - found.import_kw
     states = replay_loads(feeder, found.customers, kw + 1j * found.kvar, base_opening(feeder))
-    return max(margins.worst(state, feeder.base, feeder.base)[0] for state in states)
+    return max(criteria.worst(state, feeder.base, feeder.base)[0] for state in states)
 
 
 @pytest.mark.parametrize("fairness", ["equal", "total", "proportional"])
@@ -74,20 +77,20 @@ def worst_anywhere(network, margins, found):
     ],
 )
 def test_the_worst_combination_just_meets_a_limit(street, fairness, direction, settings, limit):
-    _, margins = margins_of(street, **settings)
-    found = envelopes(margins, direction, fairness)
-    replay = replay_corners(street._feeder, margins, found)
+    _, criteria = criteria_of(street, **settings)
+    found = envelopes(criteria, direction, fairness)
+    replay = replay_corners(street._feeder, criteria, found)
     assert (found.status, found.limit) == ("converged", limit)
-    assert -0.2 < worst_anywhere(street, margins, found) < 0.05
+    assert -0.2 < worst_anywhere(street, criteria, found) < 0.05
     assert replay.confirmed
     assert replay.corners == len(found.corners)
     assert replay.excess == pytest.approx(found.excess, abs=0.05)
 
 
 def test_each_rule_is_best_by_its_own_measure(street):
-    _, margins = margins_of(street, vmin=0.92, vmax=1.05)
+    _, criteria = criteria_of(street, vmin=0.92, vmax=1.05)
     equal, total, fair = (
-        envelopes(margins, fairness=rule).export_kw for rule in ("equal", "total", "proportional")
+        envelopes(criteria, fairness=rule).export_kw for rule in ("equal", "total", "proportional")
     )
     assert np.ptp(equal) == 0
     assert equal.min() > fair.min() > total.min()
@@ -96,18 +99,18 @@ def test_each_rule_is_best_by_its_own_measure(street):
 
 
 def test_everybody_at_their_limit_is_not_the_worst_case(street):
-    _, margins = margins_of(street, vmin=0.9, vmax=1.05)
-    found = envelopes(margins)
+    _, criteria = criteria_of(street, vmin=0.9, vmax=1.05)
+    found = envelopes(criteria)
     larger = replace(found, export_kw=1.1 * found.export_kw)
     everybody = replace(larger, corners=np.ones((1, 6)))
-    assert replay_corners(street._feeder, margins, everybody).confirmed
-    assert not replay_corners(street._feeder, margins, larger).confirmed
+    assert replay_corners(street._feeder, criteria, everybody).confirmed
+    assert not replay_corners(street._feeder, criteria, larger).confirmed
 
 
 def test_envelopes_hold_ordinary_use_and_keep_to_the_cap(street):
-    _, margins = margins_of(street, **WIDE)
+    _, criteria = criteria_of(street, **WIDE)
     drawn_kw = -street._feeder.base.device_kva.real
-    exports, imports = (envelopes(margins, side, "total", 2.5) for side in ("export", "import"))
+    exports, imports = (envelopes(criteria, side, "total", 2.5) for side in ("export", "import"))
     assert (exports.limit, imports.limit) == ("max_kw", "max_kw")
     assert exports.import_kw == pytest.approx(drawn_kw)
     assert list(exports.export_kw) == [2.5] * 6
@@ -116,11 +119,11 @@ def test_envelopes_hold_ordinary_use_and_keep_to_the_cap(street):
 
 
 def test_other_loads_follow_their_own_models(street, monkeypatch):
-    _, margins = margins_of(street, vmin=0.9, vmax=1.07)
-    found = envelopes(margins, customers=[2, 4])
-    assert -0.2 < worst_anywhere(street, margins, found) < 0.05
-    monkeypatch.setattr(response, "DENSE_LEGS", 0)  # as on a large feeder
-    assert envelopes(margins, customers=[2, 4]).export_kw == pytest.approx(found.export_kw)
+    _, criteria = criteria_of(street, vmin=0.9, vmax=1.07)
+    found = envelopes(criteria, customers=[2, 4])
+    assert -0.2 < worst_anywhere(street, criteria, found) < 0.05
+    monkeypatch.setattr(response, "DENSE_DEVICE_PHASES", 0)  # as on a large feeder
+    assert envelopes(criteria, customers=[2, 4]).export_kw == pytest.approx(found.export_kw)
 
 
 def test_a_generator_keeps_holding_its_voltage(small):
@@ -130,34 +133,37 @@ def test_a_generator_keeps_holding_its_voltage(small):
     new load.c bus1=far kv=12.47 kw=200
     new generator.dg bus1=far kv=12.47 kw=300 model=3 vpu=1 maxkvar=4000 minkvar=-4000
     """
-    network, margins = margins_of(small(body, "set maxiterations=500"), vmax=1.02)
-    found = envelopes(margins, max_kw=5000)
-    assert -0.2 < worst_anywhere(network, margins, found) < 0.1
+    network, criteria = criteria_of(small(body, "set maxiterations=500"), vmax=1.02)
+    found = envelopes(criteria, max_kw=5000)
+    assert -0.2 < worst_anywhere(network, criteria, found) < 0.1
 
 
 def test_ordinary_use_that_can_break_a_limit_is_reported(street):
-    _, margins = margins_of(street, vmin=0.99)
-    found = envelopes(margins)
+    _, criteria = criteria_of(street, vmin=0.99)
+    found = envelopes(criteria)
     assert (found.status, found.limit) == ("infeasible", "vmin")
     assert not found.export_kw.any()
-    assert not replay_corners(street._feeder, margins, found).confirmed
+    assert not replay_corners(street._feeder, criteria, found).confirmed
 
 
+@pytest.mark.slow
 def test_voltage_collapse_is_named(small):
-    _, margins = margins_of(small("new load.a bus1=far kv=12.47 kw=500 kvar=0"), vmin=0.1)
-    found = envelopes(margins, "import", max_kw=1e6)
+    _, criteria = criteria_of(small("new load.a bus1=far kv=12.47 kw=500 kvar=0"), vmin=0.1)
+    found = envelopes(criteria, "import", max_kw=1e6)
     assert found.limit == "no_convergence"
     assert 15_000 < found.import_kw[0] < 16_500
 
 
 def test_a_voltage_that_peaks_inside_the_envelope_is_found(small):
     """Behind a reactance, the voltage rises with export and then falls."""
-    path = small("new reactor.x bus1=far bus2=end r=1 x=8\nnew load.a bus1=end kv=12.47 kw=1 kvar=0")
+    path = small(
+        "new reactor.x bus1=far bus2=end r=1 x=8\nnew load.a bus1=end kv=12.47 kw=1 kvar=0"
+    )
     found = {}
     for vmax in (1.03, 1.05):
-        network, margins = margins_of(path, vmin=0.95, vmax=vmax)
-        found[vmax] = envelopes(margins, max_kw=6000)
-        assert worst_anywhere(network, margins, found[vmax]) < 0.05
+        network, criteria = criteria_of(path, vmin=0.95, vmax=vmax)
+        found[vmax] = envelopes(criteria, max_kw=6000)
+        assert worst_anywhere(network, criteria, found[vmax]) < 0.05
     assert (found[1.03].limit, found[1.05].limit) == ("vmax", "max_kw")
     assert found[1.03].export_kw[0] < 4000
     assert 0.3 < found[1.05].corners[0, 0] < 0.9
@@ -166,16 +172,19 @@ def test_a_voltage_that_peaks_inside_the_envelope_is_found(small):
 def test_each_step_of_a_horizon_has_its_own(street):
     horizon, granted = read_horizon(street, Study(hours=2, step="1h", vmin=0.9)), []
     for k, step in enumerate(horizon.problems()):
-        margins, opening = Margins(step.grid, step.limits), step_opening(horizon.timeline, k)
-        found = envelopes(margins, customers=[2, 4])
-        replay = replay_corners(horizon.timeline.steps[k], margins, found, opening)
+        criteria, opening = (
+            PlanningCriteria(step.grid, step.limits),
+            step_opening(horizon.timeline, k),
+        )
+        found = envelopes(criteria, customers=[2, 4])
+        replay = replay_corners(horizon.timeline.steps[k], criteria, found, opening)
         assert -0.2 < replay.excess < 0.05
         granted.append(found.export_kw[0])
     assert abs(granted[0] - granted[1]) > 0.1
 
 
 def test_bad_settings_are_named(street):
-    _, margins = margins_of(street)
+    _, criteria = criteria_of(street)
     for wrong, word in [
         ({"direction": "both"}, "direction"),
         ({"fairness": "best"}, "fairness"),
@@ -184,4 +193,4 @@ def test_bad_settings_are_named(street):
         ({"customers": [1, 1]}, "more than once"),
     ]:
         with pytest.raises(InputError, match=word):
-            envelopes(margins, **wrong)
+            envelopes(criteria, **wrong)

@@ -11,7 +11,7 @@ from dssopf.powerflow.deviations import Deviations, stacked, unstacked
 from dssopf.powerflow.elimination import Elimination
 from dssopf.powerflow.solver import solve_flow
 
-TRAPS = Path(__file__).parent / "feeders" / "traps"
+TRAPS = Path(__file__).parents[1] / "feeders" / "traps"
 
 
 @pytest.mark.parametrize("loops", [0, 10, 400])
@@ -38,7 +38,10 @@ def test_elimination_pivots_where_a_bus_alone_is_singular():
 @pytest.mark.parametrize("name", ["load_models_in_band", "load_models_below_vminpu"])
 def test_leg_currents_follow_every_piece_of_every_law(name):
     flow = solve_flow(dssopf.load(TRAPS / f"{name}.dss")._grid)
-    legs, scales = flow.equations.legs, np.array([0.3, 0.7, 0.96, 1, 1.2]) * np.exp(0.2j)
+    device_phases, scales = (
+        flow.equations.device_phases,
+        np.array([0.3, 0.7, 0.96, 1, 1.2]) * np.exp(0.2j),
+    )
     volts = flow.volts[:, None] * scales
-    found = unstacked(Deviations(flow).leg_amps(stacked(legs.sense @ volts)))
-    assert found.T == pytest.approx(np.array([legs.amps(column) for column in volts.T]))
+    found = unstacked(Deviations(flow).phase_amps(stacked(device_phases.sense @ volts)))
+    assert pytest.approx(np.array([device_phases.amps(column) for column in volts.T])) == found.T
