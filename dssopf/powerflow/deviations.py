@@ -9,8 +9,6 @@ the chord method. All arrays are real: a complex vector is its real parts above 
 parts, and each column is one power flow.
 """
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -66,9 +64,8 @@ class Deviations:
             [[sp.diags_array(block) for block in row] for row in blocks], format="csr"
         )
         incidence, sense = real_form(device_phases.incidence), real_form(device_phases.sense)
-        self._jacobian = real_form(flow.equations.admittance) - incidence.T @ self._linear @ sense
-        self._bus = np.tile(flow.equations.grid.nodes.bus, 2)
-        self._elimination = Elimination(self._jacobian, self._bus)
+        jacobian = real_form(flow.equations.admittance) - incidence.T @ self._linear @ sense
+        self._elimination = Elimination(jacobian, np.tile(flow.equations.grid.nodes.bus, 2))
         self.position = self._elimination.position
         self._order = np.argsort(self.position)
         self.sense: Sparse = sense[:, self._order]
@@ -98,14 +95,9 @@ class Deviations:
         """J⁻¹·amps. Overwrites `amps`."""
         return self._elimination.solve(amps)
 
-    @cached_property
-    def _transposed(self) -> Elimination:
-        return Elimination(self._jacobian.T, self._bus)
-
     def solve_transposed(self, gradients: Floats) -> Floats:
         """J⁻ᵀ·gradients."""
-        position = self._transposed.position[self._order]
-        return self._transposed.solve(gradients[np.argsort(position)])[position]
+        return self._elimination.solve(gradients.copy(), transposed=True)
 
     def phase_amps(self, phase_volts: Floats, held: Ints | None = None) -> Floats:
         """The current that each device phase injects at these voltages.

@@ -6,6 +6,7 @@ columns, and a radial feeder of n buses takes about 2·log₂(n) rounds.
 """
 
 import itertools
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +18,8 @@ LAST_UNKNOWNS = 24  # with no more than this left, another round does not pay
 MOST_NEIGHBOURS = 4  # eliminating a bus couples all its neighbours
 LEAST_SHARE = 0.05  # of the unknowns that are left, for a round to be worth making
 ACCURACY = 1e-6
+
+_Sweep = list[tuple[slice, Sparse]]  # for each round: its unknowns, and its rows
 
 
 class Elimination:
@@ -52,20 +55,34 @@ class Elimination:
         self._rest = factorise(sp.csc_array(matrix))
         self.position = np.argsort(np.concatenate([*(found[0] for found in rounds), left]))
 
-        def placed(block: Sparse, rows: Ints, columns: Ints) -> Sparse:
-            entries = block.tocoo()
-            where = self.position[rows[entries.row]], self.position[columns[entries.col]]
-            return sp.csr_array((entries.data, where), shape=(size, size))
+        def placed(blocks: list[tuple[Sparse, Ints, Ints]]) -> Sparse:
+            values, rows, columns = [np.zeros(0)], [np.zeros(0, int)], [np.zeros(0, int)]
+            for block, own_rows, own_columns in blocks:
+                entries = block.tocoo()
+                values.append(entries.data)
+                rows.append(self.position[own_rows[entries.row]])
+                columns.append(self.position[own_columns[entries.col]])
+            where = np.concatenate(rows), np.concatenate(columns)
+            return sp.csr_array((np.concatenate(values), where), shape=(size, size))
 
-        below = above = sp.csr_array((size, size))
-        for out, kept, inverse, lower, upper in rounds:
-            below = below + placed(lower @ inverse, kept, out)
-            above = above + placed(inverse, out, out) - placed(upper, out, kept)
+        # A⁻¹ = (I + U)⁻¹·D·(I + L)⁻¹, where the last block of D is the sparse LU's.
+        self._lower = placed([(low @ inverse, kept, out) for out, kept, inverse, low, _ in rounds])
+        self._diagonal = placed([(inverse, out, out) for out, _, inverse, _, _ in rounds])
+        self._upper = placed([(upper, out, kept) for out, kept, _, _, upper in rounds])
         edges = np.cumsum([0, *(len(found[0]) for found in rounds), len(left)])
-        parts = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
-        self._forward = [(part, below[part]) for part in parts[1:]]
-        self._backward = [(part, above[part]) for part in reversed(parts[:-1])]
-        self._last = parts[-1]
+        self._parts = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+        self._sweeps = self._split(self._lower, self._diagonal - self._upper)
+
+    def _split(self, forward: Sparse, backward: Sparse) -> tuple[_Sweep, _Sweep]:
+        forward, backward = sp.csr_array(forward), sp.csr_array(backward)
+        return (
+            [(part, forward[part]) for part in self._parts[1:]],
+            [(part, backward[part]) for part in reversed(self._parts[:-1])],
+        )
+
+    @cached_property
+    def _transposed_sweeps(self) -> tuple[_Sweep, _Sweep]:
+        return self._split(self._upper.T, (self._diagonal - self._lower).T)
 
     def _error(self, matrix: Sparse) -> float:
         """How far a solution lies from that of a sparse LU, relative to its size."""
@@ -74,13 +91,15 @@ class Elimination:
         found = self.solve(known[np.argsort(self.position)])[self.position]
         return float(abs(found - expected).max() / abs(expected).max())
 
-    def solve(self, columns: Floats) -> Floats:
-        """Overwrite each column b with its x, and return the array."""
-        for part, below in self._forward:
-            columns[part] -= below @ columns
-        columns[self._last] = self._rest.solve(columns[self._last])
-        for part, above in self._backward:
-            columns[part] = above @ columns
+    def solve(self, columns: Floats, transposed: bool = False) -> Floats:
+        """Overwrite each column b with A⁻¹·b, or A⁻ᵀ·b, and return the array."""
+        forward, backward = self._transposed_sweeps if transposed else self._sweeps
+        for part, rows in forward:
+            columns[part] -= rows @ columns
+        last = self._parts[-1]
+        columns[last] = self._rest.solve(columns[last], "T" if transposed else "N")
+        for part, rows in backward:
+            columns[part] = rows @ columns
         return columns
 
 

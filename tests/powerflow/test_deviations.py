@@ -26,6 +26,8 @@ def test_elimination_solves_trees_and_meshes(loops):
     elimination, known = Elimination(sp.csr_array(matrix), bus), random.random((len(bus), 3))
     found = elimination.solve(known[np.argsort(elimination.position)])[elimination.position]
     assert found == pytest.approx(np.linalg.solve(matrix, known))
+    found = elimination.solve(known[np.argsort(elimination.position)], transposed=True)
+    assert found[elimination.position] == pytest.approx(np.linalg.solve(matrix.T, known))
 
 
 def test_elimination_pivots_where_a_bus_alone_is_singular():
