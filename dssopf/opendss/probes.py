@@ -102,7 +102,7 @@ def replay_units(
 def _replay_units(
     feeder: Feeder, units: Sequence[NewUnit], active: bool, opening: str
 ) -> Iterator[list[UnitReplay]]:
-    lines = [opening, *(writeback.OWN_IMPEDANCES if feeder.admittance_mode else ())]
+    lines = [opening]
     device_phases: list[list[str]] = []
     probes, switch_off = [], ""
     for i, unit in enumerate(units):
@@ -118,15 +118,7 @@ def _replay_units(
             probes.append([switch_off + texts[0], *texts[1:]])
         switch_off = own_off
         device_phases.append(names)
-    layout, answers = engine.call(
-        "probes:solve_probes",
-        feeder.script,
-        feeder.timeout_s,
-        opening="\n".join(lines) + "\n",
-        probes=probes,
-        watched="generator",
-        recompile=active,
-    )
+    layout, answers = _solve(feeder, lines, probes, "generator", recompile=active)
     base, records = laid_out(feeder, layout, {}).state, itertools.chain.from_iterable(answers)
     for unit, names in zip(units, device_phases, strict=True):
         found = []
@@ -136,6 +128,21 @@ def _replay_units(
             kva = sum(record["injected_kva"][name] for name in names) if record else np.nan
             found.append(UnitReplay(base, _state(feeder, layout, record), tripped, complex(kva)))
         yield found
+
+
+def _solve(
+    feeder: Feeder, opening: list[str], probes: list[list[str]], watched: str, recompile: bool
+) -> tuple[Record, list[list[Record | None]]]:
+    lines = [*opening, *(writeback.OWN_IMPEDANCES if feeder.admittance_mode else ())]
+    return engine.call(
+        "probes:solve_probes",
+        feeder.script,
+        feeder.timeout_s,
+        opening="\n".join(lines) + "\n",
+        probes=probes,
+        watched=watched,
+        recompile=recompile,
+    )
 
 
 def _state(feeder: Feeder, layout: Record, record: Record | None) -> State | None:
@@ -165,22 +172,12 @@ def replay_loads(
     An answer is None if it does not converge, and has the powers of loads only. `opening` is as
     for `replay_units`.
     """
-    lines = [opening]
-    lines += writeback.OWN_IMPEDANCES if feeder.admittance_mode else ()
     count = _solves_per_call(feeder)
     for first in range(0, len(kva), count):
         probes = [
             ["\n".join(map(partial(writeback.setpoint, feeder), loads, row))]
             for row in kva[first : first + count]
         ]
-        layout, answers = engine.call(
-            "probes:solve_probes",
-            feeder.script,
-            feeder.timeout_s,
-            opening="\n".join(lines) + "\n",
-            probes=probes,
-            watched="load",
-            recompile=False,
-        )
+        layout, answers = _solve(feeder, [opening], probes, "load", recompile=False)
         for (record,) in answers:
             yield _state(feeder, layout, record)
