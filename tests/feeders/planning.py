@@ -3,7 +3,7 @@
 import dssopf
 from dssopf.api.settings import problem_of
 from dssopf.problem.study import Study
-from dssopf.studies.criteria import PlanningCriteria
+from dssopf.studies.planning.criteria import PlanningCriteria
 
 TOWN = """\
 new load.town bus1=mid kv=12.47 kw=1500 kvar=500

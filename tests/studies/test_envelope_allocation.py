@@ -12,7 +12,7 @@ from dssopf.api.horizon import read_horizon
 from dssopf.errors import InputError
 from dssopf.opendss.probes import base_opening, replay_loads, step_opening
 from dssopf.problem.study import Study
-from dssopf.studies.criteria import PlanningCriteria
+from dssopf.studies.planning.criteria import PlanningCriteria
 from dssopf.studies.envelopes import response
 from dssopf.studies.envelopes.allocation import EnvelopeProblem
 from dssopf.studies.envelopes.verification import replay_corners

@@ -12,7 +12,7 @@ from dssopf.api.horizon import read_horizon
 from dssopf.errors import InputError
 from dssopf.opendss.probes import step_opening
 from dssopf.problem.study import Study
-from dssopf.studies.criteria import PlanningCriteria
+from dssopf.studies.planning.criteria import PlanningCriteria
 from dssopf.studies.hosting.capacity import Capacities, HostingProblem, least_over_steps
 from dssopf.studies.hosting.unit import injected_kva_per_kw, live_buses
 from dssopf.studies.hosting.verification import choose_sample, replay_capacities

@@ -13,7 +13,7 @@ import numpy as np
 from dssopf.errors import InputError, SolverError
 from dssopf.network.arrays import Floats, Ints
 from dssopf.powerflow.solver import solve_flow
-from dssopf.studies.criteria import MAX_KW, NO_CONVERGENCE, PlanningCriteria
+from dssopf.studies.planning.criteria import MAX_KW, NO_CONVERGENCE, PlanningCriteria
 from dssopf.studies.envelopes.corners import WATCHED, CornerSearch, Cuts, distinct
 from dssopf.studies.envelopes.fairness import RULES
 from dssopf.studies.envelopes.response import Response

@@ -12,7 +12,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from dssopf.network.arrays import Bools, Complexes, Floats, Ints
-from dssopf.studies.criteria import DeviationExcess, Inequalities
+from dssopf.studies.planning.criteria import DeviationExcess, Inequalities
 from dssopf.studies.envelopes.response import Response
 
 # How much of its headroom a limit must use to be looked at: at all, and in a thorough search

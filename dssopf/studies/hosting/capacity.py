@@ -15,7 +15,7 @@ from dssopf.powerflow.equations import Equations, Injection
 from dssopf.powerflow.inverter_curves import loop_gain
 from dssopf.powerflow.settling import FactorCache, settle
 from dssopf.powerflow.solver import Flow, find_volts, newton, solve_flow
-from dssopf.studies.criteria import MAX_KW, NO_CONVERGENCE, Inequalities, PlanningCriteria
+from dssopf.studies.planning.criteria import MAX_KW, NO_CONVERGENCE, Inequalities, PlanningCriteria
 from dssopf.studies.hosting import stepping
 from dssopf.studies.hosting.direct import CAPPED, JUMP_MARGIN, UNDECIDED, DirectSolver
 from dssopf.studies.hosting.stepping import Point
@@ -106,12 +106,23 @@ class HostingProblem:
         return self.criteria.inequalities(self.base.state)
 
     @cached_property
+    def _resting(self) -> Flow:
+        """The power flow at size 0. Controllers that the script held may move at once."""
+        return settle(self.grid, volts=self.base.volts).flow if self.active else self.base
+
+    @cached_property
+    def _resting_inequalities(self) -> Inequalities:
+        if not self.active:
+            return self._inequalities
+        return self._switched_inequalities(self._resting.equations.grid)
+
+    @cached_property
     def _base_excess(self) -> Floats:
-        return self._inequalities.excess(self.base.volts)
+        return self._resting_inequalities.excess(self._resting.volts)
 
     @cached_property
     def _headroom(self) -> Floats:
-        return self._inequalities.allowance(self.base.volts) - self._base_excess
+        return self._resting_inequalities.allowance(self._resting.volts) - self._base_excess
 
     @cached_property
     def _direct(self) -> DirectSolver:
@@ -124,10 +135,7 @@ class HostingProblem:
 
     @cached_property
     def _at_rest(self) -> Point:
-        """The point of size 0. Controllers that the script held may move at once."""
-        if not self.active:
-            return self._point(0.0, self.base)
-        return self._point(0.0, settle(self.grid, volts=self.base.volts).flow)
+        return self._point(0.0, self._resting)
 
     @cached_property
     def _is_regulated(self) -> bool:

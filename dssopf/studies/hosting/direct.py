@@ -22,7 +22,7 @@ import numpy as np
 
 from dssopf.network.arrays import GROUND, Bools, Complexes, Floats, Ints, with_ground
 from dssopf.powerflow.deviations import Deviations, unstacked
-from dssopf.studies.criteria import DeviationExcess, Inequalities
+from dssopf.studies.planning.criteria import DeviationExcess, Inequalities
 from dssopf.studies.hosting.unit import Connections
 
 CAPPED, UNDECIDED = -1, -2  # in place of the binding inequality

@@ -10,7 +10,7 @@ from dssopf.network.arrays import Floats, Ints
 from dssopf.network.topology import Topology
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.probes import NewUnit, UnitReplay, base_opening, replay_units
-from dssopf.studies.criteria import (
+from dssopf.studies.planning.criteria import (
     MAX_KW,
     NO_CONVERGENCE,
     SETPOINT,

@@ -1,0 +1,1 @@
+"""What hosting capacity and operating envelopes share: limits, settings and results."""
