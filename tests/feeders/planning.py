@@ -1,6 +1,7 @@
 """Feeders and limits for the hosting and envelope studies, imported as a study would."""
 
 import dssopf
+from dssopf.api.network import feeder_of
 from dssopf.api.settings import problem_of
 from dssopf.problem.study import Study
 from dssopf.studies.planning.criteria import PlanningCriteria
@@ -17,4 +18,4 @@ def criteria_of(feeder, change_pct=None, no_reverse_flow=False, **settings):
     study = Study(**{"existing_violations": "tolerate", "current_limits": "none"} | settings)
     limits = problem_of(network, study).limits
     tolerate = study.existing_violations == "tolerate"
-    return network, PlanningCriteria(network._grid, limits, change_pct, no_reverse_flow, tolerate)
+    return network, PlanningCriteria(feeder_of(network).grid, limits, change_pct, no_reverse_flow, tolerate)

@@ -8,7 +8,7 @@ import pytest
 from feeders.planning import criteria_of
 
 import dssopf
-from dssopf.api.horizon import read_horizon
+from dssopf.validation.horizon import read_horizon
 from dssopf.errors import InputError
 from dssopf.opendss.probes import base_opening, replay_loads, step_opening
 from dssopf.problem.study import Study

@@ -8,7 +8,7 @@ import pytest
 from feeders.planning import TOWN, criteria_of
 
 import dssopf
-from dssopf.api.horizon import read_horizon
+from dssopf.validation.horizon import read_horizon
 from dssopf.errors import InputError
 from dssopf.opendss.probes import step_opening
 from dssopf.problem.study import Study
@@ -212,7 +212,7 @@ def test_a_horizon_takes_its_least_step(small, active):
     ~ dispmode=follow
     """
     network = dssopf.load(small(TOWN + REGULATED + body))
-    horizon, steps = read_horizon(network, Study(hours=3, step="1h", current_limits="none")), []
+    horizon, steps = read_horizon(network._feeder, Study(hours=3, step="1h", current_limits="none")), []
     for k, step in enumerate(horizon.problems()):
         problem = HostingProblem(PlanningCriteria(step.grid, step.limits), 1 + 0j, 20_000, active)
         steps.append(problem.capacities([network._bus("mid"), network._bus("far")]))
