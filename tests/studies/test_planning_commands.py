@@ -83,6 +83,7 @@ def test_each_option_reaches_the_study(small, tmp_path):
 def test_existing_violations_are_tolerated_by_default_and_it_says_so(capsys):
     assert run_command(["hosting", "ieee13", "--buses", "675"]) == 0
     assert "tolerated: the base state breaks 2 limits" in capsys.readouterr().out
+    assert "at 1 of the 1 buses" in dssopf.hosting("ieee13", buses="675", kind="load", vmin=0.99).summary["notes"][-1]
     strict = dssopf.hosting("ieee13", buses=[675], existing_violations="fix")
     assert list(strict.table["kw"]) == [0]
 

@@ -23,7 +23,7 @@ from dssopf.opendss.probes import step_opening
 from dssopf.powerflow.settling import settle
 from dssopf.problem.study import Study
 from dssopf.studies.hosting.capacity import Capacities, HostingProblem, least_over_steps
-from dssopf.studies.hosting.tables import capacity_table, hosting_summary, replay_table
+from dssopf.studies.hosting.tables import capacity_table, hosting_summary, replay_table, tolerated_notes
 from dssopf.studies.hosting.unit import injected_kva_per_kw, live_buses
 from dssopf.studies.hosting.verification import BusReplay, choose_sample, replay_capacities
 from dssopf.studies.planning import inputs
@@ -167,6 +167,7 @@ def run_hosting(
     own = hosting_summary(table, replayed, asdict(settings) | {"controllers": study.controllers})
     tables = {"hosting": table, "replays": replayed, "buses": bus_table(feeder.grid)}
     summary = summary_of("hosting", horizon, study, limits, own, seconds)
+    summary["notes"] += tolerated_notes(table, summary["existing_violations"])
     return HostingResult(summary, tables, given_files)
 
 
@@ -185,9 +186,9 @@ def _steps(horizon: Horizon, study: Study) -> _Steps:
 
     def without_unit(step: int) -> tuple[Grid, State]:
         feeder = horizon.feeders[step]
-        if not (active and horizon.timeline):
+        if not (active and feeder.grid.controllers):
             return feeder.grid, feeder.base
-        with naming_step(horizon, step):  # the controllers answer this step's load too
+        with naming_step(horizon, step):  # as with the unit, they start from the script's positions
             return feeder.grid, settle(feeder.grid).state
 
     limits = inputs.step_limits(study, map(without_unit, range(len(horizon.feeders))))

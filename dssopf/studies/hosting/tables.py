@@ -12,6 +12,7 @@ from dssopf.studies.hosting.capacity import Capacities
 from dssopf.studies.hosting.verification import BusReplay
 from dssopf.studies.planning.summary import finite, kw_range
 from dssopf.validation.tables import Columns
+from dssopf.validation.violations import Violation
 
 
 def capacity_table(
@@ -68,3 +69,15 @@ def hosting_summary(table: Columns, replays: Columns, settings: dict[str, Any]) 
             "disagreements": sorted(disagreements, key=lambda row: row["safe"]),
         },
     }
+
+
+def tolerated_notes(table: Columns, existing: Sequence[Violation]) -> list[str]:
+    """Say how many capacities are set by a moved limit's small margin, if any are."""
+    moved = {(row["kind"], row["where"]) for row in existing if "moved_to" in row}
+    count = sum(pair in moved for pair in zip(table["limit"], table["where"], strict=True))
+    if not count:
+        return []
+    return [
+        f"at {count:,} of the {len(table['kw']):,} buses, the limit that binds is one that the "
+        "base state breaks already, which may worsen by only 0.001 pu or 1 % of a rating"
+    ]

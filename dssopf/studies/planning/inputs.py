@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dssopf.api.keywords import LimitKeywords, TimeKeywords
+from dssopf.api.keywords import FeederLimitKeywords, TimeKeywords
 from dssopf.api.network import Network
 from dssopf.api.settings import StudyFile, stored_settings
 from dssopf.errors import InputError, listing, suggest
@@ -21,7 +21,7 @@ from dssopf.problem.settings import parse
 from dssopf.problem.study import BranchRule, Study, make_study, ruled
 from dssopf.validation.horizon import Horizon, read_horizon
 
-SHARED_KEYS = (*LimitKeywords.__annotations__, *TimeKeywords.__annotations__, "controllers")
+SHARED_KEYS = (*FeederLimitKeywords.__annotations__, *TimeKeywords.__annotations__, "buses", "controllers")
 
 
 def planning_study(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dssopf.network.arrays import Floats
+from dssopf.opendss.horizon import CONTROLS_STAY_OFF
 from dssopf.problem.limits import Limits
 from dssopf.problem.study import Study
 from dssopf.validation.existing import existing_violations
@@ -27,7 +28,7 @@ def summary_of(
     feeder, timeline, clock = horizon.feeder, horizon.timeline, horizon.clock
     notes = [*feeder.notes, *horizon.notes]
     if study.controllers == "active":
-        notes = [note for note in notes if "controls stay off" not in note]
+        notes = [note for note in notes if note != CONTROLS_STAY_OFF]
     for kind, most in (("neutral", study.max_neutral_pu), ("unbalance", study.max_unbalance_pct)):
         if most and kind not in limits[0].by_kind:
             notes.append(f"the feeder has no node that the {kind} limit applies to")
