@@ -15,7 +15,7 @@ from dssopf.opendss.assemble import Record
 from dssopf.opendss.commands import number, quoted
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.horizon import Timeline
-from dssopf.opendss.replay import laid_out
+from dssopf.opendss.replay import replayed_state
 from dssopf.opendss.schedule import STEP
 
 ENTRIES_PER_CALL = 5_000_000  # voltages and currents in one reply, at 16 bytes each
@@ -119,7 +119,7 @@ def _replay_units(
         switch_off = own_off
         device_phases.append(names)
     layout, answers = _solve(feeder, lines, probes, "generator", recompile=active)
-    base, records = laid_out(feeder, layout, {}).state, itertools.chain.from_iterable(answers)
+    base, records = replayed_state(feeder, layout, {}), itertools.chain.from_iterable(answers)
     for unit, names in zip(units, device_phases, strict=True):
         found = []
         for _ in unit.kva:
@@ -146,7 +146,7 @@ def _solve(
 
 
 def _state(feeder: Feeder, layout: Record, record: Record | None) -> State | None:
-    return None if record is None else laid_out(feeder, layout | record, {}).state
+    return None if record is None else replayed_state(feeder, layout | record, {})
 
 
 def _generator(feeder: Feeder, name: str, start: int, end: int) -> str:
