@@ -91,9 +91,13 @@ def test_existing_violations_are_tolerated_by_default_and_it_says_so(capsys):
 def test_a_horizon_gives_each_bus_its_least_step(small):
     network = dssopf.load(small(DAY))
     result = dssopf.hosting(network, buses="mid,far", hours=3, max_kw=9e4)
-    light = dssopf.hosting(network.edited("set loadmult=0.2"), buses="mid,far", max_kw=9e4)
-    assert result.validated and list(result.table["time_h"]) == [2, 2]
-    assert list(result.table["kw"]) == pytest.approx(list(light.table["kw"]), rel=1e-3)
+    steps = [
+        dssopf.hosting(network.edited(f"set loadmult={mult}"), buses="mid,far", max_kw=9e4).table
+        for mult in (1, 0.2, 0.7)
+    ]
+    kw = np.array([step["kw"] for step in steps])
+    assert result.validated and list(result.table["time_h"]) == list(kw.argmin(axis=0) + 1) == [1, 2]
+    assert list(result.table["kw"]) == pytest.approx(kw.min(axis=0), rel=1e-3)
 
 
 @pytest.mark.slow
@@ -112,7 +116,8 @@ def test_envelopes_for_some_customers_at_each_step(small):
     table = result.table
     assert result.validated and list(table["element"]) == ["load.farm"] * 3
     assert list(table["import_kw"]) == pytest.approx([300, 60, 210], rel=1e-6)
-    assert table["export_kw"].idxmin() == 1
+    light = dssopf.envelopes(small(LOADS, "set loadmult=0.2"), customers="load.farm")
+    assert table["export_kw"][1] == pytest.approx(light.table["export_kw"][0], rel=1e-3)
     assert result.summary["replay"]["corners"] == result.replays["corners"].sum() >= 6
 
 
