@@ -21,7 +21,10 @@ import psutil
 from dss import dss
 
 FEEDERS = Path(__file__).resolve().parents[2] / "shared/feeders"
-IEEE_8500, EUROPEAN_LV = "IEEETestCases/8500-Node/Master-unbal.dss", "IEEETestCases/LVTestCase/Master.dss"
+IEEE_8500, EUROPEAN_LV = (
+    "IEEETestCases/8500-Node/Master-unbal.dss",
+    "IEEETestCases/LVTestCase/Master.dss",
+)
 VMIN, VMAX, MAX_KW = 0.95, 1.06, 10_000.0
 MOST_MB, LEAST_SPEEDUP = 1000, 100
 BISECTED_BUSES = 12
@@ -114,7 +117,9 @@ def main() -> int:
         (f"IEEE 8500, {buses} buses", hosting, f"{bisection_s:.0f}, by bisection"),
         (f"European LV, 48 steps, {corners} corners", envelopes, f"{day_s:.2f}, for one day"),
     ):
-        print(f"| {name} | {own.seconds:.1f} | {own.cpu_seconds:.1f} | {own.peak_mb:.0f} | {plain} |")
+        print(
+            f"| {name} | {own.seconds:.1f} | {own.cpu_seconds:.1f} | {own.peak_mb:.0f} | {plain} |"
+        )
     speedup = bisection_s / hosting.cpu_seconds
     print(f"\nHosting is {speedup:.0f} times as fast as bisection (target {LEAST_SPEEDUP}).")
     return int(speedup < LEAST_SPEEDUP or hosting.peak_mb > MOST_MB)

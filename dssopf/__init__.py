@@ -31,14 +31,20 @@ if TYPE_CHECKING:
     from dssopf.api.validating import validate
     from dssopf.studies.batch import batch
     from dssopf.studies.compare import Comparison, compare
+    from dssopf.studies.envelopes.study import envelopes
+    from dssopf.studies.hosting.study import hosting
+    from dssopf.studies.planning.results import EnvelopeResult, HostingResult
     from dssopf.studies.sampling import sample_scenarios
-    from dssopf.validation.result import Validation, load_result
+    from dssopf.studies.stored import load_result
+    from dssopf.validation.result import Validation
 
 __all__ = [
     "Comparison",
     "DssopfError",
     "DssopfWarning",
     "EngineError",
+    "EnvelopeResult",
+    "HostingResult",
     "InputError",
     "Model",
     "Network",
@@ -53,6 +59,8 @@ __all__ = [
     "build",
     "compare",
     "controls",
+    "envelopes",
+    "hosting",
     "load",
     "load_models",
     "load_result",
@@ -71,8 +79,12 @@ _MODULES = {
     "api.validating": ("validate",),
     "studies.batch": ("batch",),
     "studies.compare": ("Comparison", "compare"),
+    "studies.envelopes.study": ("envelopes",),
+    "studies.hosting.study": ("hosting",),
+    "studies.planning.results": ("EnvelopeResult", "HostingResult"),
     "studies.sampling": ("sample_scenarios",),
-    "validation.result": ("Validation", "load_result"),
+    "studies.stored": ("load_result",),
+    "validation.result": ("Validation",),
 }
 
 

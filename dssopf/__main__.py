@@ -4,7 +4,7 @@ import sys
 
 from dssopf.opendss import engine
 
-NEEDS_ENGINE = {"run", "flow", "validate", "compare", "batch"}
+NEEDS_ENGINE = {"run", "flow", "validate", "compare", "batch", "hosting", "envelopes"}
 
 
 def main() -> None:

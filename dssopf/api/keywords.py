@@ -1,12 +1,12 @@
 """The settings as typed keywords, so that an editor offers them. A test holds these to `Study`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
 from dssopf.problem.study import ObjectiveName
 
 
-class LimitKeywords(TypedDict, total=False):
+class FeederLimitKeywords(TypedDict, total=False):
     vmin: float | None
     vmax: float | None
     current_limits: Literal["stated", "all", "none"] | None
@@ -14,6 +14,9 @@ class LimitKeywords(TypedDict, total=False):
     max_neutral_pu: float | None
     max_unbalance_pct: float | None
     branches: Mapping[str, Mapping[str, Any]] | None
+
+
+class LimitKeywords(FeederLimitKeywords, total=False):
     buses: Mapping[str, Mapping[str, Any]] | None
     controllers: Literal["fixed", "active"] | None
     regulators: Mapping[str, Mapping[str, Any]] | None
@@ -56,6 +59,8 @@ class StudyKeywords(LimitKeywords, TimeKeywords, total=False):
     max_cap_moves: int | None
     tap_move_cost: float | None
     cap_move_cost: float | None
+    hosting: Mapping[str, Any] | None
+    envelopes: Mapping[str, Any] | None
 
 
 class SolveKeywords(StudyKeywords, total=False):
@@ -74,3 +79,24 @@ class SolveKeywords(StudyKeywords, total=False):
     linearise_at: Literal["dispatch", "base", "flat"]
     angle_range_deg: float
     current_planes: int
+
+
+class HostingKeywords(FeederLimitKeywords, TimeKeywords, total=False):
+    kind: Literal["generation", "load"] | None
+    buses: str | Iterable[str] | Mapping[str, Mapping[str, Any]] | None
+    max_kw: float | None
+    pf: float | None
+    controllers: Literal["fixed", "active"] | None
+    max_voltage_change_pct: float | None
+    no_reverse_flow: bool | None
+    verify: Literal["sample", "all"] | None
+    geojson: bool | None
+
+
+class EnvelopeKeywords(FeederLimitKeywords, TimeKeywords, total=False):
+    buses: Mapping[str, Mapping[str, Any]] | None
+    direction: Literal["export", "import"] | None
+    fairness: Literal["equal", "total", "proportional"] | None
+    customers: str | Iterable[str] | None
+    max_kw: float | None
+    geojson: bool | None

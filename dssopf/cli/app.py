@@ -102,6 +102,24 @@ def batch_command(feeder: str, scenarios: Path, out: Path, **given: Any) -> int:
     return run_batch(feeder, scenarios, out, workers, scheduler, given.pop("json", False), given)
 
 
+@command("hosting", flags.HOSTING)
+def hosting_command(**given: Any) -> int:
+    """Find the largest new generator or load that each bus can take."""
+    from dssopf.cli.planning import run_planning
+    from dssopf.studies.hosting.study import run_hosting
+
+    return run_planning(run_hosting, given)
+
+
+@command("envelopes", flags.ENVELOPES)
+def envelopes_command(**given: Any) -> int:
+    """Find what each customer may export or import, whatever the others do."""
+    from dssopf.cli.planning import run_planning
+    from dssopf.studies.envelopes.study import run_envelopes
+
+    return run_planning(run_envelopes, given)
+
+
 @app.command()
 def feeders() -> None:
     """List the bundled feeders."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import click
 
 from dssopf.errors import InputError
-from dssopf.problem import study
+from dssopf.problem import planning, study
 from dssopf.problem.settings import Declaration, choices, declarations
 
 
@@ -92,6 +92,22 @@ SOLVING = flags_of(study.Study, study.SOLVING) | {
 }
 SWITCHING = flags_of(study.Study, study.SWITCHING)
 HORIZON = flags_of(study.Study, study.HORIZON, study.SCHEDULING)
+POOL = {
+    "workers": Flag(int, "N", "Spread the work over this many local processes."),
+    "scheduler": BATCH["scheduler"],
+}
+
+
+def _planning_flags(own: Flags) -> Flags:
+    """With the limits and the horizon. Unlike an OPF, these studies tolerate by default."""
+    flags = OUTPUT | POOL | STUDY_FILE | own | flags_of(study.Study, study.LIMITS, study.HORIZON)
+    existing = flags["existing_violations"]
+    text = existing.help.replace("default fix", "default tolerate")
+    return flags | {"existing_violations": existing._replace(help=text)}
+
+
+HOSTING = _planning_flags(flags_of(planning.HostingSettings) | CONTROLLERS)
+ENVELOPES = _planning_flags(flags_of(planning.EnvelopeSettings))
 
 
 class FeederCommand(click.Command):
@@ -143,7 +159,8 @@ class FeederCommand(click.Command):
 def _option(key: str, flag: Flag, required: bool) -> click.Option:
     name = key.replace("_", "-")
     if flag.kind is bool:
-        names = f"--{name}/--no-{name}" if flag.negatable else f"--{name}"
+        opposite = name.removeprefix("no-") if name.startswith("no-") else f"no-{name}"
+        names = f"--{name}/--{opposite}" if flag.negatable else f"--{name}"
         return click.Option([names], is_flag=True, help=flag.help, hidden=flag.hidden)
     kinds = {Path: click.Path(path_type=Path, readable=False), list: str}
     return click.Option(

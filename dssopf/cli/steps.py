@@ -60,20 +60,27 @@ class _ProgressHandler(logging.Handler):
             print(record.getMessage(), file=sys.stderr, flush=True)
 
 
-def loaded(feeder: str, settings: dict[str, Any], stage: Callable[[str], None]) -> "Network":
-    """Load the feeder, taking the engine's flags out of the settings."""
-    stage(f"Loading {feeder}")
-    from dssopf.api.network import load
-
+@contextmanager
+def progress_lines(stage: Callable[[str], None]) -> Iterator[None]:
+    """Show the progress that the work inside the block logs."""
     logger, handler = logging.getLogger("dssopf.progress"), _ProgressHandler(stage)
     level = logger.level
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
-        return load(feeder, **{key: settings.pop(key) for key in ENGINE if key in settings})
+        yield
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
+
+
+def loaded(feeder: str, settings: dict[str, Any], stage: Callable[[str], None]) -> "Network":
+    """Load the feeder, taking the engine's flags out of the settings."""
+    stage(f"Loading {feeder}")
+    from dssopf.api.network import load
+
+    with progress_lines(stage):
+        return load(feeder, **{key: settings.pop(key) for key in ENGINE if key in settings})
 
 
 def folder_for(
@@ -108,7 +115,7 @@ class Invocation:
     as_json: bool
 
     def publish(self, result: Any, show: Callable[[Console], None]) -> None:
-        """Save a validation or a comparison, and print it."""
+        """Save a result, and print it."""
         from dssopf.validation.result import as_json
 
         if self.out is not None:

@@ -3,9 +3,9 @@
 import io
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dssopf.errors import InputError
 from dssopf.files.text import read_bytes, shown
@@ -19,24 +19,31 @@ _FORMULA = re.compile(r"\s*'*[-=+@]")
 _NEEDS_QUOTES = re.compile(r'[,";\t\r\n]')
 
 
-def write_csv(frame: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
-    """Writes UTF-8 with floats in full and missing values empty. A named index is written too."""
-    named = [name for name in frame.index.names if name and name not in frame.columns]
-    if named:
-        frame = frame.reset_index(level=named)
-    columns = [[_field(str(name)), *_fields(column)] for name, column in frame.items()]
+def write_csv(table: Any, path: str | os.PathLike[str]) -> None:
+    """Writes UTF-8 with floats in full and missing values empty.
+
+    `table` is a data frame, whose named index is written too, or a dictionary of NumPy columns.
+    """
+    if not isinstance(table, Mapping):
+        named = [name for name in table.index.names if name and name not in table.columns]
+        table = table.reset_index(level=named) if named else table
+    columns = [[_field(str(name)), *_fields(column)] for name, column in table.items()]
     lines = [",".join(row) or '""' for row in zip(*columns, strict=True)]
     Path(path).write_bytes("\n".join([*lines, ""]).encode("utf-8", "backslashreplace"))
 
 
-def _fields(column: "pd.Series") -> list[str]:
+def _fields(column: Any) -> list[str]:
     values = column.tolist()
     if column.dtype.kind in "fiub":
         fields = list(map(str, values))
     else:
         texts = {value: _field(value) for value in {v for v in values if isinstance(v, str)}}
         fields = [texts[v] if isinstance(v, str) else quoted(str(v)) for v in values]
-    for row in column.isna().to_numpy().nonzero()[0].tolist():
+    if hasattr(column, "isna"):
+        missing = column.isna().to_numpy().nonzero()[0].tolist()
+    else:
+        missing = [row for row, value in enumerate(values) if value is None or value != value]
+    for row in missing:
         fields[row] = ""
     return fields
 

@@ -52,6 +52,10 @@ def replay(feeder: Feeder, text: str, stand_ins: Mapping[str, str]) -> Replay:
 
 
 def laid_out(feeder: Feeder, answer: Record, stand_ins: Mapping[str, str]) -> Replay:
+    return Replay(replayed_state(feeder, answer, stand_ins), replayed_settings(feeder, answer))
+
+
+def replayed_state(feeder: Feeder, answer: Record, stand_ins: Mapping[str, str]) -> State:
     """Match the answer to the grid by name. A disabled element carries nothing."""
     grid = feeder.grid
     nodes, elements = grid.nodes, grid.elements
@@ -81,7 +85,4 @@ def laid_out(feeder: Feeder, answer: Record, stand_ins: Mapping[str, str]) -> Re
     for whole, parts in grid.devices.parts.items():  # one that stays enabled has equal phases
         device_kva[list(parts)] += device_kva[whole] / len(parts)
     source_va = (with_ground(volts)[elements.node] * amps.conj())[elements.source_ports].sum()
-    state = State(
-        volts, amps, device_kva * grid.devices.live, answer["losses_kw"], -source_va / 1e3
-    )
-    return Replay(state, replayed_settings(feeder, answer))
+    return State(volts, amps, device_kva * grid.devices.live, answer["losses_kw"], -source_va / 1e3)

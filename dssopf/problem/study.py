@@ -14,6 +14,7 @@ from dssopf.errors import InputError, unknown_format
 from dssopf.files.toml import locate, read_toml
 from dssopf.network.arrays import Floats, Texts
 from dssopf.network.names import matching
+from dssopf.problem.planning import ENVELOPES, HOSTING, EnvelopeSettings, HostingSettings
 from dssopf.problem.settings import normal_key, parse, setting
 
 STUDY_FORMAT = 1
@@ -190,6 +191,9 @@ class Study:
         None, SCHEDULING, "Added to the objective for each step switched", "COST"
     )
 
+    hosting: HostingSettings = setting(HostingSettings(), HOSTING, "For `dssopf hosting`")
+    envelopes: EnvelopeSettings = setting(EnvelopeSettings(), ENVELOPES, "For `dssopf envelopes`")
+
 
 STUDY_KEYS = frozenset(entry.name for entry in fields(Study))
 MOVE_KEYS = ("max_tap_moves", "max_cap_moves", "tap_move_cost", "cap_move_cost")
@@ -229,6 +233,7 @@ def make_study(stored: Mapping[str, Any], overrides: Mapping[str, Any]) -> Study
     """The stored settings with the overrides applied. An override of None is ignored."""
     study = parse(Study, merged(stored, overrides), "settings")
     faults = _faults(study) + _horizon_faults(study)
+    faults += study.hosting.faults() + study.envelopes.faults()
     if faults:
         raise InputError("bad_setting", "; ".join(faults))
     return study

@@ -44,7 +44,11 @@ def _hosting_tiles(summary: Summary) -> list[tuple[str, str, str]]:
         ("Least capacity", kw(capacity["min_kw"]), f"at bus {capacity['min_at']}"),
         ("Median capacity", kw(capacity["median_kw"]), f"the greatest is {kw(capacity['max_kw'])}"),
         ("Most often binding", commonest["limit"], share),
-        ("Confirmed in OpenDSS", f"{replay['confirmed']:,}", f"of {len(replay['buses']):,} replayed"),
+        (
+            "Confirmed in OpenDSS",
+            f"{replay['confirmed']:,}",
+            f"of {len(replay['buses']):,} replayed",
+        ),
     ]
 
 
@@ -58,7 +62,11 @@ def _envelope_tiles(summary: Summary) -> list[tuple[str, str, str]]:
     return [
         ("Least grant", kw(grants["min_kw"]), f"the greatest is {kw(grants['max_kw'])}"),
         ("Total granted", kw(tightest["total_kw"]), customers),
-        ("Binding limit", tightest["limit"], f"at {tightest['where']}" if tightest["where"] else ""),
+        (
+            "Binding limit",
+            tightest["limit"],
+            f"at {tightest['where']}" if tightest["where"] else "",
+        ),
         (
             "Corners replayed in OpenDSS",
             f"{summary['replay']['corners']:,}",

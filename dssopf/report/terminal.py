@@ -73,10 +73,7 @@ def print_summary(
         line = subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
         console.print(Text(f"  To {entry['to']}:"))
         console.print(Text(f"    {line}", "bold"), soft_wrap=True)
-    figures = Table.grid(padding=(0, 0, 0, 2), pad_edge=True)
-    for label, text in [*wording.headline(summary), *controllers.headline(summary)]:
-        figures.add_row(Text(label, "dim"), Text(text))
-    console.print(figures)
+    print_figures(console, wording.headline(summary))
     print_rows(console, "Violations", wording.worst_first(summary["violations"]))
     print_rows(console, "Limits moved", wording.moved_limits(summary), most=5)
     print_rows(console, "Moved by the feeder's controls", summary.get("live", {}).get("moved", ()))
@@ -99,6 +96,18 @@ def print_summary(
     print_rows(console, "Controllers", controllers.before_and_after(controller_rows), most=12)
     print_rows(console, "Moves of the controllers", controllers.moves(summary), most=12)
     print_rows(console, "Binding limits", summary["binding"], most=5)
+    print_remarks(console, summary)
+
+
+def print_figures(console: Console, lines: Iterable[tuple[str, str]]) -> None:
+    figures = Table.grid(padding=(0, 0, 0, 2), pad_edge=True)
+    for label, text in lines:
+        figures.add_row(Text(label, "dim"), Text(text))
+    console.print(figures)
+
+
+def print_remarks(console: Console, summary: wording.Summary) -> None:
+    """The notes, then the warnings."""
     if summary["notes"] or summary["warnings"]:
         console.print()
     for note in summary["notes"]:

@@ -31,6 +31,22 @@ def load_result(folder: str | os.PathLike[str]) -> Validation | HostingResult | 
     ----------
     folder
         What `--out`, `out` or a result's `save` wrote.
+
+    Returns
+    -------
+    Validation, HostingResult or EnvelopeResult
+        Whichever was saved there.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no result of dssopf's, or one in a newer format.
+
+    Examples
+    --------
+    >>> dssopf.validate(dssopf.power_flow("ieee13")).save("flow")
+    >>> dssopf.load_result("flow").validated
+    True
     """
     folder = Path(folder).expanduser()
     try:

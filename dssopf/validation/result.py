@@ -299,30 +299,8 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and value - value != 0 else value
 
 
-def load_result(folder: str | os.PathLike[str]) -> Validation:
-    """Reopen a saved result.
-
-    Parameters
-    ----------
-    folder
-        The folder that `--out` or `Validation.save` wrote, in this or an earlier release.
-
-    Returns
-    -------
-    Validation
-        The result, with its tables and plots.
-
-    Raises
-    ------
-    InputError
-        The folder holds no result, a damaged one, or one in a newer format.
-
-    Examples
-    --------
-    >>> dssopf.validate(dssopf.solve("ieee13_pv")).save("study")
-    >>> dssopf.load_result("study").validated
-    True
-    """
+def load_validation(folder: str | os.PathLike[str]) -> Validation:
+    """Reopen the folder that `--out` or `Validation.save` wrote."""
     folder = Path(folder).expanduser()
     file = folder / "summary.json"
     optional = PRICES_FILE, *(f"{name}.csv" for name in CONTROLLER_TABLES)

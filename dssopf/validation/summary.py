@@ -10,6 +10,7 @@ import scipy
 
 from dssopf.network.arrays import Floats
 from dssopf.network.states import States
+from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.replay import Replays
 from dssopf.validation import attribution, capability, existing, intertemporal, setpoints, tables
 from dssopf.validation.active import RestingStates, curves, expected_of_curves
@@ -196,13 +197,7 @@ def make_summary(
         "notes": list(dict.fromkeys([*feeder.notes, *claim.notes])),
         "warnings": list(dict.fromkeys(warnings)),
         "seconds": dict(claim.seconds),
-        "versions": {
-            "dssopf": VERSION,
-            "engine": feeder.engine_version,
-            "python": platform.python_version(),
-            "numpy": np.__version__,
-            "scipy": scipy.__version__,
-        },
+        "versions": versions(feeder),
         "advice": [],
     }
     summary["advice"] = existing.advice(summary, first)
@@ -326,3 +321,13 @@ def _gap(bound: LowerBound, summary: Summary) -> tuple[float | None, float | Non
     if gap < -1e-5:  # more than the replay's own tolerance explains
         return None, None, f"OpenDSS went under {bound.value:.7g}, so an assumption does not hold"
     return bound.value, gap, bound.reason
+
+
+def versions(feeder: Feeder) -> dict[str, str]:
+    return {
+        "dssopf": VERSION,
+        "engine": feeder.engine_version,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+    }

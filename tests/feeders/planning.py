@@ -18,4 +18,6 @@ def criteria_of(feeder, change_pct=None, no_reverse_flow=False, **settings):
     study = Study(**{"existing_violations": "tolerate", "current_limits": "none"} | settings)
     limits = problem_of(network, study).limits
     tolerate = study.existing_violations == "tolerate"
-    return network, PlanningCriteria(feeder_of(network).grid, limits, change_pct, no_reverse_flow, tolerate)
+    return network, PlanningCriteria(
+        feeder_of(network).grid, limits, change_pct, no_reverse_flow, tolerate
+    )

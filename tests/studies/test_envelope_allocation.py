@@ -8,14 +8,14 @@ import pytest
 from feeders.planning import criteria_of
 
 import dssopf
-from dssopf.validation.horizon import read_horizon
 from dssopf.errors import InputError
 from dssopf.opendss.probes import base_opening, replay_loads, step_opening
 from dssopf.problem.study import Study
-from dssopf.studies.planning.criteria import PlanningCriteria
 from dssopf.studies.envelopes import response
 from dssopf.studies.envelopes.allocation import EnvelopeProblem
 from dssopf.studies.envelopes.verification import replay_corners
+from dssopf.studies.planning.criteria import PlanningCriteria
+from dssopf.validation.horizon import read_horizon
 
 STREET = """\
 new circuit.street bus1=src basekv=11 mvasc3=100 mvasc1=90

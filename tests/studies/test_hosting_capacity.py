@@ -8,14 +8,14 @@ import pytest
 from feeders.planning import TOWN, criteria_of
 
 import dssopf
-from dssopf.validation.horizon import read_horizon
 from dssopf.errors import InputError
 from dssopf.opendss.probes import step_opening
 from dssopf.problem.study import Study
-from dssopf.studies.planning.criteria import PlanningCriteria
 from dssopf.studies.hosting.capacity import Capacities, HostingProblem, least_over_steps
 from dssopf.studies.hosting.unit import injected_kva_per_kw, live_buses
 from dssopf.studies.hosting.verification import choose_sample, replay_capacities
+from dssopf.studies.planning.criteria import PlanningCriteria
+from dssopf.validation.horizon import read_horizon
 
 SERVICE = """\
 new transformer.pole phases=1 windings=3 buses=[far.1.0 home.1.0 home.0.2] kvs=[7.2 0.12 0.12]
@@ -212,7 +212,10 @@ def test_a_horizon_takes_its_least_step(small, active):
     ~ dispmode=follow
     """
     network = dssopf.load(small(TOWN + REGULATED + body))
-    horizon, steps = read_horizon(network._feeder, Study(hours=3, step="1h", current_limits="none")), []
+    horizon, steps = (
+        read_horizon(network._feeder, Study(hours=3, step="1h", current_limits="none")),
+        [],
+    )
     for k, step in enumerate(horizon.problems()):
         problem = HostingProblem(PlanningCriteria(step.grid, step.limits), 1 + 0j, 20_000, active)
         steps.append(problem.capacities([network._bus("mid"), network._bus("far")]))

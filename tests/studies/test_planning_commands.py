@@ -29,7 +29,9 @@ new load.town bus1=mid kv=12.47 kw=1500 kvar=500
 new load.farm bus1=far.2 phases=1 kv=7.2 kw=300 kvar=100
 """
 DAY = LOADS + "new loadshape.day npts=3 interval=1 mult=[1 0.2 0.7]\nbatchedit load..* daily=day\n"
-DEAD = "new line.off bus1=far bus2=cut linecode=oh\nopen line.off 1\nnew load.lost bus1=cut kv=12.47\n"
+DEAD = (
+    "new line.off bus1=far bus2=cut linecode=oh\nopen line.off 1\nnew load.lost bus1=cut kv=12.47\n"
+)
 IN_DEGREES = "setbusxy src x=-97.74 y=30.27\nsetbusxy mid x=-97.72 y=30.28"
 
 
@@ -83,7 +85,10 @@ def test_each_option_reaches_the_study(small, tmp_path):
 def test_existing_violations_are_tolerated_by_default_and_it_says_so(capsys):
     assert run_command(["hosting", "ieee13", "--buses", "675"]) == 0
     assert "tolerated: the base state breaks 2 limits" in capsys.readouterr().out
-    assert "at 1 of the 1 buses" in dssopf.hosting("ieee13", buses="675", kind="load", vmin=0.99).summary["notes"][-1]
+    assert (
+        "at 1 of the 1 buses"
+        in dssopf.hosting("ieee13", buses="675", kind="load", vmin=0.99).summary["notes"][-1]
+    )
     strict = dssopf.hosting("ieee13", buses=[675], existing_violations="fix")
     assert list(strict.table["kw"]) == [0]
 
@@ -96,7 +101,10 @@ def test_a_horizon_gives_each_bus_its_least_step(small):
         for mult in (1, 0.2, 0.7)
     ]
     kw = np.array([step["kw"] for step in steps])
-    assert result.validated and list(result.table["time_h"]) == list(kw.argmin(axis=0) + 1) == [1, 2]
+    assert result.validated and list(result.table["time_h"]) == list(kw.argmin(axis=0) + 1) == [
+        1,
+        2,
+    ]
     assert list(result.table["kw"]) == pytest.approx(kw.min(axis=0), rel=1e-3)
 
 
@@ -263,3 +271,12 @@ def test_the_hosting_command_imports_no_heavy_library(tmp_path):
         "assert not {'pandas', 'cvxpy', 'plotly', 'highspy', 'jinja2'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+
+
+def test_the_study_files_outage_applies(small, tmp_path):
+    file = tmp_path / "study.toml"
+    file.write_text('outage = ["line.tail"]')
+    network = dssopf.load(small(LOADS))
+    hosting, envelopes = dssopf.hosting(network, study=file), dssopf.envelopes(network, study=file)
+    assert hosting.validated and list(hosting.table["bus"]) == ["src", "mid"]
+    assert envelopes.validated and list(envelopes.table["element"]) == ["load.town"]

@@ -24,10 +24,10 @@ from dssopf.formulations.exact.integer_search import Search
 from dssopf.formulations.exact.many_steps import solve_together
 from dssopf.formulations.exact.multistart import solve_multistart
 from dssopf.formulations.exact.schedule import Scheduler
-from dssopf.formulations.exact.threads import one_blas_thread
 from dssopf.formulations.exact.trust_region import Budget
 from dssopf.formulations.least_violation import solve_or_violate_least
 from dssopf.problem.problem import Problem
+from dssopf.threads import one_blas_thread
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,6 @@ from dssopf.formulations.exact.continuous import MESSAGES, solve_continuous
 from dssopf.formulations.exact.resting_dispatch import DispatchSearch, base_dispatch, has_choice
 from dssopf.formulations.exact.resting_states import MoveLimits, Outcome, Steps
 from dssopf.formulations.exact.set_voltages import SetVoltageSearch
-from dssopf.formulations.exact.threads import one_blas_thread
 from dssopf.formulations.exact.trust_region import Budget
 from dssopf.network.arrays import Complexes, changed
 from dssopf.network.dispatch import Dispatch
@@ -42,6 +41,7 @@ from dssopf.problem.intertemporal import (
     scheduled,
 )
 from dssopf.problem.problem import Problem
+from dssopf.threads import one_blas_thread
 
 ROUGH_ITERATIONS = 2
 # The effort of a search, in trials times nodes times steps. A small feeder counts as a larger one,

@@ -43,8 +43,7 @@ def feeder_map(step: ResultStep, colour: str = "voltage") -> Spec:
         raise InputError("bad_setting", message)
     colouring, branches = known[colour](step), _branches(step)
     at, to_scale = places.positions(switching.buses_to_draw(step, branches))
-    at = at - at.mean()  # any coordinates then fit in the digits of `_path`
-    at = at / (abs(at).max() or 1)
+    at = normalised(at)
     start, end = (branches[key].to_numpy(int) for key in ("start", "end"))
     value = floats(branches["loading_pct"]) if colour == "loading" else colouring.value[end]
     value = np.where(branches["closed"], value, np.nan)
@@ -55,16 +54,21 @@ def feeder_map(step: ResultStep, colour: str = "voltage") -> Spec:
     neutral_shade = (SHADES - 1) / 2 if colouring.scale is DIVERGING else 0
     shapes = []
     for level in sorted(np.unique(shade).tolist(), key=lambda n: (n >= 0, abs(n - neutral_shade))):
-        tint = _tint(colouring.scale, level / (SHADES - 1))
+        tint = tint_at(colouring.scale, level / (SHADES - 1))
         stroke = {"color": tint, "width": 1.6 if large else 2.6}
-        shape = {"type": "path", "path": _path(at[start[shade == level]], at[end[shade == level]])}
-        shape |= {"xref": "x", "yref": "y", "layer": "below", "fillcolor": "rgba(0, 0, 0, 0)"}
+        shape = strokes(at[start[shade == level]], at[end[shade == level]])
         shapes.append(shape | ({"line": stroke} if level >= 0 else WITHOUT_VALUE))
+    traces = _buses(step, at, colouring, large)
+    return map_figure(f"{colouring.title}{step.when}", traces, shapes, to_scale, large)
 
+
+def map_figure(
+    title: str, traces: list[Spec], shapes: list[Spec], to_scale: bool, large: bool
+) -> Spec:
     hidden = {"visible": False}
     return style.figure(
-        f"{colouring.title}{step.when}{'' if to_scale else ' (schematic)'}",
-        [*_buses(step, at, colouring, large), *switching.switching_traces(step, at)],
+        title if to_scale else f"{title} (schematic)",
+        traces,
         640 if large else 520,
         xaxis=hidden,
         yaxis=hidden | ({"scaleanchor": "x"} if to_scale else {}),
@@ -74,12 +78,20 @@ def feeder_map(step: ResultStep, colour: str = "voltage") -> Spec:
     )
 
 
-def _path(start: np.ndarray, end: np.ndarray) -> str:
+def normalised(at: np.ndarray) -> np.ndarray:
+    """Centred and scaled, so that any coordinates fit in the digits of `strokes`."""
+    at = at - at.mean()
+    return at / (abs(at).max() or 1)
+
+
+def strokes(start: np.ndarray, end: np.ndarray) -> Spec:
     """Many strokes as one SVG element, which a trace with gaps would not be."""
-    return "".join(
+    path = "".join(
         f"M{a.real:.7f},{a.imag:.7f}L{b.real:.7f},{b.imag:.7f}"
         for a, b in zip(start.tolist(), end.tolist(), strict=True)
     )
+    shape = {"type": "path", "path": path, "xref": "x", "yref": "y"}
+    return shape | {"layer": "below", "fillcolor": "rgba(0, 0, 0, 0)"}
 
 
 def _buses(step: ResultStep, at: np.ndarray, colouring: Colouring, large: bool) -> list[Spec]:
@@ -102,13 +114,7 @@ def _buses(step: ResultStep, at: np.ndarray, colouring: Colouring, large: bool) 
         style.line("Buses", at.real, at.imag, style.FAINT, 0, **pointing),
     ]
     if len(at) <= MOST_NAMED:
-        named = _apart(at)
-        traces.append(
-            {"type": "scatter", "mode": "markers+text", "name": "Names", "hoverinfo": "skip"}
-            | {"x": at.real[named], "y": at.imag[named], "text": names[named], "showlegend": False}
-            | {"textposition": "top right", "textfont": {"size": 11, "color": style.MUTED}}
-            | {"marker": {"size": 6, "opacity": 0}, "cliponaxis": False}
-        )
+        traces.append(name_labels(at, names))
     source = step.buses["parent"].isna().to_numpy() & (floats(step.buses["distance_km"]) == 0)
     supplied = step.voltages.loc[step.voltages["role"] != "dead", "bus"]
     dead = ~step.buses["bus"].isin(supplied).to_numpy()
@@ -131,6 +137,16 @@ def _buses(step: ResultStep, at: np.ndarray, colouring: Colouring, large: bool) 
             look = {"marker": {"symbol": symbol, "line": {"width": 1.3}}, "hoverinfo": "skip"}
             traces.append(style.dots(name, where.real, where.imag, tint, across, **look))
     return traces
+
+
+def name_labels(at: np.ndarray, names: np.ndarray) -> Spec:
+    named = _apart(at)
+    return (
+        {"type": "scatter", "mode": "markers+text", "name": "Names", "hoverinfo": "skip"}
+        | {"x": at.real[named], "y": at.imag[named], "text": names[named], "showlegend": False}
+        | {"textposition": "top right", "textfont": {"size": 11, "color": style.MUTED}}
+        | {"marker": {"size": 6, "opacity": 0}, "cliponaxis": False}
+    )
 
 
 def _apart(at: np.ndarray) -> list[int]:
@@ -238,7 +254,7 @@ def _by_price(step: ResultStep) -> Colouring:
     return Colouring(title, value, label, energy - reach, energy + reach, DIVERGING, bar, outside)
 
 
-def _tint(scale: tuple[str, ...], share: float) -> str:
+def tint_at(scale: tuple[str, ...], share: float) -> str:
     channels = np.array([list(bytes.fromhex(colour[1:])) for colour in scale]).T
     stops = np.linspace(0, 1, len(scale))
     return "#" + bytes(round(np.interp(share, stops, channel)) for channel in channels).hex()

@@ -131,7 +131,11 @@ def _over_time(summary: Any, table: pd.DataFrame, customer: str | None) -> Spec:
     edges_h = np.append(summary["horizon"]["start_h"], np.unique(table["time_h"]))
     # By customer and edge. The first step's value is repeated, to draw it from the start.
     top, bottom = (
-        np.pad(sign * table.pivot(index="element", columns="time_h", values=key).loc[names], [(0, 0), (1, 0)], "edge")
+        np.pad(
+            sign * table.pivot(index="element", columns="time_h", values=key).loc[names],
+            [(0, 0), (1, 0)],
+            "edge",
+        )
         for key, sign in (("export_kw", 1), ("import_kw", -1))
     )
     title, offered = "Each customer's envelope over time", list(range(len(names)))

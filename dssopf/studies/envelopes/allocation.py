@@ -13,10 +13,10 @@ import numpy as np
 from dssopf.errors import InputError, SolverError
 from dssopf.network.arrays import Floats, Ints
 from dssopf.powerflow.solver import solve_flow
-from dssopf.studies.planning.criteria import MAX_KW, NO_CONVERGENCE, PlanningCriteria
 from dssopf.studies.envelopes.corners import WATCHED, CornerSearch, Cuts, distinct
 from dssopf.studies.envelopes.fairness import RULES
 from dssopf.studies.envelopes.response import Response
+from dssopf.studies.planning.criteria import MAX_KW, NO_CONVERGENCE, PlanningCriteria
 
 MOST_ROUNDS = 60
 FREE_ROUNDS = 10  # after these, each round may raise a grant by less than the one before

@@ -12,8 +12,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from dssopf.network.arrays import Bools, Complexes, Floats, Ints
-from dssopf.studies.planning.criteria import DeviationExcess, Inequalities
 from dssopf.studies.envelopes.response import Response
+from dssopf.studies.planning.criteria import DeviationExcess, Inequalities
 
 # How much of its headroom a limit must use to be looked at: at all, and in a thorough search
 WATCHED, CLOSE = 0.6, 0.97

@@ -1,4 +1,4 @@
-"""An envelope study: share out each step's room, replay its worst corners, and gather the result."""
+"""An envelope study: find each step's envelopes, and replay their worst corners."""
 
 import os
 import time
@@ -27,6 +27,7 @@ from dssopf.studies.planning.results import EnvelopeResult, planning_files
 from dssopf.studies.planning.spreading import Spread, naming_step
 from dssopf.studies.planning.summary import finite, kw_range, summary_of
 from dssopf.threads import one_blas_thread
+from dssopf.validation.configuration import after_outage
 from dssopf.validation.horizon import Horizon
 from dssopf.validation.tables import Columns, bus_table
 from dssopf.wrapper import unwrap
@@ -60,6 +61,12 @@ def envelopes(
     workers, scheduler
         Spread the steps over this many local processes, or over a Dask scheduler, given by its
         address or as a Client. By default they run in this process.
+    **settings
+        Those below, and the limits and the horizon as for `solve`. `existing_violations` is
+        "tolerate" by default. Each step of a horizon has envelopes of its own.
+
+    Other Parameters
+    ----------------
     direction
         "export" (the default) keeps each import at the base draw. "import" grants at least that.
     fairness
@@ -71,9 +78,24 @@ def envelopes(
         The largest grant (default 10,000).
     geojson
         Whether to save GeoJSON; by default, if the coordinates look like longitude and latitude.
-    **settings
-        The limits and the horizon, as for `solve`, but `existing_violations` is "tolerate" by
-        default. Each step of a horizon has envelopes of its own.
+
+    Returns
+    -------
+    EnvelopeResult
+        It is not `validated` if a replay breaks a limit, or if ordinary use can already break one.
+
+    Raises
+    ------
+    InputError
+        Before any work, for a bad setting or folder, an unknown customer, or a feeder with none.
+    SolverError
+        If the power flow has no solution with the customers at constant power.
+
+    Examples
+    --------
+    >>> result = dssopf.envelopes("baranwu33", vmin=0.9)
+    >>> result.validated, round(result.table["export_kw"].min())
+    (True, 120)
     """
     network = as_network(network)
     result = run_envelopes(network, study, settings, Spread(workers, scheduler), out, report)
@@ -107,8 +129,9 @@ def run_envelopes(
     report: bool,
 ) -> EnvelopeResult:
     """Check everything, the output folder too, and then do the work. Nothing is saved."""
-    started, feeder = time.perf_counter(), feeder_of(network)
+    started = time.perf_counter()
     study = inputs.planning_study(network, file, "envelopes", keywords)
+    feeder = after_outage(feeder_of(network), study)
     if study.controllers != "fixed":
         raise InputError("bad_setting", "envelopes hold taps and banks: controllers must be fixed")
     customers = _chosen_customers(feeder.grid, study.envelopes.customers)

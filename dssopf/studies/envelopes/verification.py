@@ -6,8 +6,13 @@ import numpy as np
 
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.probes import base_opening, replay_loads
-from dssopf.studies.planning.criteria import NO_CONVERGENCE, SETPOINT, PlanningCriteria, misses_setpoint
 from dssopf.studies.envelopes.allocation import Envelopes
+from dssopf.studies.planning.criteria import (
+    NO_CONVERGENCE,
+    SETPOINT,
+    PlanningCriteria,
+    misses_setpoint,
+)
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,11 @@ from dssopf.powerflow.equations import Equations, Injection
 from dssopf.powerflow.inverter_curves import loop_gain
 from dssopf.powerflow.settling import FactorCache, settle
 from dssopf.powerflow.solver import Flow, find_volts, newton, solve_flow
-from dssopf.studies.planning.criteria import MAX_KW, NO_CONVERGENCE, Inequalities, PlanningCriteria
 from dssopf.studies.hosting import stepping
 from dssopf.studies.hosting.direct import CAPPED, JUMP_MARGIN, UNDECIDED, DirectSolver
 from dssopf.studies.hosting.stepping import Point
 from dssopf.studies.hosting.unit import UNIT_NAME, Connections, with_unit
+from dssopf.studies.planning.criteria import MAX_KW, NO_CONVERGENCE, Inequalities, PlanningCriteria
 
 NO_RETURN_PATH = "no_return_path"  # a lone phase of an ungrounded zone
 CONTROLLERS_HUNT = "controllers_hunt"

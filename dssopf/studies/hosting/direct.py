@@ -22,8 +22,8 @@ import numpy as np
 
 from dssopf.network.arrays import GROUND, Bools, Complexes, Floats, Ints, with_ground
 from dssopf.powerflow.deviations import Deviations, unstacked
-from dssopf.studies.planning.criteria import DeviationExcess, Inequalities
 from dssopf.studies.hosting.unit import Connections
+from dssopf.studies.planning.criteria import DeviationExcess, Inequalities
 
 CAPPED, UNDECIDED = -1, -2  # in place of the binding inequality
 ACCURACY = 2e-4  # of the size, and of the change in voltage

@@ -23,7 +23,12 @@ from dssopf.opendss.probes import step_opening
 from dssopf.powerflow.settling import settle
 from dssopf.problem.study import Study
 from dssopf.studies.hosting.capacity import Capacities, HostingProblem, least_over_steps
-from dssopf.studies.hosting.tables import capacity_table, hosting_summary, replay_table, tolerated_notes
+from dssopf.studies.hosting.tables import (
+    capacity_table,
+    hosting_summary,
+    replay_table,
+    tolerated_notes,
+)
 from dssopf.studies.hosting.unit import injected_kva_per_kw, live_buses
 from dssopf.studies.hosting.verification import BusReplay, choose_sample, replay_capacities
 from dssopf.studies.planning import inputs
@@ -32,6 +37,7 @@ from dssopf.studies.planning.results import HostingResult, planning_files
 from dssopf.studies.planning.spreading import Spread, naming_step
 from dssopf.studies.planning.summary import summary_of
 from dssopf.threads import one_blas_thread
+from dssopf.validation.configuration import after_outage
 from dssopf.validation.horizon import Horizon
 from dssopf.validation.tables import bus_table
 from dssopf.wrapper import unwrap
@@ -68,6 +74,12 @@ def hosting(
     workers, scheduler
         Spread the work over this many local processes, or over a Dask scheduler, given by its
         address or as a Client. By default it runs in this process.
+    **settings
+        Those below, and the limits and the horizon as for `solve`. `existing_violations` is
+        "tolerate" by default. Over a horizon, a capacity is the least of any step.
+
+    Other Parameters
+    ----------------
     kind
         "generation" (the default) or "load".
     buses
@@ -87,9 +99,24 @@ def hosting(
         Replay a "sample" of 16 buses (the default), or "all".
     geojson
         Whether to save GeoJSON; by default, if the coordinates look like longitude and latitude.
-    **settings
-        The limits and the horizon, as for `solve`, but `existing_violations` is "tolerate" by
-        default. Over a horizon, a capacity is the least of any step.
+
+    Returns
+    -------
+    HostingResult
+        It is not `validated` if OpenDSS disagrees at any bus that was replayed.
+
+    Raises
+    ------
+    InputError
+        Before any work, for a bad setting or folder, or a bus that is unknown or has no supply.
+    UnsupportedError
+        With active controllers, for one whose behaviour is not modelled.
+
+    Examples
+    --------
+    >>> result = dssopf.hosting("ieee13", buses="611")
+    >>> result.validated, round(result.table["kw"][0]), result.table["limit"][0]
+    (True, 220, 'vmax')
     """
     network = as_network(network)
     result = run_hosting(network, study, settings, Spread(workers, scheduler), out, report)
@@ -141,8 +168,9 @@ def run_hosting(
     report: bool,
 ) -> HostingResult:
     """Check everything, the output folder too, and then do the work. Nothing is saved."""
-    started, feeder = time.perf_counter(), feeder_of(network)
+    started = time.perf_counter()
     study = inputs.planning_study(network, file, "hosting", keywords)
+    feeder = after_outage(feeder_of(network), study)
     buses = _chosen_buses(feeder.grid, study.hosting.buses)
     settings = replace(
         study.hosting, geojson=inputs.writes_geojson(feeder.grid, study.hosting.geojson)

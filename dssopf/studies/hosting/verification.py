@@ -10,6 +10,8 @@ from dssopf.network.arrays import Floats, Ints
 from dssopf.network.topology import Topology
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.probes import NewUnit, UnitReplay, base_opening, replay_units
+from dssopf.studies.hosting.capacity import NO_RETURN_PATH, Capacities, HostingProblem
+from dssopf.studies.hosting.stepping import RESOLUTION
 from dssopf.studies.planning.criteria import (
     MAX_KW,
     NO_CONVERGENCE,
@@ -17,8 +19,6 @@ from dssopf.studies.planning.criteria import (
     PlanningCriteria,
     misses_setpoint,
 )
-from dssopf.studies.hosting.capacity import NO_RETURN_PATH, Capacities, HostingProblem
-from dssopf.studies.hosting.stepping import RESOLUTION
 
 SAMPLE_BUSES = 16
 RISING = 0.5, 0.9, 1.0  # shares of the capacity, at which the limits must hold

@@ -21,7 +21,12 @@ from dssopf.problem.settings import parse
 from dssopf.problem.study import BranchRule, Study, make_study, ruled
 from dssopf.validation.horizon import Horizon, read_horizon
 
-SHARED_KEYS = (*FeederLimitKeywords.__annotations__, *TimeKeywords.__annotations__, "buses", "controllers")
+SHARED_KEYS = (
+    *FeederLimitKeywords.__annotations__,
+    *TimeKeywords.__annotations__,
+    "buses",
+    "controllers",
+)
 
 
 def planning_study(
@@ -47,7 +52,8 @@ def planning_study(
     own = {key: value for key, value in own.items() if value is not None}
     parse(declared, own, "settings")  # so that a fault is named as it was given
     stored = {"existing_violations": "tolerate"} | stored_settings(network, file)
-    return make_study(stored, shared | {table: own})
+    # An objective in the file is for other commands, and some would change the feeder.
+    return replace(make_study(stored, shared | {table: own}), objective=Study.objective)
 
 
 def _as_names(value: Any) -> Any:
@@ -57,9 +63,7 @@ def _as_names(value: Any) -> Any:
     return value
 
 
-def selected(
-    patterns: Collection[str], names: Texts, live: Bools, key: str, classed: bool
-) -> Ints:
+def selected(patterns: Collection[str], names: Texts, live: Bools, key: str, classed: bool) -> Ints:
     """The live entries that the names or patterns pick, in the script's order."""
     index = {name: i for i, name in enumerate(names)}
     if classed:

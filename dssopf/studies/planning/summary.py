@@ -29,6 +29,8 @@ def summary_of(
     notes = [*feeder.notes, *horizon.notes]
     if study.controllers == "active":
         notes = [note for note in notes if note != CONTROLS_STAY_OFF]
+    if study.outage:
+        notes.append(f"out of service, as the study file asks: {', '.join(study.outage)}")
     for kind, most in (("neutral", study.max_neutral_pu), ("unbalance", study.max_unbalance_pct)):
         if most and kind not in limits[0].by_kind:
             notes.append(f"the feeder has no node that the {kind} limit applies to")
