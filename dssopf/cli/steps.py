@@ -134,11 +134,14 @@ class Invocation:
 
         summary, dispatch = validation.summary, unwrap(validation).rows("dispatch")
         command = ["dssopf", *click.get_current_context().obj]
-        controllers = []
-        if "controllers" in unwrap(validation).tables and "horizon" not in summary:
-            controllers = unwrap(validation).rows("controllers")
+        files, is_snapshot = unwrap(validation), "horizon" not in summary
+        controllers, phases = (
+            files.rows(name) if name in files.tables and is_snapshot else []
+            for name in ("controllers", "dispatch_phases")
+        )
         self.publish(
-            validation, lambda to: print_summary(to, summary, dispatch, command, controllers)
+            validation,
+            lambda to: print_summary(to, summary, dispatch, command, controllers, phases),
         )
         return 0 if validation.validated else 3
 

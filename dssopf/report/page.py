@@ -34,6 +34,7 @@ def report_html(validation: Result) -> str:
         controllers=controllers.before_and_after(step.controllers.to_dict("records")),
         controller_moves=controllers.moves(summary),
         setpoints=_setpoints(step.dispatch),
+        phase_setpoints=_setpoints(step.dispatch_phases),
         errors=[
             row | {key: wording.rounded(row[key], 3) for key in ("max", "mean", "rmse")}
             for row in summary["errors"]
@@ -124,7 +125,7 @@ def _ratings_caption(currents: pd.DataFrame) -> str:
 
 def _setpoints(dispatch: pd.DataFrame) -> pd.DataFrame:
     """Each setting that the replay confirms: as asked for, as delivered, and as it was before."""
-    wanted = ["element", "tap_position"]
+    wanted = ["element", "node", "to_node", "tap_position"]
     for key in dispatch:
         if f"opendss_{key}" in dispatch:
             wanted += [key, f"opendss_{key}", f"before_{key}"]

@@ -23,6 +23,8 @@ class Result(Protocol):
     @property
     def dispatch(self) -> pd.DataFrame: ...
     @property
+    def dispatch_phases(self) -> pd.DataFrame: ...
+    @property
     def buses(self) -> pd.DataFrame: ...
     @property
     def controllers(self) -> pd.DataFrame: ...
@@ -51,6 +53,14 @@ class ResultStep:
         """These are worked out when first asked for. Raises UnsupportedError if there are none."""
         prices = self.whole.prices
         return prices if self.time_h is None else prices[prices["time_h"] == self.time_h]
+
+    @property
+    def dispatch_phases(self) -> pd.DataFrame:
+        """Empty unless some device's phases have setpoints of their own."""
+        if "per_phase" not in self.dispatch:
+            return pd.DataFrame(columns=["element"])
+        phases = self.whole.dispatch_phases
+        return phases[phases["time_h"] == self.time_h] if "time_h" in phases else phases
 
     @property
     def when(self) -> str:

@@ -60,6 +60,7 @@ def print_summary(
     dispatch: Sequence[Mapping[str, Any]],
     command: Sequence[str] = (),
     controller_rows: Sequence[Mapping[str, Any]] = (),
+    phase_rows: Sequence[Mapping[str, Any]] = (),
 ) -> None:
     """`command` holds the words that the user typed, which advice repeats."""
     colour = "bold green" if summary["validated"] else "bold red"
@@ -93,6 +94,9 @@ def print_summary(
             columns += ["opendss_kw", "opendss_kvar"]
         rows = [{key: _without_noise(row[key]) for key in columns} for row in dispatch]
         print_rows(console, "Dispatch", rows, most=12)
+        columns = ["element", "node", "to_node", "kw", "kvar"]
+        rows = [{key: _without_noise(row[key]) for key in columns} for row in phase_rows]
+        print_rows(console, "Dispatch by phase", rows, most=12)
     print_rows(console, "Controllers", controllers.before_and_after(controller_rows), most=12)
     print_rows(console, "Moves of the controllers", controllers.moves(summary), most=12)
     print_rows(console, "Binding limits", summary["binding"], most=5)

@@ -1,5 +1,7 @@
 """Each phase of an inverter, a battery or a controllable load has a setpoint of its own."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import pytest
 import dssopf
 from dssopf.cli.app import run_command
 
+STORED = Path(__file__).parents[1] / "stored"
 UNBALANCE = """
 new loadshape.demand npts=3 interval=1 mult=[0.3 1.0 0.4]
 new load.a bus1=far.1 phases=1 kv=7.2 kw=700 kvar=260 daily=demand
@@ -150,3 +153,45 @@ def test_a_bad_table_of_phases_is_named(small, columns, words):
     phases = pd.DataFrame({"element": ["u"] * 3, "node": [1, 2, 3], "kvar": [60, 20, 10]} | columns)
     with pytest.raises(dssopf.InputError, match=words):
         dssopf.validate(small(UNBALANCE + whole()), {"u": {"kvar": 90}}, dispatch_phases=phases)
+
+
+def test_the_terminal_and_the_report_show_the_phases(small, tmp_path, capsys):
+    pytest.importorskip("plotly")
+    flags = ["--per-phase", "--report", "--out", str(tmp_path / "out")]
+    assert run_command(["run", str(small(UNBALANCE + whole())), *flags]) == 0
+    assert "Dispatch by phase" in capsys.readouterr().out
+    assert "Setpoints by phase" in (tmp_path / "out" / "report.html").read_text("utf-8")
+
+
+def test_a_stored_per_phase_result_opens_and_validates():
+    folder = STORED / "per-phase-1"
+    stored = dssopf.load_result(folder)
+    assert list(stored.dispatch_phases.node) == [1, 2, 3]
+    for name in ("dispatch.csv", "dispatch.dss"):
+        again = dssopf.validate(STORED / "per-phase.dss", folder / name)
+        assert again.validated and objective(again) == pytest.approx(objective(stored))
+
+
+def test_an_inverter_on_its_curve_stays_balanced_while_controllers_act(small, tmp_path):
+    curve = """
+    new xycurve.vv npts=4 xarray=[0.9 0.98 1.02 1.1] yarray=[1 0 0 -1]
+    new invcontrol.c mode=voltvar vvc_curve1=vv derlist=[pvsystem.u]
+    set maxcontroliter=200
+    """
+    path, active = small(UNBALANCE + whole() + curve + whole("storage")), {"controllers": "active"}
+    done = run(path, per_phase=True, control="p,q", hours=2, **active)
+    assert set(done.dispatch_phases.element) == {"storage.u"}
+    done.save(tmp_path / "out")
+    again = dssopf.validate(path, tmp_path / "out" / "dispatch.dss", **active)
+    assert again.validated and objective(again) == pytest.approx(objective(done))
+
+
+def test_it_is_applied_to_the_users_engine_and_undone_again(small):
+    dss = pytest.importorskip("opendssdirect").NewContext()
+    dss.Text.Command(f'redirect "{small(UNBALANCE + whole())}"')
+    network = dssopf.load(dss)
+    for per_phase in (True, False, True):
+        solution = dssopf.solve(network, per_phase=per_phase)
+        solution.apply(dss)
+        dss.Solution.Solve()
+        assert dss.Circuit.Losses()[0] / 1e3 == pytest.approx(solution.objective, rel=1e-6)
