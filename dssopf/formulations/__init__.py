@@ -70,7 +70,8 @@ def module(name: str) -> Any:
 def _check(name: str, problem: Problem) -> None:
     formulation, controllers = module(name), problem.grid.controllers
     if problem.controllers_act and name != "exact":
-        names = [control.name for control in (*controllers.regulators, *controllers.capacitors)]
+        names = [control.name for control in controllers.regulators]
+        names += [control.name for control in controllers.capacitors]
         names += dict.fromkeys(controllers.inverters.control if controllers.inverters else ())
         message = f"it needs controllers fixed, as it has no model of {listing(names)}"
         raise UnsupportedError("active_controllers", message)

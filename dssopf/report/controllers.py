@@ -61,26 +61,26 @@ def moves(summary: Summary) -> list[Row]:
     ]
 
 
-def before_and_after(rows: Iterable[Row]) -> list[Row]:
+def before_and_after(rows: Iterable[Row], arrow: str = "->") -> list[Row]:
     """One step's rows of the table of controllers, with each pair of values in one cell."""
     return [
         {
             "controller": row["controller"],
-            "mode": _change(row, "{mode}"),
-            "setting": _change(row, "{setting:.5g}"),
-            "band": _change(row, "{band_low:.5g} to {band_high:.5g}"),
-            "sensed": _change(row, "{sensed:.2f}"),
+            "mode": _change(row, arrow, "{mode}"),
+            "setting": _change(row, arrow, "{setting:.5g}"),
+            "band": _change(row, arrow, "{band_low:.5g} to {band_high:.5g}"),
+            "sensed": _change(row, arrow, "{sensed:.2f}"),
             "unit": row["unit"],
-            "position": _change(row, "{position:.3g}"),
+            "position": _change(row, arrow, "{position:.3g}"),
         }
         for row in rows
     ]
 
 
-def _change(row: Row, template: str) -> str:
+def _change(row: Row, arrow: str, template: str) -> str:
     texts = []
     for prefix in ("before_", "opendss_"):
         own = {key.removeprefix(prefix): x for key, x in row.items() if key.startswith(prefix)}
         own["position"] = round(own["position"], 2) + 0.0
         texts.append(template.format(**own))
-    return " -> ".join(dict.fromkeys(texts))
+    return f" {arrow} ".join(dict.fromkeys(texts))

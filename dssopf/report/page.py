@@ -31,7 +31,7 @@ def report_html(validation: Result) -> str:
         ratings_caption=_ratings_caption(step.currents),
         caution=controllers.caution(summary),
         headline=[*wording.headline(summary), *controllers.headline(summary)],
-        controllers=controllers.before_and_after(step.controllers.to_dict("records")),
+        controllers=controllers.before_and_after(step.controllers.to_dict("records"), "→"),
         controller_moves=controllers.moves(summary),
         setpoints=_setpoints(step.dispatch),
         phase_setpoints=_setpoints(step.dispatch_phases),

@@ -101,8 +101,10 @@ def _written(claim: Claim) -> DispatchText:
     horizon, script = claim.horizon, claim.script
     if not script:
         return horizon.write(claim.dispatches)
-    if not horizon.controllers_active or ACTIVE_MARK in script.text:
+    if not horizon.controllers_active or horizon.clock:  # a schedule has the study's own opening
         return DispatchText(script.text, dict(script.stand_ins), ())
+    if ACTIVE_MARK in script.text:  # dssopf's own, but it may have been edited since
+        return DispatchText(script.text + CONTROLS_ACT, dict(script.stand_ins), ())
     text, stand_ins = with_own_units(horizon.feeder, script)
     text += letting_controllers_act(horizon.feeder, horizon.inverter_loop_gain)
     return DispatchText(text, stand_ins, ())

@@ -1,6 +1,7 @@
 """Flows, given dispatches, commands and reports while the feeder's own controllers act."""
 
 import json
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ from dssopf.errors import InputError, SolverError, UnsupportedError
 
 HUNTING = """new capacitor.c bus1=far kv=12.47 kvar=1800
 new capcontrol.nervous capacitor=c element=line.tail type=kvar on=100 off=-100"""
+STORED = Path(__file__).parents[1] / "stored"
 ACTIVE = {"controllers": "active"}
 LIMITS = {"vmin": 0.9, "vmax": 1.045}
 
@@ -52,6 +54,37 @@ def test_a_saved_dispatch_validates_again(tmp_path, network, result, file):
     if file == "dispatch.dss":
         with pytest.raises(InputError, match="give controllers active"):
             dssopf.validate(network, tmp_path / file)
+
+
+def test_an_edited_dispatch_cannot_switch_the_controllers_off(tmp_path, network, result):
+    (tmp_path / "edited.dss").write_text(f"{result.script}set controlmode=off\n")
+    again = dssopf.validate(network, tmp_path / "edited.dss", **LIMITS, **ACTIVE)
+    assert again.voltages["opendss_pu"].tolist() == pytest.approx(result.voltages["opendss_pu"])
+
+
+@pytest.mark.slow
+def test_a_saved_schedule_validates_again(tmp_path):
+    network = imported_network(tmp_path, REGULATED + SOLAR + CURVES + DAY, ACTING)
+    day = {"hours": 3, **LIMITS, **ACTIVE}
+    solution = dssopf.solve(network, control="p", objective="curtailment", **day)
+    first, out = dssopf.validate(solution, out=tmp_path / "out"), tmp_path / "out"
+    for file in ("dispatch.csv", "dispatch.dss"):
+        again = dssopf.validate(network, out / file, voltages=out / "voltages.csv", **day)
+        assert again.validated
+        assert again.max_voltage_error_pu < 1e-6
+        assert again.summary["controllers"]["moves"] == first.summary["controllers"]["moves"]
+
+
+def test_a_stored_result_with_controllers_opens_and_replays():
+    folder = STORED / "controllers-1"
+    stored = dssopf.load_result(folder)
+    assert stored.controllers["opendss_setting"].tolist() == stored.dispatch["vreg"].tolist()
+    for file in ("dispatch.csv", "dispatch.dss"):
+        again = dssopf.validate(
+            STORED / "feeder.dss", folder / file, voltages=folder / "voltages.csv", **ACTIVE
+        )
+        again.raise_if_invalid(max_voltage_error_pu=1e-8)
+        assert set(stored.controllers) <= set(again.controllers)
 
 
 def test_a_saved_result_reopens_with_its_controllers_and_its_report(tmp_path, result):
@@ -152,6 +185,7 @@ def test_the_flag_for_live_controls_is_hidden_and_works(capsys):
     assert run_command(["run", "ieee13", "--controls", "live"]) == 3
 
 
+@pytest.mark.slow
 def test_other_formulations_refuse_by_name(network):
     settings = {"control": "p", "objective": "curtailment", **LIMITS, **ACTIVE}
     with pytest.raises(

@@ -84,10 +84,11 @@ def positions(result: Result) -> Spec:
         up = style.domain(len(panels) - 1 - panel, len(panels), 0.08)
         layout[f"yaxis{style.suffix(panel)}"] = style.axis(title, domain=up)
     return style.figure(
-        "Where the controllers rest in OpenDSS (dotted: before)",
+        "Taps and banks at rest: in OpenDSS, and before as dots",
         traces,
         200 + 220 * len(panels),
         xaxis=time_axis(result.summary, anchor=style.axes_of(len(panels) - 1)["yaxis"]),
         showlegend=True,
+        legend={"x": 1.01, "y": 1},
         **layout,
     )
