@@ -110,7 +110,7 @@ def validate(
             horizon, dispatch, voltages, currents, {"load": load_s}, dispatch_phases
         )
     elif settings or any(each is not None for each in given):
-        raise InputError("bad_setting", "a solution brings its own dispatch, prediction and limits")
+        raise InputError("bad_setting", "a solution has its own dispatch, prediction and limits")
     elif isinstance(subject, PowerFlow):
         claim = unwrap(subject)
     else:

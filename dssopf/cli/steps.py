@@ -96,7 +96,7 @@ def folder_for(
         out, script = DEFAULT_REPORT_FOLDER, feeder_of(network).script.path
         if script and script.parent in (Path.cwd().resolve(), out.resolve()):
             raise InputError(
-                "bad_setting", "this is the feeder's own folder: give --report an --out"
+                "bad_setting", "--report would write into the feeder's own folder; give --out"
             )
     names = RESULT_FILES if files is None else files
     check_output(out, report, names, input_files(network, *given.values()))

@@ -34,7 +34,9 @@ LOCALLY_INFEASIBLE = (
     "this one violates them least"
 )
 WITHIN_TOLERANCE = "some limits cannot be met exactly, and are met within a validation's tolerance"
-HOLDS_ANYWAY = "the solver finds the limits out of reach, but its dispatch passes a power flow"
+HOLDS_ANYWAY = (
+    "the solver finds the limits out of reach, but its dispatch meets them in a power flow"
+)
 
 
 def meets_limits(problem: Problem, state: State) -> bool:

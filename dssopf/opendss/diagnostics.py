@@ -32,16 +32,16 @@ def omissions(record: Record, grid: Grid) -> tuple[tuple[str, ...], list[str]]:
     dead = with_ground(grid.nodes.role == DEAD, False)
     cut = np.unique(devices.phase_device[dead[devices.phase_start] | dead[devices.phase_end]])
     if partly := listing(devices.name[cut[devices.active[cut]]]):
-        notes.append(f"on a dead conductor, and so never a control: {partly}")
+        notes.append(f"on a dead conductor, and so not dispatched: {partly}")
     if earths := listing(grid.earthing_units):
         notes.append(
             "wye-connected in a zone with no other earth, where OpenDSS cannot hold a constant "
-            f"power, and so never a control (try conn=delta): {earths}"
+            f"power, and so not dispatched (try conn=delta): {earths}"
         )
     if weak := listing(grid.weakly_supplied):
         notes.append(
             "supplied too weakly to hold a constant power, as behind an open conductor, and so "
-            f"never a control: {weak}"
+            f"not dispatched: {weak}"
         )
     if record["mode"] != "snap":
         notes.append(f"the script ends in {record['mode']} mode; its state is taken as a snapshot")
@@ -103,6 +103,6 @@ def unusual_input_notes(grid: Grid, volts: Complexes) -> list[str]:
         floats = with_ground(grid.nodes.floating & (grid.nodes.role != DEAD), False)[elements.node]
         stiff = floats & (abs(elements.blocks.diagonal()) > BLURRING_SIEMENS)
         if names := listing(elements.name[np.unique(elements.owner[stiff])]):
-            effect = "rounding blurs the voltages to ground of an unearthed zone"
+            effect = "the voltages to ground of an unearthed zone are rounding noise"
             notes.append(f"so low in impedance that {effect}: {names}")
     return notes

@@ -174,7 +174,7 @@ def _commands(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, _Command]
 
 def _check_snapshot(command: _Command, where: str) -> None:
     if command.word == "clear" or command.element.startswith("circuit."):
-        fault = "builds a circuit; give the feeder apart, and only the setpoints here"
+        fault = "builds a circuit; give the feeder as its own script, and only the setpoints here"
     elif not command.element and command.keys.get("mode", "s")[:1].lower() != "s":
         fault = f"sets mode={command.keys['mode']}, and without hours it must be one snapshot"
     else:

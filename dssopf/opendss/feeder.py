@@ -63,7 +63,7 @@ def read_feeder(
     for found in record["devices"]:
         refused += list(found["name"][found["unsupported"]]) if "unsupported" in found else []
     if refused and not freeze_unsupported:
-        raise _refusal(script, "unsupported_element", refused, "has a behaviour that dssopf lacks")
+        raise _refusal(script, "unsupported_element", refused, "is not modelled by dssopf")
     grid, devices, warnings = _build(script, record, set(refused))
 
     volts = record["volts"]
@@ -71,7 +71,9 @@ def read_feeder(
     amps = assemble.ports(devices, "amps", complex)
     misread = check.misread_devices(grid, volts, amps, assemble.phase_ports(devices))
     if misread and not freeze_unsupported:
-        raise _refusal(script, "model_mismatch", misread, "draws a current that our model lacks")
+        raise _refusal(
+            script, "model_mismatch", misread, "draws a current that dssopf does not model"
+        )
     if misread:
         refused += misread
         grid, devices, warnings = _build(script, record, set(refused))
@@ -83,7 +85,7 @@ def read_feeder(
         where = (
             f"{script.locate(names[0]) or script.name}: at node {grid.nodes.name[unbalanced[0]]}"
         )
-        message = f"{where} our equations disagree with OpenDSS; the cause is {listing(names)}"
+        message = f"{where} dssopf's equations disagree with OpenDSS; the cause is {listing(names)}"
         raise UnsupportedError("model_mismatch", message)
 
     if refused:
@@ -157,7 +159,7 @@ def _check_names(script: Script, record: Record) -> list[str]:
 def _check_supply(script: Script, grid: Grid, volts: Complexes) -> None:
     if banks := check.singular_banks(grid):
         name = banks[0]
-        fault = "is unearthed and has no step in, which derails OpenDSS; use Open or Disable"
+        fault = "is unearthed and has no step in, which OpenDSS cannot solve; use Open or Disable"
         raise InputError("bad_value", f"{script.locate(name) or script.name}: {name} {fault}")
     if not (abs(volts)[grid.nodes.role == PHASE] > 0).any():
         cause = "the source is open or at 0 pu, or its frequency is not the circuit's"

@@ -45,7 +45,7 @@ def write_dispatch(feeder: Feeder, dispatch: Dispatch, *, keep_units: bool = Fal
     stand_ins, forced, changes = {}, [], []
     if feeder.admittance_mode and len(dispatch.devices):
         lines += OWN_IMPEDANCES
-        changes.append("LoadModel=admittance gave way to model=2, so that setpoints can hold")
+        changes.append("LoadModel=admittance was replaced by model=2, so that setpoints can hold")
     split = np.unique(devices.whole[dispatch.devices[devices.is_part[dispatch.devices]]])
     kept = np.isin(split, dispatch.devices)
     lines += [f"edit {quoted(name)} enabled=no" for name in devices.name[split[~kept]]]

@@ -263,7 +263,7 @@ def _base_setpoints(
     if not over.any():
         return now, []
     names = listing(devices.name[at[over]])
-    note = f"over-delivering outside their band, and so taken at nominal power: {names}"
+    note = f"above nominal power outside their voltage band, so taken at nominal: {names}"
     return np.where(over, nominal, now), [note]
 
 

@@ -93,7 +93,7 @@ def make_problem(grid: Grid, base: State, study: Study, shared: Limits | None = 
     controls, notes = make_controls(grid, base, study, units, switchable)
     classes = tuple(f"{k}." for c in registry.of_kind(Control, controls.names) for k in c.classes)
     if left := listing(name for name in controlled if name.startswith(classes)):
-        notes.append(f"these are no controls, since their own controllers move them: {left}")
+        notes.append(f"these are not dispatched, since their own controllers move them: {left}")
     limits = make_limits(grid, base, study, branches["rating_amps"], shared)
     objective = make_objective(grid, base, study, controls, limits, units["cost_per_kwh"])
     if study.objective == "cost" and study.source_cost_per_kwh is None:

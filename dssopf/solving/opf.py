@@ -49,9 +49,9 @@ class Opf:
         seconds = {"load": self._load_s, "solve": self._build_s + solved - started}
         bound = None
         if self.study.certify and self.horizon.clock:
-            bound = Bound(None, reason="bounds are derived for one snapshot, not for a horizon")
+            bound = Bound(None, reason="certify works for one snapshot, not for a horizon")
         elif self.study.certify and self.problems[0].controllers_act:
-            bound = Bound(None, reason="bounds are derived for controllers that are fixed")
+            bound = Bound(None, reason="certify works only with fixed controllers")
         elif self.study.certify:
             from dssopf.formulations.conic.certificate import lower_bound
 

@@ -98,7 +98,7 @@ def _widened(problem: Problem, volts: Complexes) -> Problem:
 
 def _lifting(pairs: Pairs) -> Lifting:
     if len(pairs) * len(pairs.grid.nodes) > MOST_ENTRIES:
-        raise UnsupportedError("too_large", "the feeder is too large to enclose its voltages")
+        raise UnsupportedError("too_large", "the feeder is too large to bound its voltages")
     try:
         return tightest(pairs, "currents", pinned=False).lifting()
     except UnsupportedError as fault:
@@ -122,7 +122,9 @@ def _bound(problem: Problem, answer: SolverResult, volts: Complexes) -> Bound:
     model = Enclosed(problem, lifting, enclosure, volts)
     value = model.minimum()
     if not np.isfinite(value):
-        return Bound(None, assumptions, INFEASIBLE if value > 0 else "the solver gave no dual")
+        return Bound(
+            None, assumptions, INFEASIBLE if value > 0 else "the solver gave no dual solution"
+        )
 
     cutoff = problem.value(problem.grid.dispatched(answer.dispatch).state(volts))
     floor = GAP_FLOOR * model.objective_scale

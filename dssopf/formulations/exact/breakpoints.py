@@ -105,7 +105,9 @@ def _towards_start(
                 points.append(_unpinned(free, free.point(x, point.flow.volts)))
         if len(points) == len(first_xs) and all(map(_can_be_replayed, points)):
             return points, first_y + share * (sqp.y - first_y)
-    raise SolverError("no_convergence", "a load's jump leaves these setpoints with no power flow")
+    raise SolverError(
+        "no_convergence", "these setpoints have no power flow, because of a jump in a load model"
+    )
 
 
 def _crossed(sqp: TrustRegionSQP) -> TrustRegionSQP | None:

@@ -24,7 +24,7 @@ MESSAGES = {
     "infeasible": "no dispatch that meets the limits was found; this one violates them least",
     "stalled": "no step improves on this dispatch, but it is not shown to be optimal",
     "iteration_limit": "stopped at the iteration limit",
-    "gap_limit": "stopped with less than the MIP gap to gain",
+    "gap_limit": "stopped within the allowed mip_gap",
     "time_limit": "stopped at the time limit",
 }
 LEAST_MULTIPLIER = 1e-6  # of the objective's range

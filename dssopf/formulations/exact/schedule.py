@@ -42,7 +42,7 @@ TRIALS = 12  # in a row, before the estimates are renewed or given up
 VIOLATION_PRICE = 1e5  # in sizes of the objective
 LEAST_GAIN = 1e-7
 
-EXHAUSTIVE = "the best of all schedules of the positions, by dynamic programming"
+EXHAUSTIVE = "the best of all schedules of taps and banks, by dynamic programming"
 NOT_EXHAUSTIVE = (
     "the best schedule that a local search over the positions found; it is not shown to be optimal"
 )

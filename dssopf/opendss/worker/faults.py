@@ -37,7 +37,7 @@ def device_faults() -> Iterator[Fault]:
     for control, (kinds, units) in GOVERNED.items():
         idle = [name for name in inverter_controls.waiting() if name.startswith(control)]
         if idle and not any(len(Objects(kind)) for kind in kinds):
-            yield "bad_value", idle[0], f"has no {units} to act on, which derails OpenDSS"
+            yield "bad_value", idle[0], f"has no {units} to act on, which OpenDSS cannot solve"
 
 
 def _values(objects: Objects) -> Iterator[Fault]:

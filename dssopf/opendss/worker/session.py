@@ -265,7 +265,7 @@ class DerailedError(JobError):
     """These elements spoil the base state. A fresh compile with them disabled may solve."""
 
     def __init__(self, elements: list[str], cause: str) -> None:
-        message = f"{elements[-1]} {cause}, which derails OpenDSS"
+        message = f"{elements[-1]} {cause}, which OpenDSS cannot solve"
         super().__init__("bad_value", message, element=elements[-1])
         self.elements, self.cause = elements, cause
 
