@@ -170,7 +170,7 @@ def test_a_voltage_that_peaks_inside_the_envelope_is_found(small):
 
 
 def test_each_step_of_a_horizon_has_its_own(street):
-    horizon, granted = read_horizon(street, Study(hours=2, step="1h", vmin=0.9)), []
+    horizon, granted = read_horizon(street._feeder, Study(hours=2, step="1h", vmin=0.9)), []
     for k, step in enumerate(horizon.problems()):
         criteria, opening = (
             PlanningCriteria(step.grid, step.limits),

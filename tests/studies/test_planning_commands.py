@@ -111,7 +111,7 @@ def test_a_horizon_gives_each_bus_its_least_step(small):
 @pytest.mark.slow
 def test_active_controllers_answer_each_steps_load_before_any_limit_is_moved():
     network = dssopf.load("ieee13")
-    settings = {"buses": "671", "vmax": 1.06, "hours": 2, "profiles": {"load_mult": [1.0, 0.3]}}
+    settings = {"buses": "671", "vmax": 1.06, "hours": 2, "profiles": {"load_mult": [1.0, 0.1]}}
     held = dssopf.hosting(network, **settings)
     active = dssopf.hosting(network, controllers="active", **settings)
     assert held.validated and active.validated

@@ -54,7 +54,7 @@ def by_kw(title: str, buses: pd.DataFrame, rows: pd.DataFrame) -> Spec:
     }
     stops = np.linspace(0, 1, len(SCALE)).tolist()
     coloured = {"colorscale": list(zip(stops, SCALE, strict=True)), "cmin": low, "cmax": high}
-    look = {"marker": coloured | {"colorbar": bar}, "showlegend": False}
+    look: Spec = {"marker": coloured | {"colorbar": bar}, "showlegend": False}
     return _map(title, buses, rows, groups, [style.dots("", [None], [None], [low], **look)])
 
 

@@ -49,7 +49,7 @@ def replay_table(capacities: Columns, replays: Sequence[BusReplay]) -> Columns:
 def hosting_summary(table: Columns, replays: Columns, settings: dict[str, Any]) -> dict[str, Any]:
     kw, confirmed = table["kw"], replays["confirmed"]
     binding = []
-    for limit, count in Counter(table["limit"]).most_common():
+    for limit, count in Counter[str](table["limit"]).most_common():
         own = table["limit"] == limit
         where = Counter(table["where"][own]).most_common(1)[0][0]
         binding.append({"limit": limit, "buses": count, **kw_range(kw[own]), "mostly_at": where})
