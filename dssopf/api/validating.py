@@ -2,17 +2,15 @@
 
 import os
 import time
-from collections.abc import Iterable
-from pathlib import Path
 from typing import Any, Unpack
 
 from dssopf.api.flow import PowerFlow
 from dssopf.api.keywords import StudyKeywords
-from dssopf.api.network import Network, as_network, feeder_of
+from dssopf.api.network import as_network, feeder_of
+from dssopf.api.outputs import check_output, input_files
 from dssopf.api.settings import StudyFile, stored_settings, study_of
 from dssopf.api.solution import Solution
 from dssopf.errors import InputError
-from dssopf.files.output import check_writable, files_among
 from dssopf.opendss.schedule_script import ScheduleScript
 from dssopf.validation.foreign import foreign_claim, foreign_horizon, read_commands
 from dssopf.validation.result import RESULT_FILES, Validation
@@ -131,26 +129,3 @@ def is_live(controls: str) -> bool:
             "bad_setting", f"controls must be fixed or live, not {controls!r} ({hint})"
         )
     return controls == "live"
-
-
-def input_files(network: Network, *arguments: object) -> list[Path]:
-    """The feeder's files, and those that a study's arguments name."""
-    return [*feeder_of(network).script.digests, *files_among(*arguments)]
-
-
-def check_output(
-    out: str | os.PathLike[str] | None,
-    report: bool,
-    names: Iterable[str] = (),
-    inputs: Iterable[Path] = (),
-) -> None:
-    """Fail before the work if the named files, and the report, could not be saved after it."""
-    if report:
-        from dssopf.report.plots import require_plotly
-
-        require_plotly()
-        names = (*names, "report.html")
-    if out is not None:
-        check_writable(out, names, inputs)
-    elif report:
-        raise InputError("bad_setting", "a report needs a folder: give out")

@@ -88,7 +88,7 @@ def folder_for(
 ) -> Path | None:
     """Where the outputs go, checked before the work. Takes --out out of the settings."""
     from dssopf.api.network import feeder_of
-    from dssopf.api.validating import check_output, input_files
+    from dssopf.api.outputs import check_output, input_files
     from dssopf.validation.result import RESULT_FILES
 
     out = given.pop("out", None)

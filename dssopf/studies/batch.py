@@ -13,8 +13,8 @@ import pandas as pd
 from dssopf import formulations, pool
 from dssopf.api.keywords import SolveKeywords
 from dssopf.api.network import Network, as_network, feeder_of
+from dssopf.api.outputs import input_files
 from dssopf.api.settings import StudyFile, problem_of, study_of
-from dssopf.api.validating import input_files
 from dssopf.errors import DssopfError, InputError, UnsupportedError
 from dssopf.files.tables import TableSource
 from dssopf.problem.clock import Clock

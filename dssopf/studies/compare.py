@@ -10,9 +10,10 @@ import pandas as pd
 from dssopf import formulations
 from dssopf.api.keywords import SolveKeywords
 from dssopf.api.network import Network, as_network, feeder_of
+from dssopf.api.outputs import check_output, input_files
 from dssopf.api.settings import StudyFile, problem_of, refuse_unknown, stored_settings
 from dssopf.api.solving import solve_study
-from dssopf.api.validating import check_output, input_files, validate
+from dssopf.api.validating import validate
 from dssopf.errors import DssopfError, InputError, UnsupportedError
 from dssopf.files.output import staged, write_csv
 from dssopf.problem.study import SHARED_OPTIONS, STUDY_KEYS, Study, make_study, merged

@@ -268,7 +268,7 @@ def test_the_hosting_command_imports_no_heavy_library(tmp_path):
     script = (
         "import sys; from dssopf.cli.app import run_command;"
         f"assert run_command(['hosting', 'ieee13', '--out', {str(tmp_path)!r}]) == 0;"
-        "assert not {'pandas', 'cvxpy', 'plotly', 'highspy', 'jinja2'} & set(sys.modules)"
+        "assert not {'pandas', 'cvxpy', 'plotly', 'scipy.optimize', 'jinja2'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
 

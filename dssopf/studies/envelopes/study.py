@@ -11,8 +11,8 @@ import numpy as np
 
 from dssopf.api.keywords import EnvelopeKeywords
 from dssopf.api.network import Network, as_network, feeder_of
+from dssopf.api.outputs import check_output, input_files
 from dssopf.api.settings import StudyFile
-from dssopf.api.validating import check_output, input_files
 from dssopf.errors import InputError
 from dssopf.network.arrays import Ints
 from dssopf.network.grid import Grid
