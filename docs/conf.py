@@ -29,7 +29,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
 
-autodoc_default_options = {"members": True}
+autodoc_default_options = {"members": True, "inherited-members": "BaseException, tuple, object"}
 autodoc_class_signature = "separated"
 autodoc_member_order = "groupwise"
 autodoc_typehints = "none"

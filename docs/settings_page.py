@@ -3,6 +3,7 @@
 Run `python docs/settings_page.py` after changing either. A test holds the page current.
 """
 
+import dataclasses
 import typing
 from pathlib import Path
 
@@ -39,6 +40,19 @@ def usage(flag: click.Option) -> str:
     return ", ".join(f"`{name}`" for name in [*flag.opts, *flag.secondary_opts])
 
 
+def settings() -> list[Declaration]:
+    """The study's keys. A table whose keys are declared too, as [hosting], gives those."""
+    found = []
+    for declared in declarations(Study):
+        is_table = dataclasses.is_dataclass(declared.hint)
+        if is_table and all(entry.metadata for entry in dataclasses.fields(declared.hint)):
+            section = f"{declared.section}: the table `[{declared.key}]`"
+            found += [inner._replace(section=section) for inner in declarations(declared.hint)]
+        else:
+            found.append(declared)
+    return found
+
+
 def setting_row(declared: Declaration) -> list[str]:
     hint, text, default = declared.hint, declared.help, declared.default
     if words := choices(typing.get_args(hint)[0] if typing.get_origin(hint) is tuple else hint):
@@ -46,7 +60,11 @@ def setting_row(declared: Declaration) -> list[str]:
     flag = ""
     if declared.flag is not None:
         flag = f"`{' '.join(['--' + declared.key.replace('_', '-'), declared.flag]).strip()}`"
-    shown = f"`{str(default).lower()}`" if isinstance(default, str | int | float) else ""
+    shown = (
+        f"`{str(default).lower().removesuffix('.0')}`"
+        if isinstance(default, str | int | float)
+        else ""
+    )
     return [f"`{declared.key}`", flag, shown, text]
 
 
@@ -55,12 +73,12 @@ def page() -> str:
     text = INTRODUCTION + table("Commands", ["`dssopf`", "What it does"], commands)
 
     sections: dict[str, list[list[str]]] = {}
-    for declared in declarations(Study):
+    for declared in settings():
         sections.setdefault(declared.section or "Format", []).append(setting_row(declared))
     for title in sorted(sections, key=lambda title: title == "Format"):
         text += table(title, ["Key", "Flag", "Default", "Meaning"], sections[title])
 
-    keys = {declared.key for declared in declarations(Study)}
+    keys = {declared.key for declared in settings()}
     others: dict[tuple[str, str], list[str]] = {}
     for name, command in app.commands.items():
         for flag in flags(command):
