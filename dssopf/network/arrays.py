@@ -38,6 +38,11 @@ def with_ground(values: NDArray[Any], ground: Any = 0) -> NDArray[Any]:
     return np.append(values, ground)
 
 
+def with_ground_column(volts: Complexes) -> Complexes:
+    """`with_ground` for the voltages of one step, or for a row of them at each step."""
+    return np.concatenate([volts, np.zeros((*volts.shape[:-1], 1))], axis=-1)
+
+
 def spans(counts: Ints) -> tuple[Ints, Ints]:
     """For consecutive groups of these sizes: each member's group, and its place in the group."""
     group = np.repeat(np.arange(len(counts)), counts)

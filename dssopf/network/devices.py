@@ -1,5 +1,7 @@
 """Loads, generators, PV systems and storage: the devices whose current is nonlinear in voltage."""
 
+import copy
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +10,7 @@ import numpy as np
 from dssopf.network.arrays import Bools, Complexes, Floats, Frozen, Ints, Texts, changed
 
 UNIT_KINDS = ("generator", "pvsystem", "storage")
+_NOT_OF_POWER = ("index", "is_unit", "is_part", "whole", "parts", "one_delta_phase", "table_sign")
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +113,14 @@ class Devices(Frozen):
         share = np.where(size_kw < ramp_kw, size_kw / np.maximum(ramp_kw, 1e-300), 1.0)
         share = np.where(size_kw < self.no_vars_kw[which], 0.0, share)
         return np.where(self.is_idle(which, kw, slack_kw), self.idle_vars[which], share)
+
+    def with_powers(self, values: Mapping[str, Floats]) -> "Devices":
+        """A copy with other powers and ratings, which shares what does not depend on them."""
+        other = copy.copy(self)
+        vars(other).update({name: getattr(self, name) for name in _NOT_OF_POWER}, **values)
+        for array in values.values():
+            array.flags.writeable = False
+        return other
 
     def forced(self, which: Ints, kva: Complexes) -> "Devices":
         """A copy in which some devices give a constant power at any voltage."""

@@ -17,6 +17,7 @@ from dssopf.network.arrays import (
     Sparse,
     sum_by,
     with_ground,
+    with_ground_column,
 )
 from dssopf.network.controllers import NO_CONTROLLERS, Controllers
 from dssopf.network.devices import Devices
@@ -28,6 +29,9 @@ from dssopf.network.switching import Capacitor, Regulator
 
 if TYPE_CHECKING:
     from dssopf.network.switchgear import Switching
+
+if TYPE_CHECKING:
+    from dssopf.network.states import States
 
 ROTATION = np.exp(2j * np.pi / 3)
 
@@ -154,13 +158,14 @@ class Grid(Frozen):
             source_kva=complex(-kva[elements.source_ports].sum()),
         )
 
-    def bank_kvar(self, state: State) -> Floats:
+    def bank_kvar(self, state: "State | States") -> Floats:
         """By device, the vars that a capacitor bank's steps give in a state; 0 for the others."""
-        elements, kvar = self.elements, np.zeros(len(self.devices))
+        elements, kvar = self.elements, np.zeros((*state.volts.shape[:-1], len(self.devices)))
+        volts = with_ground_column(state.volts)
         for name, bank in self.capacitors.items():
             ports = elements.ports(bank.element)
-            volts = with_ground(state.volts)[elements.node[ports]]
-            kvar[self.devices.index[name]] = -(volts @ state.amps[ports].conj()).imag / 1e3
+            va = volts[..., elements.node[ports]] * state.amps[..., ports].conj()
+            kvar[..., self.devices.index[name]] = -va.imag.sum(axis=-1) / 1e3
         return kvar
 
     def with_bank_output(self, state: State) -> "Grid":

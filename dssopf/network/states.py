@@ -1,15 +1,17 @@
 """Electrical states over the steps of a horizon."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dssopf.network.arrays import Complexes, Floats, Frozen
+from dssopf.network.arrays import Complexes, Floats, Frozen, with_ground_column
 from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
+
+BLOCK_ENTRIES = 20_000  # steps times nodes: the temporary arrays of a block fit in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +35,16 @@ class States(Frozen):
         )
 
     @classmethod
+    def joined(cls, runs: Sequence["States"]) -> "States":
+        if len(runs) == 1:
+            return runs[0]
+        return cls(*(np.concatenate([getattr(run, f.name) for run in runs]) for f in fields(cls)))
+
+    @classmethod
     def at(cls, grid: Grid, volts: Complexes, phase_amps: Complexes) -> "States":
         """`Grid.state` for a row of voltages, and of the device phases' currents, at each step."""
         elements, phases = grid.elements, grid.device_phases
-        port_volts = np.column_stack([volts, np.zeros(len(volts))])[:, elements.node]
+        port_volts = with_ground_column(volts)[:, elements.node]
         amps = (elements.blocks @ (port_volts - elements.emf_volts).T).T + elements.fixed_amps
         kva = port_volts * amps.conj() / 1e3
         device_kva = np.zeros((len(volts), len(grid.devices)), complex)
@@ -55,6 +63,12 @@ class States(Frozen):
         return State(
             self.volts[step], self.amps[step], self.device_kva[step], losses_kw, source_kva
         )
+
+
+def step_blocks(steps: int, nodes: int) -> list[slice]:
+    """The steps in consecutive blocks that are small enough to work on at once."""
+    size = max(BLOCK_ENTRIES // nodes, 1)
+    return [slice(first, first + size) for first in range(0, steps, size)]
 
 
 def stacked(rows: Sequence[NDArray[Any]]) -> NDArray[Any]:

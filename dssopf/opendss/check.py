@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dssopf.network.arrays import GROUND, Complexes, Ints, sum_by, with_ground
+from dssopf.network.arrays import GROUND, Bools, Complexes, Ints, sum_by, with_ground
 from dssopf.network.grid import Grid
 from dssopf.network.switching import LEAK_SIEMENS
 
@@ -27,17 +27,19 @@ def misread_devices(
 
 def unbalanced_nodes(grid: Grid, volts: Complexes) -> Ints:
     """The nodes where our currents, at the engine's voltages, do not add up to zero."""
-    device_phases, y, count = grid.device_phases, grid.admittance, len(volts)
-    injected = device_phases.amps(volts)
-    ends = np.append(device_phases.start, device_phases.end) % (count + 1)
-    by_device_phases = sum_by(ends, np.append(injected, -injected), count + 1)[:count]
-    residual = y @ volts - grid.injection_amps - by_device_phases
-    through = np.bincount(ends, np.tile(abs(injected), 2), count + 1)[:count]
-    rounding = 1e-9 * np.add.reduceat(abs(y.data) * abs(volts)[y.indices], y.indptr[:-1])
+    return np.flatnonzero(unbalanced(grid, volts[None], grid.device_phases.amps(volts)[None]))
+
+
+def unbalanced(grid: Grid, volts: Complexes, phase_amps: Complexes) -> Bools:
+    """The same by step and node, given the currents that the device phases inject at each step."""
+    spread, y = grid.device_phases.incidence.T, grid.admittance
+    residual = (y @ volts.T - spread @ phase_amps.T).T - grid.injection_amps
+    through = (abs(spread) @ abs(phase_amps).T).T
+    rounding = 1e-9 * (abs(y) @ abs(volts).T).T
     allowed = 10 * (RELATIVE_TOLERANCE * through + FLOOR_AMPS) + rounding
     # The stray capacitance that gives a loose conductor its voltage may be too small to model.
     loose = grid.nodes.floating & ~grid.nodes.solved
-    return np.flatnonzero(~(abs(residual) <= allowed) & ~loose)
+    return ~(abs(residual) <= allowed) & ~loose
 
 
 def singular_banks(grid: Grid) -> list[str]:

@@ -1,27 +1,26 @@
 """Import a feeder at each step of a horizon, with its shapes read by the engine itself."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from dssopf.errors import UnsupportedError, listing
-from dssopf.network.arrays import GROUND, Complexes, Floats, changed, sum_by, with_ground
+from dssopf.errors import listing
+from dssopf.network.arrays import GROUND, Floats, with_ground_column
 from dssopf.network.dispatch import Dispatch
 from dssopf.network.grid import Grid
 from dssopf.network.storage import StorageUnit
-from dssopf.opendss import check, engine
+from dssopf.opendss import engine
 from dssopf.opendss.assemble import Record
-from dssopf.opendss.assemble_controllers import at_time
 from dssopf.opendss.commands import number, quoted
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.settings import setting_commands
+from dssopf.opendss.step_feeders import step_feeders
 from dssopf.opendss.writeback import preamble
 
 MODES = ("daily", "yearly", "duty")
 TOLERANCE = 1e-9  # clear of rounding noise, since a second Solve would move the clock
 CONTROLS_STAY_OFF = "the feeder's own controls stay off over the horizon"
-SHAPED = ("kva", "min_kw", "max_kw", "min_kvar", "max_kvar")  # what a shape can change
 
 
 @dataclass(frozen=True)
@@ -49,15 +48,15 @@ def read_timeline(feeder: Feeder, edges_h: Floats, mode: str | None, shapes: Sha
     """With no `mode`, take the one that the script has shapes for."""
     openings = {m: _opening(feeder, edges_h, m, shapes) for m in ([mode] if mode else MODES)}
     ends_h = edges_h[1:]
-    mode, shaped, found, records = engine.call(
+    mode, shaped, found, record = engine.call(
         "horizon:read_steps", feeder.script, feeder.timeout_s, openings=openings, ends_h=ends_h
     )
     if feeder.grid.switching:  # an outage can take nodes out of the circuit
-        place = {name: i for i, name in enumerate(records[0]["node"])}
+        place = {name: i for i, name in enumerate(record["node"])}
         at = [place.get(name, GROUND) for name in feeder.grid.nodes.name]
-        records = [record | {"volts": with_ground(record["volts"])[at]} for record in records]
+        record["volts"] = with_ground_column(record["volts"])[:, at]
     stores = _stores(feeder.grid, found)
-    steps = tuple(_step(feeder, stores, *pair) for pair in zip(records, ends_h, strict=True))
+    steps = tuple(step_feeders(feeder, stores, record, ends_h))
     notes = []
     given = [f"every {kind}" for kind in shapes.by_class]
     if given := given + [name for names, _ in shapes.by_elements for name in names]:
@@ -82,6 +81,8 @@ def _unmoved(feeder: Feeder, steps: Sequence[Feeder], shapes: Shapes) -> list[st
         scaled[[devices.index[name] for name in names]] = (values != 1).any()
     scaled &= devices.live & (devices.kind != "pvsystem") & (devices.kva.real != 0)
     for step in steps:
+        if not scaled.any():
+            break
         scaled &= np.isclose(step.grid.devices.kva.real, devices.kva.real, rtol=1e-9, atol=0)
     return list(devices.name[scaled])
 
@@ -135,52 +136,3 @@ def _stores(grid: Grid, found: Record) -> tuple[StorageUnit, ...]:
                 )
             )
     return tuple(stores)
-
-
-def _step(feeder: Feeder, stores: Sequence[StorageUnit], record: Record, end_h: float) -> Feeder:
-    devices, volts = feeder.grid.devices, record["volts"]
-    values = {key: getattr(devices, key).copy() for key in SHAPED}
-    for found in record["devices"]:
-        at = np.array([devices.index.get(name, -1) for name in found["name"]])
-        for key in SHAPED:
-            if key in found:
-                values[key][at[at >= 0]] = found[key][at >= 0]
-    values["kva"] *= devices.table_sign
-    engine_details = dict(feeder.engine_details)
-    for store in stores:  # no stand-in: only the engine's Storage tracks energy
-        values["min_kw"][store.device] = -store.limit_kw
-        values["max_kw"][store.device] = store.limit_kw
-        idle = abs(values["kva"][store.device].real - store.idle_kw) <= 1e-9 * store.rated_kva
-        engine_details[store.name] = engine_details[store.name] | {
-            "idle": idle,
-            "needs_stand_in": False,
-        }
-    grid = _with_sources(feeder.grid, volts, record["source_amps"])
-    grid = grid.with_devices(replace(devices, **values))
-    grid = grid.with_controllers(at_time(grid.controllers, grid, record["devices"], 3600 * end_h))
-    unbalanced = check.unbalanced_nodes(grid, volts)
-    if len(unbalanced):
-        cause = listing(check.suspects(grid, unbalanced))
-        message = f"at {end_h:g} h our equations disagree with OpenDSS; the cause is {cause}"
-        raise UnsupportedError("model_mismatch", f"{feeder.script.name}: {message}")
-    base = grid.state(volts)
-    return replace(
-        feeder, grid=grid.with_bank_output(base), base=base, engine_details=engine_details
-    )
-
-
-def _with_sources(grid: Grid, volts: Complexes, source_amps: Complexes) -> Grid:
-    """The grid with its sources as their shapes scale them, found as their current minus Y·V."""
-    elements, count = grid.elements, len(grid.elements)
-    ports = np.arange(len(source_amps))  # sources come first
-    owner = elements.owner[ports]
-    own = elements.amps(np.zeros(len(volts)))[ports]
-    now = source_amps - (elements.blocks @ with_ground(volts)[elements.node])[ports]
-    size = np.bincount(owner, abs(own) ** 2, count)
-    scale = np.divide(
-        sum_by(owner, now * own.conj(), count).real, size, where=size > 0, out=size * 0 + 1
-    )
-    if abs(scale - 1).max() < 1e-11:
-        return grid
-    by_port = changed(np.ones(len(elements.node)), ports, scale[owner].round(12))
-    return grid.with_sources(elements.emf_volts * by_port, elements.fixed_amps * by_port)

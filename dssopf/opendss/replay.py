@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dssopf.errors import InputError, listing
-from dssopf.network.arrays import Floats, spans, with_ground
+from dssopf.network.arrays import Floats, spans, with_ground_column
 from dssopf.network.dispatch import Settings, State
 from dssopf.network.states import States
 from dssopf.opendss import engine
@@ -56,7 +56,14 @@ def laid_out(feeder: Feeder, answer: Record, stand_ins: Mapping[str, str]) -> Re
 
 
 def replayed_state(feeder: Feeder, answer: Record, stand_ins: Mapping[str, str]) -> State:
-    """Match the answer to the grid by name. A disabled element carries nothing."""
+    injected = answer["injected_kva"]
+    run = {key: np.array([answer[key]]) for key in ("volts", "amps", "losses_kw")}
+    run |= {"device": list(injected), "device_kva": np.array([list(injected.values())], complex)}
+    return replayed_states(feeder, answer | run, stand_ins)[0]
+
+
+def replayed_states(feeder: Feeder, answer: Record, stand_ins: Mapping[str, str]) -> States:
+    """Match a run of steps to the grid by name. A disabled element carries nothing."""
     grid = feeder.grid
     nodes, elements = grid.nodes, grid.elements
     volts = answer["volts"]
@@ -65,10 +72,10 @@ def replayed_state(feeder: Feeder, answer: Record, stand_ins: Mapping[str, str])
         added = [name for name in place if name not in nodes.index]
         if added:
             raise InputError("dispatch_error", f"the dispatch adds nodes: {listing(added)}")
-        volts = with_ground(volts)[[place.get(name, -1) for name in nodes.name]]
+        volts = with_ground_column(volts)[:, [place.get(name, -1) for name in nodes.name]]
 
     amps = answer["amps"]
-    if answer["element"] != elements.name.tolist() or len(amps) != len(elements.node):
+    if answer["element"] != elements.name.tolist() or amps.shape[1] != len(elements.node):
         first = np.cumsum(answer["size"]) - answer["size"]
         found = dict(zip(zip(answer["element"], answer["size"], strict=True), first, strict=True))
         start = np.array(
@@ -76,13 +83,14 @@ def replayed_state(feeder: Feeder, answer: Record, stand_ins: Mapping[str, str])
         )
         element, offset = spans(elements.size)
         present = start[element] >= 0
-        amps = np.where(present, amps[(start[element] + offset) * present], elements.fixed_amps)
+        amps = np.where(present, amps[:, (start[element] + offset) * present], elements.fixed_amps)
 
-    injected = answer["injected_kva"]
-    device_kva = np.array(
-        [injected.get(stand_ins.get(n, n), 0j) for n in grid.devices.name], complex
-    )
+    column = {name: i for i, name in enumerate(answer["device"])}
+    at = [column.get(stand_ins.get(name, name), -1) for name in grid.devices.name]
+    device_kva = with_ground_column(answer["device_kva"])[:, at]
     for whole, parts in grid.devices.parts.items():  # one that stays enabled has equal phases
-        device_kva[list(parts)] += device_kva[whole] / len(parts)
-    source_va = (with_ground(volts)[elements.node] * amps.conj())[elements.source_ports].sum()
-    return State(volts, amps, device_kva * grid.devices.live, answer["losses_kw"], -source_va / 1e3)
+        device_kva[:, list(parts)] += device_kva[:, [whole]] / len(parts)
+    ports = elements.source_ports
+    source_va = with_ground_column(volts)[:, elements.node[ports]] * amps[:, ports].conj()
+    source_kva = -source_va.sum(axis=1) / 1e3
+    return States(volts, amps, device_kva * grid.devices.live, answer["losses_kw"], source_kva)

@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dssopf.network.dispatch import Dispatch
+from dssopf.network.dispatch import Dispatch, Settings
 from dssopf.network.per_phase import with_mean_on_whole
+from dssopf.network.states import States
 from dssopf.opendss import engine
 from dssopf.opendss.commands import (
     JITTER_ITERATIONS,
@@ -18,8 +19,8 @@ from dssopf.opendss.commands import (
 )
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.horizon import Timeline
-from dssopf.opendss.replay import Replays, laid_out
-from dssopf.opendss.settings import setting_commands, watched_properties
+from dssopf.opendss.replay import Replay, Replays, replayed_states
+from dssopf.opendss.settings import replayed_settings, setting_commands, watched_properties
 from dssopf.opendss.writeback import DispatchText, setpoint, write_dispatch
 
 STEP = "! step "
@@ -89,6 +90,13 @@ def replay_schedule(timeline: Timeline, written: DispatchText) -> Replays:
         ends_h=timeline.ends_h,
         watched=watched_properties(),
     )
-    stored = [[answer["stored_kwh"][store.name] for store in timeline.stores] for answer in answers]
-    pairs = zip(timeline.steps, answers, strict=True)
-    return Replays.of([laid_out(*pair, written.stand_ins) for pair in pairs], np.array(stored))
+    runs, settings, stored_kwh = [], list[Settings](), []
+    for answer in answers:
+        feeder = timeline.steps[len(settings)]
+        runs.append(replayed_states(feeder, answer, written.stand_ins))
+        settings += [replayed_settings(feeder, answer)] * len(answer["volts"])
+        at = [answer["store"].index(store.name) for store in timeline.stores]
+        stored_kwh.append(answer["stored_kwh"][:, at])
+    states = States.joined(runs)
+    steps = [Replay(states[k], own) for k, own in enumerate(settings)]
+    return Replays(states, steps, np.concatenate(stored_kwh))

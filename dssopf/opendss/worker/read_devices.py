@@ -33,7 +33,7 @@ def read_devices() -> list[Record]:
                 record["balanced"] = objects.ints("balanced") != 0
                 record["rated_kva"] = objects.floats("kva")
                 record["bus"], record["kv"] = objects.texts("bus1"), objects.floats("kv")
-            records.append(record | _DETAILS[kind](objects))
+            records.append(record | DETAILS[kind](objects))
     return records
 
 
@@ -163,13 +163,26 @@ def _governed(units: Objects) -> NDArray[Any]:
     return np.array([name in names or name.partition(".")[2] in names for name in units.names])
 
 
-def _pvsystem(units: Objects) -> Record:
+def pv_output(units: Objects) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    """What changes with the sun: each PV system's kVA, its panel's kW and its efficiency."""
     kva = np.array([complex(unit.kW, unit.kvar) for unit in circuit.PVSystems])
-    pmpp, rated = units.floats("pmpp"), units.floats("kva")
-    scripted = units.order("dynamiceq") > 0  # its own variables hide the panel's
+    plain = units.order("dynamiceq") == 0  # else its own variables hide the panel's
     panel, efficiency = np.zeros((2, len(units)))
-    for values, name in ((panel, "PanelkW"), (efficiency, "Efficiency")):
-        values[~scripted] = units.where(~scripted).variable(name)
+    known = units if plain.all() else units.where(plain)
+    panel[plain], efficiency[plain] = known.variable("PanelkW"), known.variable("Efficiency")
+    return kva, panel, efficiency
+
+
+def _pvsystem(units: Objects) -> Record:
+    return pv_capability(units, *pv_output(units))
+
+
+def pv_capability(
+    units: Objects, kva: NDArray[Any], panel: NDArray[Any], efficiency: NDArray[Any]
+) -> Record:
+    """The PV systems' record at one `pv_output`, or at a row of it for each step."""
+    pmpp, rated = units.floats("pmpp"), units.floats("kva")
+    scripted = units.order("dynamiceq") > 0
     off = (kva.real == 0) & (panel < rated * units.floats("%cutin") / 100)
     off |= panel < rated * units.floats("%cutout") / 100
     ceiling = np.minimum(pmpp * units.floats("%pmpp") / 100, rated)
@@ -208,4 +221,4 @@ def admittance_mode() -> bool:
     return bool(dss.ActiveCircuit.Solution.LoadModel == 2)
 
 
-_DETAILS = {"load": _load, "generator": _generator, "pvsystem": _pvsystem, "storage": _storage}
+DETAILS = {"load": _load, "generator": _generator, "pvsystem": _pvsystem, "storage": _storage}
