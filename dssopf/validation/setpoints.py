@@ -48,7 +48,7 @@ def power_columns(
     devices: Devices, at: Ints, asked: Complexes, delivered: Complexes, before: Complexes
 ) -> Columns:
     """The powers of some devices with the signs of the tables, and the ratings of the units."""
-    sign, columns = devices.table_sign[at], {}
+    sign, columns = devices.table_sign[at], Columns()
     for prefix, kva in (("", asked), ("opendss_", delivered), ("before_", before)):
         columns |= {f"{prefix}kw": sign * kva.real + 0.0, f"{prefix}kvar": sign * kva.imag + 0.0}
     for key in ("min_kw", "max_kw", "min_kvar", "max_kvar", "rated_kva"):
