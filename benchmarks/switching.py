@@ -2,8 +2,8 @@
 
     python benchmarks/switching.py [--shared ../shared]
 
-Prints the table of docs/benchmarks.md. The feeder breaks its voltage limits as given, so those
-violations are tolerated. Its five ties are disabled one-phase switches, four of them on cable loops.
+Prints the table of docs/benchmarks.md. The feeder as given lies between 0.91 and 1.05 pu. Its
+five ties are disabled one-phase switches, four of them on loops of underground cable.
 """
 
 import argparse
@@ -18,14 +18,14 @@ CABLES = ["line.*_sw", "line.ln8*"]  # the switches, and each section of undergr
 STUDIES: dict[str, dict[str, Any]] = {
     "Losses, its own switches": {},
     "Losses, each cable section too": {"switches": CABLES},
-    "Restoration, its own switches": {"objective": "unserved", "outage": ["line.ln81048088-1"]},
+    "Restoration, its own switches": {"objective": "unserved", "outage": ["line.ln8961758-1"]},
 }
 
 
 def row(network: dssopf.Network, label: str, settings: dict[str, Any]) -> str:
     started_s, started_cpu_s = time.perf_counter(), time.process_time()
     solution = dssopf.solve(
-        network, control=["switches"], existing_violations="tolerate", **settings
+        network, control=["switches"], vmin=0.9, vmax=1.07, current_limits="none", **settings
     )
     result = dssopf.validate(solution)
     cpu_s, wall_s = time.process_time() - started_cpu_s, time.perf_counter() - started_s

@@ -95,7 +95,7 @@ class Switchgear(Frozen):
         """
         grid = grid or self.grid
         elements, nodes = grid.elements, grid.nodes
-        dark = (nodes.role == PHASE) & ~self.sections.nodes_in(self.sections.supplied(closed))
+        dark = self.unsupplied(closed)
         siemens = self._siemens(elements, closed)
         switched = replace(elements, siemens=siemens)
         vars(switched).update({key: getattr(elements, key) for key in _LAYOUT})
@@ -169,16 +169,26 @@ class Switchgear(Frozen):
         """By device: no switch can bring it a supply, even with no outage."""
         return self._touching(self.grid.nodes.role == DEAD) | ~self.grid.devices.live
 
-    def dark_loads(self, volts: Complexes) -> Bools:
-        """By device: the loads that lack a phase's voltage, in a predicted or a replayed state."""
+    def unsupplied(self, closed: Configuration) -> Bools:
+        """By node: the phases that no conductor joins to a source."""
+        supplied = self.sections.nodes_in(self.sections.supplied(closed))
+        return (self.grid.nodes.role == PHASE) & ~supplied
+
+    def dark_loads(self, volts: Complexes, closed: Configuration | None = None) -> Bools:
+        """By device: the loads that lack a phase's voltage, in a predicted or a replayed state.
+
+        Given the closed switches, a voltage that other phases only feed back does not count.
+        """
         devices, grounded = self.grid.devices, with_ground(volts)
         across = abs(grounded[devices.phase_start] - grounded[devices.phase_end])
         low = across < DARK_BELOW_PU * self._phase_base_volts
         dark = np.bincount(devices.phase_device, low, len(devices)) > 0
-        return self.loads & (dark | ~devices.live)
+        if closed is not None:
+            dark |= self._touching(self.unsupplied(closed))
+        return self.loads & (dark | self.never_supplied)
 
-    def unserved_kw(self, volts: Complexes) -> float:
-        return round(float(self.rated_kw[self.dark_loads(volts)].sum()), 9)
+    def unserved_kw(self, volts: Complexes, closed: Configuration | None = None) -> float:
+        return round(float(self.rated_kw[self.dark_loads(volts, closed)].sum()), 9)
 
     @cached_property
     def _phase_base_volts(self) -> Floats:

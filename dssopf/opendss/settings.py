@@ -9,9 +9,7 @@ from dssopf.controls.caps import CAPS
 from dssopf.controls.switches import SWITCHES
 from dssopf.controls.taps import TAPS
 from dssopf.errors import InputError, suggest
-from dssopf.network.arrays import with_ground
 from dssopf.network.dispatch import Dispatch, Settings
-from dssopf.network.grid import Grid
 from dssopf.opendss.assemble import Record
 from dssopf.opendss.commands import number, quoted
 from dssopf.opendss.feeder import Feeder
@@ -80,19 +78,7 @@ def replayed_settings(feeder: Feeder, answer: Record) -> Settings:
                 name: control.from_opendss(answer["properties"][name, key])
                 for name in control.elements(feeder.grid)
             }
-    if "lines" in answer:
-        settings[SWITCHES] = _switch_states(feeder.grid, answer["lines"])
+    if "open_lines" in answer:
+        opened = answer["open_lines"]
+        settings[SWITCHES] = {name: name not in opened for name in SWITCHES.elements(feeder.grid)}
     return settings
-
-
-def _switch_states(grid: Grid, lines: Record) -> dict[str, bool]:
-    """A disabled line is open, unless it is disabled only with the dark island that it lies in."""
-    assert grid.switching
-    elements, solved, states = grid.elements, with_ground(grid.nodes.solved, False), {}
-    for switch in grid.switching.switchgear.switches:
-        closed = switch.name not in lines["open"]
-        if switch.name in lines["disabled"]:
-            dark = not solved[elements.node[elements.ports(switch.element)]].any()
-            closed = closed and dark and switch.closed
-        states[switch.name] = closed
-    return states

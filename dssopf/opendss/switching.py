@@ -24,6 +24,8 @@ from dssopf.opendss.writeback import preamble
 
 OUTAGE_MARK = "! outage: "  # a comment that names an element which is out of service
 
+EARTH, EARTH_OHMS = "reactor.dssopf_earth_", 1000
+
 
 class LineState(NamedTuple):
     marked: bool  # switch=yes
@@ -61,7 +63,7 @@ class SwitchedFeeder:
         """
         gear, feeder = self.switchgear, self.feeder
         grid = gear.grid_at(closed)
-        commands = [
+        moves = [
             command
             for i in (sorted(closed ^ gear.as_given) if operate else ())
             for command in (self.closing if i in closed else self.opening)[i]
@@ -71,19 +73,25 @@ class SwitchedFeeder:
             *grid.devices.name[gear.tripped_units(dark)],
             *grid.elements.name[gear.tripped_elements(dark)],
         ]
-        unearthed, opened = _isolating(grid, _unearthed_islands(grid))
-        supplied = _supplied_names(grid)
-        revived = [name for name in feeder.switched_off if name in supplied]
-        commands = [*_enabling(revived, "yes"), *commands, *opened]
+        # What was disabled for want of a supply or an earth now gets one or the other.
+        known = grid.elements.index.keys() | grid.devices.index.keys()
+        commands = _enabling((name for name in feeder.switched_off if name in known), "yes")
+        commands += moves
         for name in gear.outage:
             commands += [OUTAGE_MARK + name, *_enabling([name], "no")]
-        commands += _enabling(sorted({*tripped, *unearthed} - {*gear.outage}), "no")
+        commands += _enabling(sorted({*tripped} - {*gear.outage}), "no")
+        commands += _earthing(gear, grid)
         # `Set Mode` is followed by commands that put some switches as in the base state.
         mode_change = feeder.mode_change
         if mode_change.before:
-            mode_change = replace(mode_change, after=(*mode_change.after, *commands))
+            mode_change = replace(mode_change, after=(*mode_change.after, *moves))
+        notes = tuple(note.replace("left out, ", "as given, ", 1) for note in feeder.notes)
         return replace(
-            feeder, grid=grid, switching_commands=tuple(commands), mode_change=mode_change
+            feeder,
+            grid=grid,
+            notes=notes,
+            switching_commands=tuple(commands),
+            mode_change=mode_change,
         )
 
 
@@ -247,73 +255,35 @@ def _laid_out_like(grid: Grid, original: Grid, state: State) -> State:
     )
 
 
-def _supplied_names(grid: Grid) -> set[str]:
-    elements = grid.elements
-    solved = with_ground(grid.nodes.solved, False)[elements.node]
-    return {*elements.name[elements.owner[solved]], *grid.devices.name[grid.devices.live]}
+def _earthing(switchgear: Switchgear, grid: Grid) -> list[str]:
+    """Commands that earth each dark conductor which has no other path to earth.
 
-
-def _unearthed_islands(grid: Grid) -> Bools:
-    """The nodes of each dark island that has a conductor with no path to earth.
-
-    One such conductor makes the engine's whole matrix singular.
+    One such conductor makes the engine's whole matrix singular. That includes a node which only
+    a control or a meter keeps in the circuit, once its element is disabled.
     """
     elements, nodes, devices = grid.elements, grid.nodes, grid.devices
-    if nodes.solved.all():
-        return ~nodes.solved
     row, column = elements.entry_ports
-    conductor, owner = elements.place[1], elements.owner[row]
-    wound = np.isin(elements.kind, ["transformer", "autotrans"])
-    coupled = abs(elements.siemens) > OPEN_SIEMENS
-    along = coupled & ~wound[owner] & (conductor[row] == conductor[column])
-    start, end = elements.node[row], elements.node[column]
+    start, end, conductor = elements.node[row], elements.node[column], elements.place[1]
+    wound = np.isin(elements.kind, ["transformer", "autotrans"])[elements.owner]
+    along = abs(elements.siemens) > OPEN_SIEMENS
+    along &= ~wound[row] & (conductor[row] == conductor[column])
     wire = components(len(nodes), start[along], end[along])
 
     # The current that a port draws when everything but ground rises by one volt
     drawn = abs(sum_by(row, elements.siemens * (end != GROUND), len(elements.node)))
     own = abs(elements.blocks.diagonal())
-    earthed = np.zeros(len(nodes) + 1, bool)
+    earthed, in_circuit = np.zeros((2, len(nodes) + 1), bool)
     earthed[elements.node[drawn > 1e-13 * own + 10 * OPEN_SIEMENS]] = True
-    earthed[elements.node[wound[elements.owner] & (own > OPEN_SIEMENS)]] = True
-    is_load = ((devices.kind == "load") & (devices.kva != 0))[devices.phase_device]
+    earthed[elements.node[wound & (own > OPEN_SIEMENS)]] = True
+    is_load = (switchgear.loads & (devices.kva != 0))[devices.phase_device]
     earthed[devices.phase_start[is_load & (devices.phase_end == GROUND)]] = True
-    floating = ~nodes.solved & ~any_by(wire, earthed[:-1])
+    in_circuit[elements.node[any_by(elements.owner, own > 0)]] = True
+    in_circuit[np.append(devices.phase_start, devices.phase_end)] = True
 
-    island = components(
-        len(nodes),
-        np.concatenate([start[coupled], devices.phase_start, np.arange(len(nodes))]),
-        np.concatenate([end[coupled], devices.phase_end, _first_dark_of_bus(grid)]),
-    )
-    return any_by(island, floating) & ~nodes.solved
-
-
-def _first_dark_of_bus(grid: Grid) -> np.ndarray:
-    """By node: one dark node of its bus if it is dark itself, else GROUND."""
-    nodes, first = grid.nodes, np.full(len(grid.buses), GROUND)
-    first[nodes.bus[~nodes.solved]] = np.flatnonzero(~nodes.solved)
-    return np.where(nodes.solved, GROUND, first[nodes.bus])
-
-
-def _isolating(grid: Grid, islands: Bools) -> tuple[list[str], list[str]]:
-    """What lies wholly within the islands, and commands that open the open lines' ends there."""
-    elements, devices = grid.elements, grid.devices
-    inside, outside = with_ground(islands, False), with_ground(~islands, False)
-
-    def wholly(group: np.ndarray, node: np.ndarray, count: int) -> Bools:
-        return (np.bincount(group, inside[node], count) > 0) & (
-            np.bincount(group, outside[node], count) == 0
-        )
-
-    whole = wholly(elements.owner, elements.node, len(elements))
-    ends = np.append(devices.phase_start, devices.phase_end)
-    loads = wholly(np.tile(devices.phase_device, 2), ends, len(devices))
-    names = [*elements.name[whole], *devices.name[loads]]
-    hanging = inside[elements.node] & ~whole[elements.owner]
-    hanging &= (elements.kind == "line")[elements.owner] & (abs(elements.blocks).sum(axis=1) > 0)
-    terminal, conductor = (place[hanging] + 1 for place in elements.place)
-    lines = elements.name[elements.owner[hanging]]
-    commands = [
-        f"open {quoted(name)} {end} {k}"
-        for name, end, k in zip(lines, terminal, conductor, strict=True)
+    floating = switchgear.grid.nodes.solved & ~nodes.solved & ~any_by(wire, earthed[:-1])
+    floating = np.flatnonzero(floating & (in_circuit[:-1] | switchgear.supplied_before))
+    return [
+        f"new {quoted(EARTH + name.replace('.', '_'))} "
+        f"phases=1 bus1={quoted(name)} r={EARTH_OHMS} x=0"
+        for name in nodes.name[floating[np.unique(wire[floating], return_index=True)[1]]]
     ]
-    return names, commands

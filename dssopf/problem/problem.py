@@ -47,7 +47,8 @@ class Problem(Frozen):
             return abs(self.square_rows[name] @ state.volts) ** 2
         if name == "unserved_kw":
             assert self.grid.switching
-            return self.grid.switching.switchgear.unserved_kw(state.volts) * ONE
+            closed = None if state is self.base else self.grid.switching.closed
+            return self.grid.switching.switchgear.unserved_kw(state.volts, closed) * ONE
         kva = state.device_kva[self.controls.device]
         return {
             "kw": kva.real,

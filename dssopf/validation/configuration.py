@@ -111,11 +111,8 @@ def as_in_script(feeder: Feeder, study: Study, script: Script) -> Feeder:
     closed = {}
     for name, was in before.lines.items():
         now = after.lines[name]
-        # dssopf never disables a line to open it, only to keep a dark island from giving NaN.
-        isolated = ours and now.disabled and not was.disabled
-        is_closed = not now.opened if isolated else now.closed
-        if is_closed != was.closed and not (was.partly_open or now.partly_open):
-            closed[name] = is_closed
+        if now.closed != was.closed and not (was.partly_open or now.partly_open):
+            closed[name] = now.closed
     if not closed and not outage:
         return feeder
     outage = outage_of(feeder, before, [*outage, *study.outage])

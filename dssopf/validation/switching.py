@@ -39,7 +39,7 @@ class SwitchingCheck:
             self.switchgear.number[name] for name, closed in states.items() if closed
         )
         self.lit = abs(self.volts) > DARK_BELOW_PU * claim.grid.nodes.base_volts
-        self.dark_loads = self.switchgear.dark_loads(self.volts)
+        self.dark_loads = self.switchgear.dark_loads(self.volts, self.closed)
 
     def summary(self) -> SwitchingSummary:
         gear, grid, closed = self.switchgear, self.switchgear.grid, self.closed
@@ -64,7 +64,7 @@ class SwitchingCheck:
                 }
                 for i in dark
             ],
-            "unserved_kw": gear.unserved_kw(self.volts),
+            "unserved_kw": gear.unserved_kw(self.volts, closed),
         }
 
     def violations(self) -> Iterator[Violation]:

@@ -331,6 +331,28 @@ def test_switching_goes_with_setpoints_by_phase_and_has_prices(looped):
         _ = dssopf.solve(script, **RESTORING).prices
 
 
+def test_an_outage_of_elements_that_controls_and_meters_watch(looped):
+    body = """\
+new transformer.reg buses=[a3 r] kvs=[12.47 12.47] kvas=[900 900] xhl=0.01
+new regcontrol.reg transformer=reg winding=2 vreg=122 ptratio=60
+new line.stub bus1=b2 bus2=end linecode=oh length=1 units=km
+new monitor.stub line.stub 2"""
+    result = validated(looped(body, c=0), outage=["transformer.reg", "line.stub"], control="none")
+    assert result.voltages.query("bus in ('r', 'end')")["opendss_volts"].max() == 0
+
+
+def test_a_restoration_that_cannot_meet_the_limits_is_no_blackout(looped):
+    summary = dssopf.validate(dssopf.solve(looped(), **RESTORING, vmin=0.9, vmax=1.01)).summary
+    assert (summary["status"], summary["objective"]["opendss"]) == ("infeasible", 0)
+    assert {row["kind"] for row in summary["violations"]} == {"vmax"}
+
+
+def test_a_load_on_a_phase_that_is_only_fed_back_is_dark():
+    result = validated("ieee13", objective="unserved", outage=["transformer.reg2"], vmin=0, vmax=2)
+    assert "load.671" in dark_loads(result)
+    assert any("backfeed" in warning for warning in result.summary["warnings"])
+
+
 def test_a_rule_holds_a_switch(looped):
     result = validated(looped(), **EVERY_LINE, branches={"line.far": {"control": False}})
     assert "close line.far" not in operations(result)

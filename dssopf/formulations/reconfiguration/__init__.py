@@ -42,7 +42,8 @@ FLOWS_PER_SOLVE, FLOWS_PER_INTEGER_SOLVE, LEAST_SOLVES = 60, 250, 6
 LONGEST_RESTORATION_LIST = 20_000
 SHORTLIST = 3
 HELD_WITHIN = 0.99  # of the replay's tolerance
-NO_SOLUTION = Outcome(math.inf, math.inf)
+NO_SOLUTION = Outcome(math.inf, math.inf, math.inf)
+NEARLY_AS_CLOSE = 0.005  # pu, or of a rating
 
 # Poses a study in one configuration, and solves it for the other controls.
 SolveAt = Callable[[Configuration, Study], tuple[Problem, SolverResult]]
@@ -96,7 +97,8 @@ def reconfigure(
         search.most_judged = math.inf
         search.exhaustive = search.judge_all(choices.every() if listed is None else listed)
 
-    answer = solver.answer(search.best)
+    chosen = _chosen(search)
+    answer = solver.answer(chosen)
     status, message = _verdict(search, listed, answer, alone or solver.all_finished)
     details = {
         "configurations": None if listed is None else len(listed),
@@ -104,7 +106,22 @@ def reconfigure(
         "configuration_solves": len(solver.answers),
     }
     answer = replace(answer, status=status, message=message, details={**answer.details, **details})
-    return Reconfiguration(search.best, answer)
+    return Reconfiguration(chosen, answer)
+
+
+def _chosen(search: Search) -> Configuration:
+    """The best. If a restoration cannot meet the limits, that would be a blackout, which leaves
+    the fewest limits to break. Then take the most load that makes the worst excess no worse.
+    """
+    best, least = search.supply(search.best), search.outcomes[search.best]
+    if not search.configurations.restoring or not 0 < least.excess < math.inf:
+        return search.best
+    as_close = [
+        closed
+        for closed, outcome in search.outcomes.items()
+        if outcome.worst <= least.worst + NEARLY_AS_CLOSE and search.supply(closed)[:3] <= best[:3]
+    ]
+    return min(as_close, key=lambda c: (search.supply(c).unserved_kw, search.ranked(c)))
 
 
 def _outcome(problem: Problem, state: State) -> Outcome:
@@ -115,7 +132,7 @@ def _outcome(problem: Problem, state: State) -> Outcome:
             excess = limit_set.excess(state)
             excess = excess[excess > HELD_WITHIN * limit_set.tolerance]
             total, most = total + float(excess.sum()), max(most, float(excess.max(initial=0)))
-    return Outcome(round(total + 10 * most, 9), problem.value(state))
+    return Outcome(round(total + 10 * most, 9), problem.value(state), most)
 
 
 class _Screen:

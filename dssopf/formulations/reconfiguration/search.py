@@ -27,6 +27,7 @@ EXCESS_PRICES = 0.3, 3.0
 class Outcome(NamedTuple):
     excess: float  # 0 within the limits; inf if the power flow has no solution
     value: float  # the objective or, in a restoration, the losses
+    worst: float = 0.0  # the largest excess over any one limit
 
 
 Rank = tuple[float, ...]

@@ -19,7 +19,7 @@ def replay(folder: Path, text: str, watched: Watched = (), switches: bool = Fals
     session.compile_script(folder)
     session.run_dispatch(folder, text)
     session.settle("the replay")
-    return read_answer(watched) | ({"lines": read_open_lines()} if switches else {})
+    return read_answer(watched) | ({"open_lines": read_open_lines()} if switches else {})
 
 
 def read_answer(watched: Watched = ()) -> Record:

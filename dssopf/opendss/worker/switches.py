@@ -38,14 +38,11 @@ def read_states(folder: Path, text: str) -> Record:
     }
 
 
-def read_open_lines() -> Record:
-    """The lines that are open on every conductor, and those that are disabled."""
+def read_open_lines() -> set[str]:
+    """The lines that are disabled, or open on every conductor."""
     lines = Objects("line", enabled=False)
     opened = _opened_phases(lines) == lines.count("CE_Get_NumPhases")
-    return {
-        "open": set(lines.names[opened]),
-        "disabled": set(lines.names[lines.ints("enabled") == 0]),
-    }
+    return set(lines.names[opened | (lines.ints("enabled") == 0)])
 
 
 def _opened_phases(lines: Objects) -> np.ndarray:
