@@ -106,8 +106,16 @@ def from_extreme_taps(feeder: Feeder, written: DispatchText, highest: bool) -> D
         if control.max_tap_change:  # otherwise the tap is fixed
             tap = TAPS.span(grid, control.transformer)[highest]
             lines += edit_commands(control.transformer, TAPS.edit(grid, control.transformer, tap))
-    if not lines:
-        return None
+    return _before_first_solve(written, lines) if lines else None
+
+
+def with_damped_inverters(feeder: Feeder, written: DispatchText, loop_gain: float) -> DispatchText:
+    """The text, with OpenDSS told to iterate on the inverters' curves in steps that converge."""
+    lines = _inverter_iteration(feeder, max(feeder.tolerance, 1e-9), loop_gain)
+    return _before_first_solve(written, [*lines, f"set maxcontroliter={CONTROL_ITERATIONS}"])
+
+
+def _before_first_solve(written: DispatchText, lines: Sequence[str]) -> DispatchText:
     opening, *steps = re.split(f"(?m)^(?={STEP})", written.text, maxsplit=1)
     return replace(written, text="\n".join([opening.rstrip(), *lines, "".join(steps)]))
 
@@ -167,15 +175,23 @@ def _controls_on(feeder: Feeder, tolerance: float, loop_gain: float | None) -> l
             # The bank counts as discharged, however recently it opened. Reset closes its switch.
             lines.append(f"edit {quoted(control.name)} reset=yes")
             lines.append(f"open {quoted(control.capacitor)} 1")
-    if controllers.inverters:
-        voltage_pu = max(INVERTER_TOLERANCE_PU, 10 * tolerance)
-        numerical = (
-            f"voltagechangetolerance={voltage_pu:g} varchangetolerance={10 * voltage_pu:g} "
-            f"activepchangetolerance={10 * voltage_pu:g}"
-        )
-        if loop_gain is not None:
-            step = min(1 / (1 + loop_gain), LARGEST_INVERTER_STEP)
-            numerical += f" deltaq_factor={step:.3g} deltap_factor={step:.3g}"
-        for name in dict.fromkeys(controllers.inverters.control):
-            lines.append(f"edit {quoted(name)} {numerical}")
+    lines += _inverter_iteration(feeder, tolerance, loop_gain)
     return [*lines, f"set controlmode=static maxcontroliter={CONTROL_ITERATIONS}"]
+
+
+def _inverter_iteration(feeder: Feeder, tolerance: float, loop_gain: float | None) -> list[str]:
+    """How closely, and in how large steps, OpenDSS solves each InvControl."""
+    units, voltage_pu = (
+        feeder.grid.controllers.inverters,
+        max(INVERTER_TOLERANCE_PU, 10 * tolerance),
+    )
+    if not units:
+        return []
+    numerical = (
+        f"voltagechangetolerance={voltage_pu:g} varchangetolerance={10 * voltage_pu:g} "
+        f"activepchangetolerance={10 * voltage_pu:g}"
+    )
+    if loop_gain is not None:
+        step = min(1 / (1 + loop_gain), LARGEST_INVERTER_STEP)
+        numerical += f" deltaq_factor={step:.3g} deltap_factor={step:.3g}"
+    return [f"edit {quoted(name)} {numerical}" for name in dict.fromkeys(units.control)]

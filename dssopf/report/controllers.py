@@ -15,7 +15,7 @@ def caution(summary: Summary, in_python: bool = False) -> str:
         return ""
     setting = "controllers='active'" if in_python else "--controllers active"
     if replay["reason"]:
-        outcome = f"the replay fails: {replay['reason'].removeprefix('with controls live, ')}"
+        outcome = f"the replay fails: {replay['reason']}"
     else:
         verb = "breaks" if replay["added_violations"] == 1 else "break"
         outcome = f"{counted(replay['added_violations'], 'limit')} {verb}"

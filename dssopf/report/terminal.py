@@ -74,7 +74,7 @@ def print_summary(
         line = subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
         console.print(Text(f"  To {entry['to']}:"))
         console.print(Text(f"    {line}", "bold"), soft_wrap=True)
-    print_figures(console, wording.headline(summary))
+    print_figures(console, [*wording.headline(summary), *controllers.headline(summary)])
     print_rows(console, "Violations", wording.worst_first(summary["violations"]))
     print_rows(console, "Limits moved", wording.moved_limits(summary), most=5)
     print_rows(console, "Moved by the feeder's controls", summary.get("live", {}).get("moved", ()))

@@ -6,10 +6,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from dssopf.controls.base import DiscreteControl
 from dssopf.controls.vreg import VREG
-from dssopf.errors import DssopfWarning, EngineError, listing
-from dssopf.opendss.active_dispatch import ACTIVE_MARK, letting_controllers_act
+from dssopf.errors import DssopfWarning, EngineError, InputError, listing
+from dssopf.opendss.active_dispatch import (
+    ACTIVE_MARK,
+    letting_controllers_act,
+    with_damped_inverters,
+)
 from dssopf.opendss.dispatch_script import with_own_units
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.replay import CONTROLS_ACT, Replays
@@ -37,6 +43,7 @@ def validate_claim(claim: Claim, live: bool = False, check_controllers: bool = F
     horizon, feeder = claim.horizon, claim.horizon.feeder
     claim = _without_idle_settings(claim, live)
     written = _written(claim)
+    _refuse_replaced_inverters(claim, written)
     replays = horizon.replay(written)
     if claim.script:
         claim = _with_replayed_settings(claim, replays, written.stand_ins)
@@ -75,7 +82,7 @@ def validate_claim(claim: Claim, live: bool = False, check_controllers: bool = F
         summary["controllers"]["other_starts"] = from_other_taps(claim, written, replays)
     elif check_controllers and feeder.grid.controllers and not (resting or live):
         summary["if_controllers_act"] = further_replay(
-            claim, partial(_replay_live, claim, replays), replays
+            claim, partial(_replay_checking, claim, replays), replays
         )
     inputs = (*feeder.script.digests, *claim.inputs)
     return Validation(dict(summary), on_request, written.text, feeder.script.encoding, inputs)
@@ -128,23 +135,45 @@ def _with_replayed_settings(claim: Claim, replays: Replays, replaced: Container[
     return replace(claim, dispatches=dispatches)
 
 
+def _refuse_replaced_inverters(claim: Claim, written: DispatchText) -> None:
+    """A schedule for fixed controllers puts a generator in the place of a unit on a curve."""
+    units, devices = claim.grid.controllers.inverters, claim.grid.devices
+    if not (units and claim.horizon.controllers_active):
+        return
+    on_curves = devices.name[np.isin(devices.whole, units.device)]
+    if names := listing(name for name in on_curves if name in written.stand_ins):
+        message = f"the dispatch replaces {names} by a generator, which follows no curve"
+        raise InputError("bad_dispatch", f"{message}; with controllers active, give it as a table")
+
+
+def _replay_checking(claim: Claim, fixed: Replays) -> Replays:
+    """The live replay, but OpenDSS's own iteration on the curves is not taken for hunting."""
+    written, gain = _written_live(claim, fixed), claim.horizon.inverter_loop_gain
+    if gain is not None:
+        written = with_damped_inverters(claim.horizon.feeder, written, gain)
+    return claim.horizon.replay(written)
+
+
 def _replay_live(claim: Claim, fixed: Replays) -> Replays:
-    if claim.horizon.controllers_active:
-        written = _written(claim)
-    elif claim.script and (claim.horizon.clock or claim.grid.devices.parts):
-        # Such commands cannot leave the controllers free, so their effect is written anew.
-        pairs = zip(claim.dispatches, fixed.steps, strict=True)
-        delivered = [replace(d, kva=step.state.device_kva[d.devices]) for d, step in pairs]
-        written = claim.horizon.write(delivered, live=True)
-    elif claim.script:
-        text, stand_ins = with_own_units(claim.horizon.feeder, claim.script)
-        written = DispatchText(text + CONTROLS_ACT, dict(stand_ins), ())
-    else:
-        written = claim.horizon.write(claim.dispatches, live=True)
+    written = _written_live(claim, fixed)
     try:
         return claim.horizon.replay(written)
     except EngineError as fault:
         raise EngineError(fault.code, f"with controls live, {fault.message}") from None
+
+
+def _written_live(claim: Claim, fixed: Replays) -> DispatchText:
+    if claim.horizon.controllers_active:
+        return _written(claim)
+    if claim.script and (claim.horizon.clock or claim.grid.devices.parts):
+        # Such commands cannot leave the controllers free, so their effect is written anew.
+        pairs = zip(claim.dispatches, fixed.steps, strict=True)
+        delivered = [replace(d, kva=step.state.device_kva[d.devices]) for d, step in pairs]
+        return claim.horizon.write(delivered, live=True)
+    if claim.script:
+        text, stand_ins = with_own_units(claim.horizon.feeder, claim.script)
+        return DispatchText(text + CONTROLS_ACT, dict(stand_ins), ())
+    return claim.horizon.write(claim.dispatches, live=True)
 
 
 def script_changes(feeder: Feeder) -> list[str]:

@@ -1,11 +1,21 @@
 """Flows, given dispatches, commands and reports while the feeder's own controllers act."""
 
 import json
+import re
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from feeders.controlled import ACTING, CURVES, DAY, HELD, REGULATED, SOLAR, imported_network
+from feeders.controlled import (
+    ACTING,
+    CURVES,
+    DAY,
+    HELD,
+    REGULATED,
+    SOLAR,
+    imported_network,
+    random_network,
+)
 
 import dssopf
 from dssopf.cli.app import run_command
@@ -164,6 +174,29 @@ def test_the_command_warns_under_the_verdict_where_python_waits_to_be_asked(caps
     asked = dssopf.validate(solution, check_controllers=True)
     assert asked.validated
     assert asked.summary["if_controllers_act"]["limits_hold"] is False
+
+
+def test_the_command_shows_the_controllers_and_the_other_starts(capsys):
+    assert run_command(["run", "ieee13", "--controllers=active", "--objective=import"]) == 0
+    text = capsys.readouterr().out
+    assert re.search(r"active; \d+ tap moves \(before 0\)", text)
+    assert re.search(r"From lowest taps +the limits do NOT hold", text)
+    assert re.search(r"regcontrol.reg1 +forward +122 -> 11", text)
+
+
+@pytest.mark.slow
+def test_slow_iteration_on_the_curves_is_not_reported_as_hunting(tmp_path):
+    network = random_network(tmp_path, 3)
+    solution = dssopf.solve(network, control="q", existing_violations="tolerate")
+    replay = dssopf.validate(solution, check_controllers=True).summary["if_controllers_act"]
+    assert replay["reason"] == ""
+
+
+def test_a_schedule_that_replaces_a_unit_on_a_curve_is_refused(tmp_path):
+    network = imported_network(tmp_path, SOLAR + CURVES + DAY, ACTING)
+    dssopf.validate(dssopf.solve(network, control="q", hours=2), out=tmp_path / "out")
+    with pytest.raises(InputError, match=r"replaces pvsystem\.pv by a generator"):
+        dssopf.validate(network, tmp_path / "out" / "dispatch.dss", **ACTIVE)
 
 
 def test_hunting_is_an_error_only_where_controllers_are_active(tmp_path, capsys):
