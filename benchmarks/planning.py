@@ -1,12 +1,13 @@
 """Time hosting capacity against bisection in OpenDSS, and a day of envelopes against its day.
 
-    python benchmarks/planning.py [FEEDERS_FOLDER]
+    python benchmarks/planning.py [--shared FOLDER]
 
-The folder holds the public feeders (default: ../shared/feeders). Our times are those of the whole
-command, with its start-up, import, replay and files. Memory is the peak of the command and its
-engine together. Exits with 1 if a target is missed. Needs psutil.
+The folder has the public feeders in `feeders` (default: ../shared). Our times are those of the
+whole command, with its start-up, import, replay and files. Memory is the peak of the command and
+its engine together. Exits with 1 if a target is missed. Needs psutil.
 """
 
+import argparse
 import json
 import subprocess
 import sys
@@ -20,7 +21,7 @@ import numpy as np
 import psutil
 from dss import dss
 
-FEEDERS = Path(__file__).resolve().parents[2] / "shared/feeders"
+SHARED = Path(__file__).resolve().parents[2] / "shared"
 IEEE_8500, EUROPEAN_LV = (
     "IEEETestCases/8500-Node/Master-unbal.dss",
     "IEEETestCases/LVTestCase/Master.dss",
@@ -102,7 +103,9 @@ def day_cpu_seconds(script: Path, scratch: str) -> float:
 
 
 def main() -> int:
-    feeders = Path(sys.argv[1]).resolve() if len(sys.argv) > 1 else FEEDERS
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--shared", type=Path, default=SHARED)
+    feeders = parser.parse_args().shared.resolve() / "feeders"
     limits = f"--vmin={VMIN}", f"--vmax={VMAX}", "--current-limits=none", f"--max-kw={MAX_KW}"
     hosting = run("hosting", feeders / IEEE_8500, *limits)
     day = "--hours=24", "--step=30m", "--vmin=0.94", "--vmax=1.1", "--current-limits=none"
