@@ -10,7 +10,6 @@ from pathlib import Path
 import click
 
 from dssopf.cli.app import app
-from dssopf.problem.planning import EnvelopeSettings, HostingSettings
 from dssopf.problem.settings import Declaration, choices, declarations
 from dssopf.problem.study import Study
 
@@ -75,17 +74,11 @@ def page() -> str:
 
     sections: dict[str, list[list[str]]] = {}
     for declared in settings():
-        rows = sections.setdefault(declared.section or "Format", [])
-        if declared.key in app.commands:  # a command's own table, whose keys are its flags
-            for own in declarations(declared.hint):
-                rows.append([f"`{declared.key}.{own.key}`", *setting_row(own)[1:]])
-        else:
-            rows.append(setting_row(declared))
+        sections.setdefault(declared.section or "Format", []).append(setting_row(declared))
     for title in sorted(sections, key=lambda title: title == "Format"):
         text += table(title, ["Key", "Flag", "Default", "Meaning"], sections[title])
 
     keys = {declared.key for declared in settings()}
-    keys |= {own.key for kind in (HostingSettings, EnvelopeSettings) for own in declarations(kind)}
     others: dict[tuple[str, str], list[str]] = {}
     for name, command in app.commands.items():
         for flag in flags(command):
