@@ -58,7 +58,7 @@ def feeder_map(step: ResultStep, colour: str = "voltage") -> Spec:
         stroke = {"color": tint, "width": 1.6 if large else 2.6}
         shape = strokes(at[start[shade == level]], at[end[shade == level]])
         shapes.append(shape | ({"line": stroke} if level >= 0 else WITHOUT_VALUE))
-    traces = _buses(step, at, colouring, large)
+    traces = [*_buses(step, at, colouring, large), *switching.switching_traces(step, at)]
     return map_figure(f"{colouring.title}{step.when}", traces, shapes, to_scale, large)
 
 
