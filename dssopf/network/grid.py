@@ -28,10 +28,8 @@ from dssopf.network.nodes import Buses, Nodes
 from dssopf.network.switching import Capacitor, Regulator
 
 if TYPE_CHECKING:
-    from dssopf.network.switchgear import Switching
-
-if TYPE_CHECKING:
     from dssopf.network.states import States
+    from dssopf.network.switchgear import Switching
 
 ROTATION = np.exp(2j * np.pi / 3)
 

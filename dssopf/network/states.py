@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from dssopf.network.arrays import Complexes, Floats, Frozen, with_ground_column
 from dssopf.network.dispatch import State
+from dssopf.network.elements import Elements
 from dssopf.network.grid import Grid
 
 BLOCK_ENTRIES = 20_000  # steps times nodes: the temporary arrays of a block fit in the cache
@@ -57,12 +58,39 @@ class States(Frozen):
             -kva[:, elements.source_ports].sum(axis=1),
         )
 
+    def block(self, steps: slice) -> "States":
+        return States(*(getattr(self, field.name)[steps] for field in fields(self)))
+
     def __getitem__(self, step: int) -> State:
         """One step's state, which shares these arrays."""
         losses_kw, source_kva = float(self.losses_kw[step]), complex(self.source_kva[step])
         return State(
             self.volts[step], self.amps[step], self.device_kva[step], losses_kw, source_kva
         )
+
+
+class _StateWithoutCurrents(State):
+    """A state whose currents are worked out from its voltages whenever they are asked for."""
+
+    elements: Elements
+
+    def __getattr__(self, name: str) -> Complexes:
+        if name == "amps":
+            return self.elements.amps(self.volts)
+        raise AttributeError(name)
+
+
+def without_currents(elements: Elements, state: State) -> State:
+    """The state in a third of the memory, if its currents are those of its voltages.
+
+    Its arrays are copies, since a view would keep those of other steps in memory.
+    """
+    lean = _StateWithoutCurrents(
+        state.volts.copy(), state.amps, state.device_kva.copy(), state.losses_kw, state.source_kva
+    )
+    del vars(lean)["amps"]
+    vars(lean)["elements"] = elements
+    return lean
 
 
 def step_blocks(steps: int, nodes: int) -> list[slice]:

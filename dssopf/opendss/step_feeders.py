@@ -10,7 +10,7 @@ from dssopf.network.arrays import Complexes, Floats, Ints, changed, with_ground_
 from dssopf.network.dispatch import State
 from dssopf.network.grid import Grid
 from dssopf.network.scaled_load_models import ScaledLoadModels
-from dssopf.network.states import States, step_blocks
+from dssopf.network.states import States, step_blocks, without_currents
 from dssopf.network.storage import StorageUnit
 from dssopf.opendss import check
 from dssopf.opendss.assemble import Record
@@ -126,4 +126,5 @@ def _step(feeder: Feeder, stores: Sequence[StorageUnit], grid: Grid, base: State
         own = {"idle": idle, "needs_stand_in": False}
         details[store.name] = feeder.engine_details[store.name] | own
     engine_details = {**feeder.engine_details, **details} if details else feeder.engine_details
+    base = without_currents(grid.elements, base)
     return replace(feeder, grid=grid, base=base, engine_details=engine_details)

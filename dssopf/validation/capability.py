@@ -68,6 +68,8 @@ def rated_ranges(devices: Devices, i: int, kva: complex, now: complex) -> list[S
             ("kva", "kVA", abs(kva), abs(now), 0.0, devices.rated_kva[i]),
         )
     )
+    if devices.kind[i] != "storage" and not devices.no_vars_kw[i] and not devices.full_vars_kw[i]:
+        return [power, kvar, size]  # it has no further limits at low power
     at, at_kw, moved = np.array([i]), np.array([kw]), abs(kw - now.real) > slack
     if (share := float(devices.var_share(at, at_kw, slack)[0])) < 1:
         held = 0.0 if moved else now.imag

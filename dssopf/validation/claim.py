@@ -31,9 +31,12 @@ class Prediction:
 
     @classmethod
     def of(cls, states: Sequence[State]) -> "Prediction":
-        volts = stacked([state.volts for state in states])
-        amps = stacked([abs(state.amps) for state in states])
-        return cls(abs(volts), np.angle(volts, deg=True), amps)
+        volts, degrees = np.empty((2, len(states), len(states[0].volts)))
+        amps = np.empty((len(states), len(states[0].amps)))
+        for k, state in enumerate(states):
+            volts[k], degrees[k] = abs(state.volts), np.angle(state.volts, deg=True)
+            amps[k] = abs(state.amps)
+        return cls(volts, degrees, amps)
 
     @classmethod
     def of_steps(cls, steps: Sequence["Prediction"]) -> "Prediction":
@@ -44,7 +47,7 @@ class Prediction:
         volts = np.full(len(grid.nodes), np.nan)
         return cls(volts, volts.copy(), np.full(len(grid.elements.node), np.nan))
 
-    def __getitem__(self, step: int) -> "Prediction":
+    def __getitem__(self, step: int | slice) -> "Prediction":
         return Prediction(self.volts[step], self.degrees[step], self.amps[step])
 
     @property

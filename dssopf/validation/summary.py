@@ -3,13 +3,14 @@
 import math
 import platform
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import scipy
 
 from dssopf.network.arrays import Floats
-from dssopf.network.states import States
+from dssopf.network.states import States, step_blocks
 from dssopf.opendss.feeder import Feeder
 from dssopf.opendss.replay import Replays
 from dssopf.validation import attribution, capability, existing, intertemporal, setpoints, tables
@@ -141,9 +142,10 @@ def make_summary(
     violations += with_times(intertemporal.move_violations(claim), horizon.ends_h)
     violations += with_times(intertemporal.energy_violations(claim, replays), horizon.ends_h)
 
-    errors = _error_statistics(claim, truth)
+    blocks = _in_blocks(claim, truth)
+    errors = _error_statistics(blocks)
     largest = {(row["quantity"], row["unit"]): row["max"] for row in errors}
-    error_pu = claim.prediction.error_pu(claim.grid, truth.volts)
+    error_pu = np.concatenate([c.prediction.error_pu(c.grid, states.volts) for c, states in blocks])
     agrees = bool((error_pu <= attribution.AGREEMENT_PU).all())
     voltages_pu, objectives = checks[0].values, _objectives(claim, truth)
     warnings = [
@@ -185,7 +187,7 @@ def make_summary(
         },
         "min_voltage_pu": _least(voltages_pu),
         "max_voltage_pu": _most(voltages_pu),
-        "max_loading_pct": _most(tables.loading_pct(claim, truth)),
+        "max_loading_pct": _most(np.array([_most(tables.loading_pct(*b)) for b in blocks], float)),
         "max_voltage_error_pu": largest.get(("voltage", "pu")),
         "max_current_error_a": largest.get(("current", "A")),
         "errors": errors,
@@ -275,18 +277,32 @@ def _live_summary(claim: Claim, fixed: Replays, live: Replays) -> tuple[LiveSumm
     return summary, broken
 
 
-def _error_statistics(claim: Claim, truth: States) -> list[Row]:
+def _in_blocks(claim: Claim, truth: States) -> list[tuple[Claim, States]]:
+    """The prediction and the replay in blocks of steps, so that a year's errors fit in memory."""
+    return [
+        (replace(claim, prediction=claim.prediction[steps]), truth.block(steps))
+        for steps in step_blocks(*truth.volts.shape)
+    ]
+
+
+def _error_statistics(blocks: Sequence[tuple[Claim, States]]) -> list[Row]:
     """The largest and the mean absolute error, and the RMSE, of whatever was predicted."""
     units = {"error_volts": "V", "error_amps": "A", "error_pu": "pu", "error_pct": "%"}
     rows = []
     for of, errors_of in (("voltage", tables.voltage_errors), ("current", tables.current_errors)):
-        for column, values in errors_of(claim, truth).items():
+        parts: dict[str, list[tuple[float, ...]]] = {}
+        for block in blocks:
+            for column, values in errors_of(*block).items():
+                sizes = abs(values[~np.isnan(values)])
+                part = len(sizes), sizes.max(initial=0), sizes.sum(), (sizes**2).sum()
+                parts.setdefault(column, []).append(part)
+        for column, found in parts.items():
             quantity, unit = ("angle", "deg") if column == "error_deg" else (of, units[column])
-            sizes = abs(values[~np.isnan(values)])
-            if len(sizes):
-                row = {"quantity": quantity, "unit": unit, "max": float(sizes.max())}
-                rmse = math.sqrt(np.mean(sizes**2))
-                rows.append(row | {"mean": float(sizes.mean()), "rmse": rmse})
+            counts, largest, sums, squares = np.transpose(found)
+            if count := counts.sum():
+                row = {"quantity": quantity, "unit": unit, "max": float(largest.max())}
+                rmse = math.sqrt(squares.sum() / count)
+                rows.append(row | {"mean": float(sums.sum() / count), "rmse": rmse})
     return rows
 
 

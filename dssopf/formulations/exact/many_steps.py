@@ -15,25 +15,22 @@ from dssopf.errors import SolverError
 from dssopf.formulations.base import Multiplier, SolverResult
 from dssopf.formulations.binding import AT_BOUND, UnitMultipliers, binding_limits
 from dssopf.formulations.exact.continuous import LEAST_MULTIPLIER, MESSAGES
-from dssopf.formulations.exact.dense_step import (
-    DenseModel,
-    DenseStep,
-    least_violating,
-    within_limits,
-)
+from dssopf.formulations.exact.dense_step import DenseModels, DenseSteps, violations
 from dssopf.formulations.exact.single_period import Period, QuadraticModel
-from dssopf.formulations.exact.subproblem import ELASTIC_PRICE, FEASIBLE, WORST_WEIGHT, violation
+from dssopf.formulations.exact.subproblem import ELASTIC_PRICE, FEASIBLE, WORST_WEIGHT
 from dssopf.formulations.exact.trust_region import LIMITS_MET, Budget
 from dssopf.formulations.jumps import NEAR_PU
 from dssopf.network.arrays import Bools, Complexes, Floats, Ints
 from dssopf.network.devices import Devices
 from dssopf.network.dispatch import State
 from dssopf.network.scaled_load_models import ScaledLoadModels
+from dssopf.network.states import without_currents
 from dssopf.powerflow.columns import ReducedNetwork, StepFlows
 from dssopf.problem.problem import Problem
 
 FEWEST_STEPS = 8  # fewer do not repay the matrices
 MOST_PRODUCTS = 5e6  # variables × device phases × (device phases + nodes); above, sparse is faster
+MOST_SLOPES = 2e4  # variables × limits, which are held for every step at once
 MOST_ITERATIONS = 10
 # The relative accuracy of the derivatives: for the first step, and for those that can end a solve
 ROUGH_SLOPES, EXACT_SLOPES = 2e-2, 1e-5
@@ -63,10 +60,12 @@ def _is_covered(problem: Problem) -> bool:
     controls, grid, terms = problem.controls, problem.grid, problem.objective.terms
     variables, phases = np.count_nonzero(~controls.is_fixed), len(grid.devices.phase_device)
     return (
-        [(term.quantity, term.target) for term in terms] == [("losses_kw", None)]
+        [(term.quantity, *term.weight, term.target) for term in terms] == [("losses_kw", 1, None)]
         and problem.study.existing_violations == "fix"
         and problem.study.max_unbalance_pct is None
+        and np.isfinite(problem.limits.voltage.upper).any()
         and 0 < variables * phases * (phases + len(grid.nodes)) <= MOST_PRODUCTS
+        and 0 < variables * sum(map(len, problem.limits.limit_sets)) <= MOST_SLOPES
         and not (controls.discrete or len(controls.kva_limited) or len(controls.pf_limited))
     )
 
@@ -113,8 +112,8 @@ class _Run:
         self.flows = StepFlows(network, load_models, len(problems))
         self.va_slopes = period.setpoints.phase_va.toarray().T
         self.amps_slopes = np.tile(np.conj(self.va_slopes / network.u), (len(problems), 1, 1))
-        self.last: list[DenseStep | None] = [None] * len(problems)
-        self._working = np.zeros(0, int)  # the limits that bound the latest step
+        price = ELASTIC_PRICE * self.cost_range
+        self.steps = DenseSteps(len(problems), self.hessian, len(period.limits), price)
 
     def _kva(self, at: Ints, x: Floats) -> Complexes:
         values = self.high[at]
@@ -130,99 +129,74 @@ class _Run:
             if not len(at):
                 break
             accuracy = ROUGH_SLOPES if iteration == 1 else EXACT_SLOPES
-            states, unfinished = self.flows.states(at), []
+            states = self.flows.states(at)
             models, sound = self._models(at, states.volts, accuracy)
-            for i in np.flatnonzero(sound):
-                k, model = at[i], models[i]
-                if (step := self._step(k, model)) is None:
-                    continue
-                if iteration > 1 and self._has_converged(model, step, states.losses_kw[i]):
-                    results[k] = self._result(k, model, step, states[i], iteration)
-                else:
-                    self.x[k, self.is_free[k]] += step.dx
-                    unfinished.append(k)
-            self.x, at = np.clip(self.x, self.lower, self.upper), np.array(unfinished, int)
+            if not sound.all():
+                models = DenseModels(*(values[sound] for values in models))
+            rows, at = np.flatnonzero(sound), at[sound]
+            if not len(at):
+                break
+            found = self.steps.solve(at, models)
+            done = (
+                found & self._have_converged(at, models, states.losses_kw[rows]) & (iteration > 1)
+            )
+            for i in np.flatnonzero(done):
+                results[at[i]] = self._result(at[i], models.margins[i], states[rows[i]], iteration)
+            at = at[found & ~done]
+            self.x[at] = np.clip(self.x[at] + self.steps.dx[at], self.lower[at], self.upper[at])
             if not len(at):
                 break
         near = self.flows.near_jump(NEAR_PU)  # the general method looks on both sides of a jump
         return [None if near[k] else found for k, found in enumerate(results)]
 
-    def _models(
-        self, at: Ints, volts: Complexes, accuracy: float
-    ) -> tuple[list[DenseModel], Bools]:
-        """Each step's model in its own free variables, and whether its derivatives converged."""
+    def _models(self, at: Ints, volts: Complexes, accuracy: float) -> tuple[DenseModels, Bools]:
+        """Each step's model, and whether its derivatives converged."""
         limits, node_ohms = self.period.limits, self.network.node_ohms
         slopes, sound = self.flows.amps_slopes(at, self.va_slopes, self.amps_slopes[at], accuracy)
         self.amps_slopes[at] = slopes
         matrix, offset = self.period.cost.form("losses_kw")
         in_amps = ((matrix @ volts.T).T + offset).conj() @ node_ohms.T
-        weight = self.problems[0].objective.terms[0].weight[0]
-        gradients = weight * (slopes @ in_amps[:, :, None]).real[:, :, 0]
+        gradients = (slopes @ in_amps[:, :, None]).real[:, :, 0]
 
         direction, size = (part.T for part in limits.directions(volts.T))
         margins = (limits.mix @ size.T).T + limits.offset
         moves = slopes.reshape(-1, slopes.shape[2]) @ (limits.rows @ node_ohms.T).T
         growth = (moves.reshape(*slopes.shape[:2], -1) * direction.conj()[:, None]).real
         rows = (limits.mix @ growth.reshape(len(moves), -1).T).T.reshape(*slopes.shape[:2], -1)
-        lower, upper, models = self.lower[at] - self.x[at], self.upper[at] - self.x[at], []
-        for i, is_free in enumerate(self.is_free[at]):
-            own = slice(None) if is_free.all() else is_free
-            hessian, bounds = self.hessian[own][:, own], (lower[i, own], upper[i, own])
-            models.append(DenseModel(hessian, gradients[i, own], margins[i], rows[i, own], *bounds))
-        return models, sound
+        lower, upper = self.lower[at] - self.x[at], self.upper[at] - self.x[at]
+        return DenseModels(gradients, margins, np.ascontiguousarray(rows), lower, upper), sound
 
-    def _step(self, k: int, model: DenseModel) -> DenseStep | None:
-        """A step that meets the linearised limits if there is one, else the least violating."""
-        last, price, step = self.last[k], ELASTIC_PRICE * self.cost_range, None
-        if last is None or last.cuts is None:
-            working = self._working if last is None else np.flatnonzero(last.multipliers)
-            step = within_limits(model, working)
-        if step is None:
-            step = least_violating(model, price, last.cuts if last else None)
-            if step is not None and step.margins.max() <= FEASIBLE:
-                step = within_limits(model, self._working)
-        if step is not None and step.cuts is None:
-            self._working = np.flatnonzero(step.multipliers)
-        self.last[k] = step
-        return step
-
-    def _has_converged(self, model: DenseModel, step: DenseStep, cost: float) -> bool:
+    def _have_converged(self, at: Ints, models: DenseModels, cost: Floats) -> Bools:
         """The test of `TrustRegionSQP`: the limits are met if they can be, and little is left."""
-        excess, elastic = model.margins.max(initial=0), step.cuts is not None
-        if excess <= LIMITS_MET if elastic else excess > 10 * FEASIBLE:
-            return False
-        price = max(2 * step.multipliers.sum() / (1 + WORST_WEIGHT), 1e-3 * self.cost_range)
-        if elastic:
-            price = ELASTIC_PRICE * self.cost_range
-        now = violation([model.margins])
-        cost_change = step.dx @ (model.gradient + model.hessian @ step.dx / 2)
-        expected = price * (now - violation([step.margins])) - cost_change
-        size = max(abs(cost), 1e-3 * self.cost_range)
-        enough = self.budget.tolerance * size + price * max(FEASIBLE, 1e-7 * now * elastic)
-        return bool(abs(expected) <= enough)
+        steps, excess = self.steps, models.margins.max(axis=1)
+        elastic, dx, now = steps.elastic[at], steps.dx[at], violations(models.margins)
+        needed = 2 * steps.multipliers[at].sum(axis=1) / (1 + WORST_WEIGHT)
+        price = np.where(elastic, steps.price, np.maximum(needed, 1e-3 * self.cost_range))
+        cost_change = (dx * (models.gradient + dx @ self.hessian / 2)).sum(axis=1)
+        expected = price * (now - violations(steps.margins[at])) - cost_change
+        size = np.maximum(abs(cost), 1e-3 * self.cost_range)
+        enough = self.budget.tolerance * size + price * np.maximum(FEASIBLE, 1e-7 * now * elastic)
+        met = np.where(elastic, excess > LIMITS_MET, excess <= 10 * FEASIBLE)
+        return met & (abs(expected) <= enough)
 
-    def _result(
-        self, k: int, model: DenseModel, step: DenseStep, state: State, iterations: int
-    ) -> SolverResult:
-        problem, period, is_free = self.problems[k], self.period, self.is_free[k]
-        # Copies, since a view would keep the arrays of all steps at this iteration in memory
-        arrays = (state.volts.copy(), state.amps.copy(), state.device_kva.copy())
-        state = State(*arrays, state.losses_kw, state.source_kva)
+    def _result(self, k: int, margins: Floats, state: State, iterations: int) -> SolverResult:
+        problem, period, steps = self.problems[k], self.period, self.steps
+        state = without_currents(problem.grid.elements, state)
         kva = self._kva(np.array([k]), self.x[[k]])[0]
         found = problem.dispatch(kva), state, problem.value(state)
         details = {"iterations": iterations}
-        if step.cuts is not None:
+        if steps.elastic[k]:
             return SolverResult("infeasible", MESSAGES["infeasible"], *found, details=details)
 
         least, limits, multipliers = LEAST_MULTIPLIER * self.cost_range, period.limits, []
-        for row in np.flatnonzero((step.multipliers > least) & (abs(model.margins) < AT_BOUND)):
+        for row in np.flatnonzero((steps.multipliers[k] > least) & (abs(margins) < AT_BOUND)):
             kind = problem.limits.limit_sets[limits.limit_set[row]].kind
-            value = step.multipliers[row] if limits.is_upper[row] else -step.multipliers[row]
+            value = steps.multipliers[k, row] * (1 if limits.is_upper[row] else -1)
             multipliers.append(Multiplier(kind, int(limits.member[row]), float(value)))
         units = UnitMultipliers.zeros(len(problem.controls))
-        prices = step.bound_duals / period.scale[is_free]
-        units.upper.flat[period.free[is_free]] = np.maximum(prices, 0)
-        units.lower.flat[period.free[is_free]] = np.maximum(-prices, 0)
+        prices = steps.bound_duals[k] / period.scale
+        units.upper.flat[period.free] = np.maximum(prices, 0)
+        units.lower.flat[period.free] = np.maximum(-prices, 0)
         binding = binding_limits(problem, kva, multipliers, units, least)
         return SolverResult(
             "optimal", MESSAGES["optimal"], *found, binding, details, multipliers=tuple(multipliers)
