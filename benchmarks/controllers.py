@@ -2,7 +2,7 @@
 
     python benchmarks/controllers.py [--shared ../shared]
 
-Prints the table of docs/controllers.md, and exits with 1 if active costs more than 5 times fixed.
+Prints figures for docs/benchmarks.md, and exits with 1 if active costs more than 5 times fixed.
 Each figure is the least CPU time of some rounds, OpenDSS's process included, so it needs Linux.
 """
 

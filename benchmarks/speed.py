@@ -3,7 +3,7 @@
     pip install distopf
     python benchmarks/speed.py [--shared ../shared] [--only PATTERN]
 
-Prints the tables of docs/benchmarks.md. Needs Linux, for peak memory, and two idle cores.
+Prints the figures behind docs/benchmarks.md. Needs Linux, for peak memory, and two idle cores.
 """
 
 import argparse

@@ -20,7 +20,7 @@ from dssopf.opendss.writeback import preamble
 
 MODES = ("daily", "yearly", "duty")
 TOLERANCE = 1e-9  # clear of rounding noise, since a second Solve would move the clock
-CONTROLS_STAY_OFF = "the feeder's own controls stay off over the horizon"
+CONTROLS_STAY_OFF = "the feeder's own controllers stay off over the horizon"
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def read_timeline(feeder: Feeder, edges_h: Floats, mode: str | None, shapes: Sha
         notes.append(CONTROLS_STAY_OFF)
     warnings: tuple[str, ...] = ()
     if unscaled := listing(_unmoved(feeder, steps, shapes)):
-        warnings = (f"the profiles do not reach {unscaled}: is the status fixed?",)
+        warnings = (f"the profiles do not apply to {unscaled}: is the status fixed?",)
     return Timeline(steps, ends_h, stores, str(mode), openings[mode], tuple(notes), warnings)
 
 

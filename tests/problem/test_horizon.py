@@ -248,7 +248,7 @@ def test_a_generator_that_holds_its_voltage_follows_the_load(small):
 def test_what_has_no_effect_is_said(small):
     path = small(f"{LOAD}\nnew load.pump bus1=mid kv=12.47 kw=90 status=fixed\n{PV}")
     summary = run(path, profiles={"load_mult": [0.5] * 4}, max_tap_moves=1).summary
-    assert summary["warnings"] == ["the profiles do not reach load.pump: is the status fixed?"]
+    assert summary["warnings"] == ["the profiles do not apply to load.pump: is the status fixed?"]
     assert "max_tap_moves has no effect, as no tap is a control" in summary["notes"]
 
 
