@@ -19,6 +19,7 @@ FEEDERS: dict[str, str] = {
     "baranwu33_ties": "baranwu33 with its five tie lines open; every line is a switch",
     "lv4wire": "Four-wire feeder: 400 V, 50 Hz, earthed neutral, 5 PV systems",
 }
+"""A description of each bundled feeder, by its name."""
 
 
 def path(name: str) -> Path:

@@ -1,11 +1,13 @@
 """Optimal power flow on OpenDSS feeders, validated by replaying the dispatch in OpenDSS.
 
+A study takes three calls::
+
     network = dssopf.load("ieee123_pv")
     solution = dssopf.solve(network, objective="losses", vmax=1.05)
     validation = dssopf.validate(solution)
 
 The names below, with those in `dssopf.controls` and `dssopf.load_models`, are the
-whole public interface.
+whole public interface. `__version__` is the release.
 """
 
 import importlib

@@ -131,3 +131,8 @@ def test_every_error_code_is_listed_once():
     assert len(codes) == len(set(codes))
     assert raised - set(codes) == set(), "add these to docs/errors.md"
     assert set(codes) - anywhere == set(), "nothing raises these"
+
+
+def test_the_changelog_and_the_citation_name_this_release():
+    assert f"\n## {dssopf.__version__}\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")
+    assert f"\nversion: {dssopf.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
