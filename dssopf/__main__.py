@@ -2,6 +2,7 @@
 
 import sys
 
+from dssopf.lazy import defer_numpy_extras
 from dssopf.opendss import engine
 
 NEEDS_ENGINE = {"run", "flow", "validate", "compare", "batch", "hosting", "envelopes"}
@@ -11,6 +12,7 @@ def main() -> None:
     if NEEDS_ENGINE & set(sys.argv[1:2]) and "--help" not in sys.argv:
         engine.start()  # it gets ready while the command is still importing
     try:
+        defer_numpy_extras()
         from dssopf.cli.app import run_command
 
         sys.exit(run_command(sys.argv[1:]))
