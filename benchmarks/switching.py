@@ -3,7 +3,7 @@
     python benchmarks/switching.py [--shared ../shared]
 
 Prints the table of docs/benchmarks.md. The feeder as given lies between 0.91 and 1.05 pu. Its
-five ties are disabled one-phase switches, four of them on loops of underground cable.
+five ties are disabled one-phase switches, so one study adds three-phase ties of our own.
 """
 
 import argparse
@@ -14,11 +14,24 @@ from typing import Any
 import dssopf
 
 FEEDER = "feeders/IEEETestCases/8500-Node/Master.dss"
-CABLES = ["line.*_sw", "line.ln8*"]  # the switches, and each section of underground cable
-STUDIES: dict[str, dict[str, Any]] = {
-    "Losses, its own switches": {},
-    "Losses, each cable section too": {"switches": CABLES},
-    "Restoration, its own switches": {"objective": "unserved", "outage": ["line.ln8961758-1"]},
+# Pairs of three-phase buses that are close on the map and far apart on the feeder; feet between
+TIES = (
+    ("l3160872", "l2842383", 1900),
+    ("293471", "l2860491", 2300),
+    ("n1134477", "m1047566", 2600),
+    ("l2990826", "m1069457", 4500),
+)
+ADDED_TIES = "\n".join(
+    f"new line.tie{k} bus1={start} bus2={end} r1=0.06 x1=0.12 r0=0.15 x0=0.4 units=kft "
+    f"length={feet / 1e3} enabled=no"
+    for k, (start, end, feet) in enumerate(TIES, 1)
+)
+RESTORING = {"objective": "unserved"}
+# Whether the ties are added, and the study's settings
+STUDIES: dict[str, tuple[bool, dict[str, Any]]] = {
+    "Losses": (False, {}),
+    "Restoration of a cable": (False, RESTORING | {"outage": ["line.ln8961758-1"]}),
+    "Losses, with four more ties": (True, {}),
 }
 
 
@@ -52,8 +65,9 @@ def main() -> None:
     labels = ["Study", "Switches", "Power flows", "Moves", "Losses kW", "Unserved kW", "Status"]
     labels += ["Error pu", "CPU s", "Wall s"]
     print(f"| {' | '.join(labels)} |\n{'|---' * len(labels)}|")
-    for label, settings in STUDIES.items():
-        print(row(network, label, settings), flush=True)
+    for label, (with_ties, settings) in STUDIES.items():
+        feeder = network.edited(ADDED_TIES) if with_ties else network
+        print(row(feeder, label, settings), flush=True)
 
 
 if __name__ == "__main__":
