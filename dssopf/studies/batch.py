@@ -21,6 +21,7 @@ from dssopf.problem.clock import Clock
 from dssopf.problem.profiles import SHORTHANDS, make_profiles
 from dssopf.problem.study import Study
 from dssopf.progress import progress_bar
+from dssopf.solving.switching import check_search, needs_search
 from dssopf.studies.identity import identity
 from dssopf.studies.journal import Journal, Row, open_journal
 from dssopf.studies.scenario_task import BatchInputs, failed, solve_scenario
@@ -135,6 +136,8 @@ def _check_profiles(network: Network, study: Study, scenarios: Scenarios) -> Non
 
 def _check_problem(network: Network, study: Study) -> None:
     """Check the settings once, so that a fault in them does not fail every scenario."""
+    if needs_search(feeder_of(network), study):
+        check_search(study)
     problem = problem_of(network, study)
     try:
         formulations.module(study.formulation).check(problem)
