@@ -22,7 +22,7 @@ from dssopf.network.arrays import Bools, Floats, Ints
 
 NEW_ROWS = 12
 MOST_ROUNDS = 40
-KEPT_ROWS = 24  # of the problems solved last, with which the next one starts
+KEPT_ROWS = 64  # of the problems solved last, with which the next one starts
 CUT_GAP = 1e-9  # of the violation, in pu
 VIOLATION_UNIT = 10.0  # pu; a change this large would double the violation's price
 
