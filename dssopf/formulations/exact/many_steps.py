@@ -126,6 +126,8 @@ class _Run:
         at = np.arange(len(self.problems))
         for iteration in range(1, min(MOST_ITERATIONS, self.budget.iterations) + 1):
             at = at[self.flows.solve(at, self.x[at] @ self.va_slopes)]
+            if iteration == 1:  # such a step is likely to end near the jump too
+                at = at[~self.flows.near_jump(NEAR_PU)[at]]
             if not len(at):
                 break
             accuracy = ROUGH_SLOPES if iteration == 1 else EXACT_SLOPES
