@@ -281,9 +281,9 @@ def _earthing(switchgear: Switchgear, grid: Grid) -> list[str]:
     in_circuit[np.append(devices.phase_start, devices.phase_end)] = True
 
     floating = switchgear.grid.nodes.solved & ~nodes.solved & ~any_by(wire, earthed[:-1])
-    floating = np.flatnonzero(floating & (in_circuit[:-1] | switchgear.supplied_before))
+    at = np.flatnonzero(floating & (in_circuit[:-1] | switchgear.supplied_before))
     return [
         f"new {quoted(EARTH + name.replace('.', '_'))} "
         f"phases=1 bus1={quoted(name)} r={EARTH_OHMS} x=0"
-        for name in nodes.name[floating[np.unique(wire[floating], return_index=True)[1]]]
+        for name in nodes.name[at[np.unique(wire[at], return_index=True)[1]]]
     ]

@@ -67,9 +67,11 @@ class Opf:
         return [None] * len(self.problems)
 
     def _unused_settings(self) -> list[str]:
-        if not self.horizon.clock:
-            return []
-        unused = idle_move_keys(self.problems[0])
+        unused = idle_move_keys(self.problems[0]) if self.horizon.clock else []
+        if self.study.switches:
+            unused.append(("switches", "switch"))
+        if self.study.max_switch_moves is not None:
+            unused.append(("max_switch_moves", "switch"))
         if self.study.storage_end_pct is not None and not self.solver.storage:
             unused.insert(0, ("storage_end_pct", "storage's kW"))
         return [f"{key} has no effect, as no {what} is a control" for key, what in unused]

@@ -101,6 +101,8 @@ def solve_switching(feeder: Feeder, study: Study, load_s: float) -> OpfResult:
     results: dict[Configuration, OpfResult] = {}
 
     def solve_at(closed: Configuration, posed: Study) -> tuple[Problem, SolverResult]:
+        if SWITCHES.name in controls:
+            posed = replace(posed, switches=(), max_switch_moves=None)
         result = Opf(switched.at(closed), posed, load_s).solve()
         results[closed] = result = replace(result, steps=[replace(result.overall, warm_start=None)])
         return result.problems[0], result.overall

@@ -353,6 +353,12 @@ def test_a_load_on_a_phase_that_is_only_fed_back_is_dark():
     assert any("backfeed" in warning for warning in result.summary["warnings"])
 
 
+def test_switches_that_are_no_control_get_a_note(looped):
+    idle = validated(looped(), switches=["line.*"], control="none").summary["notes"]
+    assert "switches has no effect, as no switch is a control" in idle
+    assert not any("no effect" in n for n in validated(looped(), **EVERY_LINE).summary["notes"])
+
+
 def test_a_rule_holds_a_switch(looped):
     result = validated(looped(), **EVERY_LINE, branches={"line.far": {"control": False}})
     assert "close line.far" not in operations(result)
