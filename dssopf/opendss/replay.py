@@ -57,7 +57,7 @@ def laid_out(feeder: Feeder, answer: Record, stand_ins: Mapping[str, str]) -> Re
 
 def replayed_state(feeder: Feeder, answer: Record, stand_ins: Mapping[str, str]) -> State:
     injected = answer["injected_kva"]
-    run = {key: np.array([answer[key]]) for key in ("volts", "amps", "losses_kw")}
+    run: Record = {key: np.array([answer[key]]) for key in ("volts", "amps", "losses_kw")}
     run |= {"device": list(injected), "device_kva": np.array([list(injected.values())], complex)}
     return replayed_states(feeder, answer | run, stand_ins)[0]
 

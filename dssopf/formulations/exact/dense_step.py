@@ -75,7 +75,8 @@ class DenseSteps:
         elastic, size, fixed = self.elastic[at], gradient.shape[1], lower == upper
         most = max(self._weights[at].any(axis=2).sum(axis=1).max(), 1)
         weights = self._weights[at, :most].astype(float)
-        used, side = weights.any(axis=2), np.where(fixed, 1, np.sign(self.bound_duals[at]))
+        used: Bools = weights.sum(axis=2) > 0
+        side = np.where(fixed, 1, np.sign(self.bound_duals[at]))
         now = violations(margins) * elastic
         rows = np.dstack(
             [weights @ slopes.swapaxes(1, 2), -VIOLATION_UNIT * (used & elastic[:, None])]
