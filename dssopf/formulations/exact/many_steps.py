@@ -93,7 +93,9 @@ class _Run:
         low = np.array([(each.min_kw, each.min_kvar) for each in controls])
         high = np.array([(each.max_kw, each.max_kvar) for each in controls])
         fixed = np.array([each.is_fixed for each in controls])
-        self.period = period = Period(_widest(problems[0], low, high, np.asarray(~fixed.all(axis=0))))
+        self.period = period = Period(
+            _widest(problems[0], low, high, np.asarray(~fixed.all(axis=0)))
+        )
         low, self.high, fixed = (each.reshape(len(problems), -1) for each in (low, high, fixed))
         self.is_free, self.upper = ~fixed[:, period.free], self.high[:, period.free] / period.scale
         self.lower = np.where(self.is_free, low[:, period.free] / period.scale, self.upper)
