@@ -29,7 +29,7 @@ from contenders import Figures, judged, peak_mb
 from speed import HERE, cases, measure, table
 
 WARM_UP_STEPS = 48
-LEAST_TIMED_S = 0.5  # shorter work is repeated, since a process's CPU time comes in ticks
+LEAST_TIMED_S = 2.0  # shorter work is repeated, since a process's CPU time comes in ticks
 SCENARIOS = 100
 
 
@@ -89,11 +89,13 @@ def cpu_s() -> float:
 
 
 def mean_cpu_s(work: Callable[[], object]) -> float:
-    started, count = cpu_s(), 0
-    while (spent_s := cpu_s() - started) < LEAST_TIMED_S or not count:
+    """The clock is read before and after all repeats, since reading it takes time too."""
+    started, until = cpu_s(), time.perf_counter() + LEAST_TIMED_S
+    count = 0
+    while not count or time.perf_counter() < until:
         work()
         count += 1
-    return spent_s / count
+    return (cpu_s() - started) / count
 
 
 def floor(script: str, steps: int) -> Figures:
