@@ -201,7 +201,7 @@ def test_an_error_bound_cannot_pass_without_a_prediction(solution):
 @pytest.mark.parametrize(
     ("keywords", "words"),
     [
-        ({"vmax": 1.1}, "brings its own"),
+        ({"vmax": 1.1}, "has its own"),
         ({"controls": "q"}, "fixed or live"),
         ({"report": True}, "needs a folder"),
     ],
