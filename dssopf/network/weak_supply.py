@@ -51,7 +51,8 @@ def weakly_supplied(grid: Grid, volts: Complexes) -> Bools:
         lu = splu(sp.csc_array(grid.admittance + loads))
     except RuntimeError:  # the power flow reports a singular network, and names the node
         return weak
-    size_kva = np.max(np.abs([devices.kva, devices.top_kw, devices.max_kvar]), axis=0)
+    most_kvar = np.minimum(devices.max_kvar, devices.rated_kva)  # a generator may state no limit
+    size_kva = np.max(np.abs([devices.kva, devices.top_kw, most_kvar]), axis=0)
     highest_pu = np.zeros(len(devices))
     np.maximum.at(highest_pu, device, v_pu)
     lost_phase = np.isin(device, device[v_pu < LOST_PHASE * highest_pu[device]])

@@ -90,6 +90,7 @@ def test_a_given_dispatch_may_not_make_a_tolerated_violation_worse(sagging):
     assert "vmin" in set(judged(-250).violations["kind"])
 
 
+@pytest.mark.slow
 def test_a_batch_takes_the_setting_from_the_study_file(sagging, tmp_path):
     study = tmp_path / "study.toml"
     study.write_text('existing_violations = "tolerate"\ncurrent_limits = "all"\n')

@@ -98,6 +98,7 @@ def test_a_generator_and_a_unit_that_is_ruled_out_stay_balanced(small):
 
 
 @pytest.mark.parametrize("formulation", ["exact", "nlp", "lindistflow"])
+@pytest.mark.slow
 def test_a_batterys_phases_share_its_energy(small, formulation):
     path = small(UNBALANCE + whole("storage"))
     settings = {"control": "storage,q", "formulation": formulation, "vmin": 0.9, **PRICES}

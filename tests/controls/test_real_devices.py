@@ -233,6 +233,7 @@ def test_a_bank_may_give_what_it_gives_now_and_no_bound_lies_above_that():
     assert summary["lower_bound"] <= 1.650736
 
 
+@pytest.mark.slow
 def test_an_open_phase_does_not_make_the_certificate_deny_a_validated_dispatch():
     summary, _ = run(FAULTS / "open_phase.dss", certify=True)
     assert "no dispatch" not in summary["certificate"]["reason"]

@@ -207,6 +207,7 @@ def test_text_in_pieces_is_the_whole_text(tmp_path, monkeypatch, encoding):
 
 @settings(derandomize=True, max_examples=300, deadline=None)
 @given(st.lists(st.text("0112.,-e", min_size=1, max_size=6) | st.just("1.234"), max_size=2))
+@pytest.mark.slow
 def test_a_column_at_once_reads_as_cell_by_cell(cells):
     if column := read_simple_column(cells):
         readings = [read_number(cell) for cell in cells]

@@ -68,6 +68,7 @@ def nothing_is_under_the_bound(seed, folder, passes):
 
 @settings(max_examples=14, **QUIET)
 @given(seed=SEEDS)
+@pytest.mark.slow
 def test_no_dispatch_that_validates_is_under_the_bound(tmp_path, seed):
     nothing_is_under_the_bound(seed, tmp_path, passes=0)
 
@@ -155,6 +156,7 @@ def test_the_dual_bound_holds_however_early_the_solver_stops(iterations):
 @pytest.mark.parametrize(
     "feeder", ["ieee13_pv", "ieee123_pv", pytest.param("ieee34_pv", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_the_gap_is_under_1_percent(feeder):
     summary = certified(feeder)
     achieved = summary["objective"]["opendss"]
@@ -162,6 +164,7 @@ def test_the_gap_is_under_1_percent(feeder):
     assert summary["gap"] == pytest.approx(1 - summary["lower_bound"] / achieved)
 
 
+@pytest.mark.slow
 def test_the_bound_ignores_the_formulations_approximations(small):
     network = dssopf.load(small(PV + "\nedit load.town model=5 kw=3000"))
     best = certified(network, vmin=0.9)

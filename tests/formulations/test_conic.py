@@ -137,6 +137,7 @@ def test_loads_and_banks_as_controls_alone(small, formulation, control):
         assert dispatch.kvar[0] == pytest.approx(300, rel=0.05)  # the load's own
 
 
+@pytest.mark.slow
 def test_the_trace_penalty_works_at_its_default_weight():
     for feeder in ("ieee13_pv", "ieee37_pv"):
         agrees(bundled(feeder), "sdp-bfm", {"recovery": "penalty"})
@@ -254,6 +255,7 @@ def test_another_solver(small):
         ({"vmin": 1.0, "vmax": 1.01}, "infeasible"),
     ],
 )
+@pytest.mark.slow
 def test_what_stops_short_is_not_optimal(settings, status):
     assert dssopf.solve(bundled("ieee13_pv"), formulation="sdp-bfm", **settings).status == status
 

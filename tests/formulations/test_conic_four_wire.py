@@ -46,6 +46,7 @@ def test_the_default_is_exact_for_every_preset(service, preset):
     assert solution.voltages.query("bus == 'b' and node == 4").volts.item() > 1
 
 
+@pytest.mark.slow
 def test_the_treatments_agree_where_there_is_no_constant_current(service):
     network = service(8)
     for treatment in ("p1", "p2", "p3"):
@@ -54,6 +55,7 @@ def test_the_treatments_agree_where_there_is_no_constant_current(service):
         assert abs(gap_pct) < 0.01
 
 
+@pytest.mark.slow
 def test_p3_beats_p2_and_p2_beats_p1_on_a_load_that_draws_a_current(service):
     network = service(2)
     p1, p2, p3 = (solved(network, constant_current=p) for p in ("p1", "p2", "p3"))

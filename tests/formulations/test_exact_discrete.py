@@ -85,6 +85,7 @@ def test_a_stop_on_time_or_gap_shows_in_the_status():
 
 
 @pytest.mark.parametrize("name", ["ieee13", "ieee34", "ieee37", "ieee123"])
+@pytest.mark.slow
 def test_a_feeder_with_no_units_gets_a_useful_answer(name):
     solution = dssopf.solve(name)
     validation = dssopf.validate(solution)
@@ -103,6 +104,7 @@ def test_nlp_refuses_them_and_names_those_that_can():
         dssopf.solve("ieee13", formulation="nlp")
 
 
+@pytest.mark.slow
 def test_the_search_crosses_to_the_optimum_under_the_loads_band(small):
     loads = "".join(
         f"new load.{n} bus1=far.{n} phases=1 kv=7.2 kw={kw} kvar=300\n"
@@ -122,6 +124,7 @@ def test_the_search_crosses_to_the_optimum_under_the_loads_band(small):
     assert solution.objective <= min(found) + 1e-6
 
 
+@pytest.mark.slow
 def test_a_bank_that_alone_would_take_loads_out_of_band_does_not_mislead_the_search():
     solution = dssopf.solve("ieee13_pv", objective="import", control="q,taps,caps")
     other = dssopf.solve("ieee13_pv", objective="import", control="q,taps,caps", formulation="milp")

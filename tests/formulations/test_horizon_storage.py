@@ -56,6 +56,7 @@ def test_exact_agrees_with_nlp(small, objective):
 
 
 @pytest.mark.parametrize("formulation", ["sdp-bfm", "socp", "lindistflow", "milp"])
+@pytest.mark.slow
 def test_the_convex_formulations_find_the_same_cost(small, formulation):
     network = dssopf.load(small(f"{LOAD}\n{BATTERY} %stored=50"))
     settings = {"objective": "cost", "prices_per_kwh": PRICES}
@@ -66,6 +67,7 @@ def test_the_convex_formulations_find_the_same_cost(small, formulation):
 
 @pytest.mark.parametrize("formulation", ["exact", "lindistflow"])
 @pytest.mark.parametrize("stored_pct", [100, 90])
+@pytest.mark.slow
 def test_negative_prices_cannot_make_it_burn_energy_within_a_step(small, formulation, stored_pct):
     path = small(f"{LOAD}\n{BATTERY} %stored={stored_pct}")
     prices = [-0.1, -0.2, -0.1, -0.3, 0.1, -0.1]
@@ -121,6 +123,7 @@ def test_a_schedule_that_drains_it_is_caught(small):
     assert list(violations.query("kind == 'setpoint'")["time_h"].sort_values()) == [3, 4, 5, 6]
 
 
+@pytest.mark.slow
 def test_storage_and_taps_are_chosen_together():
     network = dssopf.load("ieee13").edited(
         f"{DEMAND}\nbatchedit load..* daily=demand\n"

@@ -174,6 +174,7 @@ def test_more_planes_bring_the_published_limit_closer():
     assert missed_share(64) < 1e-3 < missed_share(8) < 0.042
 
 
+@pytest.mark.slow
 def test_neutral_and_unbalance_limits():
     lv = {"objective": "deviation", "vmin": 0.9, "vmax": 1.07}
 

@@ -54,6 +54,7 @@ def shortfall(validation):
 
 
 @pytest.mark.parametrize(("feeder", "problem", "approximation", "kind"), CASES)
+@pytest.mark.slow
 def test_a_broken_limit_is_repaired_at_a_small_and_stated_cost(
     feeder, problem, approximation, kind
 ):
@@ -74,6 +75,7 @@ def test_a_broken_limit_is_repaired_at_a_small_and_stated_cost(
     assert best * (1 - 1e-5) <= achieved(done) <= best * 1.05
 
 
+@pytest.mark.slow
 def test_taps_are_repaired_in_whole_positions():
     settings = {"formulation": "milp", "linearise_at": "flat", "objective": "import", "vmin": 0.96}
     assert not run("ieee123", **settings).validated

@@ -163,7 +163,8 @@ def test_a_wye_unit_that_alone_earths_a_delta_is_no_control(small, other, is_con
     validation = dssopf.validate(dssopf.solve(network))
     assert validation.validated
     assert ("pvsystem.wye" in list(validation.dispatch.element)) == is_control
-    assert any("pvsystem.wye" in note and "never" in note for note in network.notes) != is_control
+    noted = any("pvsystem.wye" in note and "not dispatched" in note for note in network.notes)
+    assert noted != is_control
 
 
 def test_a_neutral_that_nothing_touches_is_no_reference(small):

@@ -1,5 +1,6 @@
 """Whatever a script does to the engine, the caller gets a clear error and a working next call."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -183,6 +184,7 @@ def test_a_fault_on_a_shared_compile_reads_the_same_and_spoils_nothing(case, sma
 
 
 @pytest.mark.skipif(not engine.CAN_FORK, reason="compiles are shared on Linux only")
+@pytest.mark.slow
 def test_a_hang_on_a_shared_compile_ends_with_its_process(small):
     shared = sharing_a_compile(dssopf.load(small(TOWN)))._feeder.script
     script = shared.followed_by(script_from_text(HANG, "the edit"))
@@ -213,11 +215,12 @@ def test_a_thousand_loads_leave_memory_flat(small):
     def load(count):
         for i in range(count):
             dssopf.load(small(PV + "\n" + REGULATOR, f"load.town.kw={900 + i}"))
+        gc.collect()  # what earlier tests left could otherwise hide a leak
         processes = psutil.Process(), psutil.Process(engine.start().process.pid)
         return [process.memory_info().rss / 1e6 for process in processes]
 
     before_mb, after_mb = load(100), load(1000)
-    assert after_mb == pytest.approx(before_mb, abs=5)
+    assert all(after < before + 5 for before, after in zip(before_mb, after_mb, strict=True))
     assert len(list(engine.start().folder.iterdir())) <= engine.KEPT_SCRIPTS
 
 

@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
+import pytest
 from dss import DSS, DSSException
 from hypothesis import given, seed, settings
 from hypothesis import strategies as st
@@ -172,6 +173,7 @@ lines = st.lists(st.sampled_from(PIECES), max_size=12).map("".join)
 @seed(1)
 @settings(max_examples=1500, deadline=None, database=None)
 @given(lines)
+@pytest.mark.slow
 def test_a_line_is_split_as_the_engine_splits_it(line):
     line = line.replace("@", "")  # the engine's spare parser has no variables, and crashes on one
     with engine() as dss:

@@ -123,6 +123,7 @@ def script_files(draw):
 @seed(3)
 @settings(max_examples=120, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 @given(script_files())
+@pytest.mark.slow
 def test_generated_scripts(files):
     with tempfile.TemporaryDirectory() as folder:
         master = write(Path(folder), files)
@@ -133,6 +134,7 @@ def test_generated_scripts(files):
 
 
 @pytest.mark.skipif(not SHARED.is_dir(), reason="the public feeders in ../shared are absent")
+@pytest.mark.slow
 def test_public_feeders_cases_and_traps():
     feeders = SHARED / "feeders"
     masters = [feeders / line for line in (feeders / "masters.txt").read_text().split()]

@@ -174,6 +174,7 @@ def test_a_sound_feeder_gets_none(feeder, small):
 
 
 @pytest.mark.parametrize("command", ["flow", "run", "run --hours 2", "batch --workers 1"])
+@pytest.mark.slow
 def test_each_command_shows_the_warning(command, small, tmp_path, capsys):
     word, *flags = command.split()
     if word == "batch":

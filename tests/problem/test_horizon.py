@@ -269,6 +269,7 @@ new load.l bus1=far kv=12.47 kw=5000 kvar=1500 daily=demand
 
 
 @pytest.mark.parametrize("formulation", ["exact", "milp"])
+@pytest.mark.slow
 def test_moves_can_be_limited_or_priced(small, formulation):
     network = dssopf.load(small(REGULATED))
     start = network.regulators["tap"].iloc[0]

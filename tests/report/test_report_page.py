@@ -183,6 +183,7 @@ def opened(browser, tmp_path):
     assert faults == []
 
 
+@pytest.mark.slow
 def test_in_a_browser_every_plot_is_drawn_offline_and_names_stay_text(opened, oddly_named):
     page = opened(oddly_named)
     assert page.locator(".plot").count() == 7 and page.inner_text("h1") == "NOT validated"

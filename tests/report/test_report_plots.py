@@ -207,6 +207,7 @@ def test_accuracy_against_time_leaves_out_those_without_an_answer():
     assert fault_of(accuracy_against_time, table.iloc[2:]).code == "nothing_to_plot"
 
 
+@pytest.mark.slow
 def test_without_plotly_tables_work_and_plots_name_the_extra(solved, tmp_path):
     solved.save(tmp_path)
     program = """

@@ -144,6 +144,7 @@ def test_a_script_without_a_guard_gets_the_same_rows_in_any_order(finished, feed
     pd.testing.assert_frame_equal(rows, finished[0], check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_torn_or_damaged_line_costs_only_its_row(finished, feeder, out):
     header, first, second, *rest, last = lines(out)
     kept = [header, first, b"\0" * 40 + b"\n", *rest]
