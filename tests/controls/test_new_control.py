@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import shunt_reactors
 from dss import dss
+from shunt_reactors import ShuntReactors
 
 import dssopf
 from dssopf.cli.app import run_command
 from dssopf.controls import Edit, PowerControl, register, registry
-from tests.controls import shunt_reactors
-from tests.controls.shunt_reactors import ShuntReactors
 
 # The cable's charging, here a fixed bank, needs a reactor at light load and none at heavy load.
 FEEDER = """\
