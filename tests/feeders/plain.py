@@ -13,6 +13,7 @@ import dssopf
 from dssopf.opendss.writeback import write_dispatch
 
 TRAPS = sorted((Path(__file__).parent / "traps").glob("*.dss"))
+MOST_COMMON_ERROR_PU = 1e-5
 WORKSHOP = Path(__file__).with_name("workshop.dss")
 BASE_STATE = (
     "set maxiterations=500 maxcontroliter=100 tolerance=1e-10",
@@ -59,12 +60,23 @@ def solved(script, dispatch=None, loose=False):
 
 
 def error_pu(grid, volts, circuit):
-    """The largest distance between these phasors and the circuit's."""
+    """The largest distance between these phasors and the circuit's.
+
+    Where a bus has no earth, rounding alone moves all its phases together by a few 1e-6 pu. So
+    its error is line to line, and the common part is held to a bound of its own.
+    """
     names = map(str.lower, circuit.YNodeOrder)
     theirs = dict(zip(names, circuit.YNodeVarray.view(complex), strict=True))
     assert set(theirs) <= set(grid.nodes.name)
     expected = np.array([theirs.get(name, 0) for name in grid.nodes.name])
-    return (abs(volts - expected) / grid.nodes.base_volts).max()
+    error_pu = (volts - expected) / grid.nodes.base_volts
+    for bus in np.unique(grid.nodes.bus[grid.nodes.floating]):
+        nodes = grid.nodes.floating & (grid.nodes.bus == bus)
+        common_pu = error_pu[nodes].mean()
+        if nodes.sum() > 1 and abs(common_pu) < MOST_COMMON_ERROR_PU:
+            error_pu[nodes] = error_pu[nodes] - np.roll(error_pu[nodes], 1)
+            error_pu[nodes] /= np.sqrt(3)
+    return abs(error_pu).max()
 
 
 def flow_error_pu(script, **options):
