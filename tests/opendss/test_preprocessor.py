@@ -243,7 +243,7 @@ def test_valid_line_passes_without_a_warning(line, tmp_path):
         ("New Transformer.t buses=[b c] kvs=[12,47,0,48]", "decimals with a point"),
         ("Set mode=M2", "random load multiplier"),
         (SHAPE + "mult=(file=comma.csv)", "decimal commas"),
-        (r"Redirect C:\Users\me\sub\e.dss", "read sub/e.dss instead"),
+        (r"Redirect C:\Users\me\sub\e.dss", f"read sub{os.sep}e.dss instead"),
         (r"Set DataPath=C:\Users\me", "does not exist"),
     ],
 )
@@ -263,7 +263,7 @@ def test_origins_and_digests(tmp_path):
     }
     script = read(tmp_path, files)
     assert script.locate("line.l") == "m.dss, line 3"
-    assert script.locate("load.café") == "sub/a.dss, line 3"
+    assert script.locate("load.café") == f"sub{os.sep}a.dss, line 3"
     assert script.locate("load.last") == "m.dss, line 9"
     assert not script.changed()
     (tmp_path / "e.dss").write_text("!")
@@ -317,7 +317,7 @@ def test_two_files_that_differ_only_in_case(tmp_path):
         ({"Master.DSS": "Redirect a\n" + LOAD, "a.dss": HEAD}, "Master.DSS"),
         ({"all.dss": "Redirect a.dss\n" + LOAD, "a.dss": HEAD}, "one of a.dss, all.dss"),
         ({"master1.dss": CLEAN, "master2.dss": CLEAN}, "one of master1.dss, master2.dss"),
-        ({"loads.dss": LOAD, "sub/master.dss": CLEAN}, "one of sub/master.dss"),
+        ({"loads.dss": LOAD, "sub/master.dss": CLEAN}, r"one of sub[/\\]master.dss"),
     ],
 )
 def test_folder(files, expected, tmp_path):
